@@ -14,8 +14,9 @@ from itertools import pairwise
 import numpy as np
 from scipy.spatial import KDTree
 
-from .energy import Floats, distance_product, distance_tiles
+from .energy import DistanceStrips, Floats, distance_product
 from .solver import Solution, minimise
+from .threads import thread_map
 
 # %% ../nbs/1_method/04-weights.ipynb #ddb89dd2
 def target_rows(treated: np.ndarray, estimand: str) -> np.ndarray:
@@ -45,13 +46,18 @@ class EnergyForm:
         keep = slice(None) if subset is None else subset
         offsets, arm = self.offsets[keep], self.arm[keep]
         matrix: Floats = np.empty((len(offsets), len(offsets)), dtype)
-        for rows, columns, tile in distance_tiles(self.points[keep]):
-            np.subtract(offsets[rows, None], tile, out=tile)
-            tile += offsets[columns]
-            if len(self.groups) > 1:
-                tile *= self.coupling[:, arm[columns]][arm[rows]]
-            matrix[rows, columns] = tile = tile.astype(dtype, copy=False)
-            matrix[columns, rows] = tile.T
+        distances = DistanceStrips(self.points[keep])
+
+        def fill(rows: slice) -> None:
+            for columns, tile in distances.tiles(rows):
+                np.subtract(offsets[rows, None], tile, out=tile)
+                tile += offsets[columns]
+                if len(self.groups) > 1:
+                    tile *= self.coupling[:, arm[columns]][arm[rows]]
+                matrix[rows, columns] = tile = tile.astype(dtype, copy=False)
+                matrix[columns, rows] = tile.T
+
+        list(thread_map(fill, distances.strips))
         matrix[np.diag_indices_from(matrix)] += self.penalty[keep]
         return matrix
 

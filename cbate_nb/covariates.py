@@ -118,9 +118,12 @@ def _labels(column: pd.Series) -> pd.Series:
 
 
 def _numbers(column: pd.Series, name: str) -> Floats:
-    numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    words = column[np.isnan(numbers) & column.notna().to_numpy()]
-    if len(words):
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
+        numbers = column.to_numpy(dtype=float)
+    else:
+        numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    gaps = np.isnan(numbers)
+    if gaps.any() and len(words := column[gaps & column.notna().to_numpy()]):
         raise ValueError(
             f"Covariate {name!r} is numeric but has text in {len(words)} row(s): {listed(words.unique())}. "
             f"Correct those values, make them missing (--missing), or {_DECLARE}."
@@ -146,6 +149,8 @@ _DATE = rf"\s*({'|'.join(_DAYS)})([ T]\d\d?:\d\d.*)?\s*"
 
 def _is_numeric(column: pd.Series, name: str, concerns: list[str]) -> bool:
     """Whether a column that was not declared categorical should be read as numbers."""
+    if column.dtype.kind in "iuf":
+        return True
     seen = column.dropna()
     kind = pd.api.types.infer_dtype(seen)
     if kind in ("integer", "floating", "mixed-integer-float", "decimal", "empty"):

@@ -16,6 +16,7 @@ from sklearn.model_selection import StratifiedKFold, cross_val_predict
 from .balancing import effective_sample_size, target_rows
 from .energy import Floats
 from .inputs import DataWarning
+from .threads import one_blas_thread
 
 # %% ../nbs/2_practice/07-overlap.ipynb #47b8277d
 def unsupported_share(points: Floats, treated: np.ndarray, estimand: str) -> float:
@@ -24,13 +25,14 @@ def unsupported_share(points: Floats, treated: np.ndarray, estimand: str) -> flo
     rows = np.concatenate(
         [rng.permutation(np.flatnonzero(treated == arm))[:5000] for arm in (0, 1)]
     )
-    x, arms = points[rows].astype(float).clip(-5, 5), treated[rows]
+    x, arms = points[rows].astype(np.float32).clip(-5, 5), treated[rows]
     model = LogisticRegression(C=0.1, class_weight="balanced", tol=1e-3, max_iter=1000)
     folds = StratifiedKFold(min(3, np.bincount(arms).min()))
-    scores = cross_val_predict(
-        model, np.hstack([x, x**2 / 2]), arms, cv=folds, method="decision_function"
-    )
-    calibrated = LogisticRegression(C=100, class_weight="balanced").fit(scores[:, None], arms)
+    with one_blas_thread:
+        scores = cross_val_predict(
+            model, np.hstack([x, x**2 / 2]), arms, cv=folds, method="decision_function"
+        )
+        calibrated = LogisticRegression(C=100, class_weight="balanced").fit(scores[:, None], arms)
     # With balanced classes these are proportional to each arm's density at the row.
     densities = calibrated.predict_proba(scores[:, None])
     shares = np.bincount(treated) / len(treated)

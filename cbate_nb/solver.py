@@ -12,8 +12,10 @@ from typing import Protocol
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg.blas import ssymv
 
 from .energy import Floats
+from .threads import one_blas_thread
 
 # %% ../nbs/1_method/05-solver.ipynb #b65dc3d9
 class QuadraticForm(Protocol):
@@ -63,11 +65,12 @@ class Search:
         self.free = np.ones(len(self.matrix), dtype=bool)
         self.masses = self.rescaled(np.ones(len(self.matrix)))
         self.product = self.times(self.masses)
+        self.drift = 1e-7 * len(self.masses) ** 0.5 * float(np.abs(self.product).max())
 
     def times(self, move: Floats) -> Floats:
         """The matrix times `move`, quickly."""
         self.iterations += 1
-        return (self.matrix @ move.astype(np.float32)).astype(float)
+        return ssymv(1, self.matrix.T, move.astype(np.float32)).astype(float)
 
     def group_sums(self, values: Floats) -> Floats:
         """For each row, the sum of `values` over its group."""
@@ -80,6 +83,13 @@ class Search:
     def jump_to(self, masses: Floats) -> None:
         """Move to `masses`, updating the product."""
         self.masses, self.product = masses, self.product + self.times(masses - self.masses)
+
+    def remove_drift(self) -> None:
+        """Recompute the product, once, when the first steps' rounding errors begin to mislead."""
+        objective = float(self.masses @ self.product)
+        slopes = (self.product - self.group_sums(self.masses * self.product))[self.free]
+        if self.drift > max(self.tolerance * objective / 2, np.abs(slopes).max() / 30):
+            self.product, self.drift = self.form.product(self.masses), 0.0
 
     def certify(self) -> Solution:
         """Drop any negative mass, and judge the result in double precision."""
@@ -100,6 +110,7 @@ def pivot(search: Search, solve_free: Callable[[Search, int], None], max_iter: i
     """Active-set rounds, in which `solve_free` moves the search towards the best free masses."""
     for _ in range(40):
         solve_free(search, max_iter)
+        search.remove_drift()
         if solution := search.finished():
             return solution
         if search.iterations >= max_iter:
@@ -131,15 +142,18 @@ class ConjugateGradients:
 
     def __init__(self, matrix: Floats, block: int = 32) -> None:
         size = len(matrix)
-        landmarks = np.linspace(0, size - 1, min(size, int(4 * np.sqrt(size)))).astype(int)
-        rows = matrix[landmarks].astype(float)
+        run = -(-size // int(4 * np.sqrt(size)))
+        starts = np.arange(0, size, run)
+        sums = np.array([matrix[start : start + run].sum(axis=0) for start in starts], dtype=float)
         # Curvature below this is single-precision noise.
         self.noise = 2e-7 * np.sqrt(size) * max(float(matrix.diagonal().mean()), 1e-6)
         jitter = max(self.noise, 1e-6 * float(matrix.diagonal().max()))
-        core = np.linalg.cholesky(rows[:, landmarks] + 10 * jitter * np.eye(len(landmarks)))
+        core = np.linalg.cholesky(
+            np.add.reduceat(sums, starts, axis=1) + 10 * run * jitter * np.eye(len(starts))
+        )
         self.padding = (0, -size % block)
         index = np.pad(np.arange(size), self.padding).reshape(-1, block)
-        self.factor = (rows.T @ np.linalg.inv(core).T)[index]
+        self.factor = (sums.T @ np.linalg.inv(core).T)[index]
         self.rest = matrix[index[:, :, None], index[:, None]] - self.factor @ self.factor.swapaxes(
             1, 2
         )
@@ -147,7 +161,9 @@ class ConjugateGradients:
         self.free = np.zeros(size, dtype=bool)
 
     def _blocks(self, values: np.ndarray) -> np.ndarray:
-        return np.pad(values, self.padding).reshape(len(self.rest), -1, 1)
+        return np.append(values, np.zeros(self.padding[1], values.dtype)).reshape(
+            len(self.rest), -1, 1
+        )
 
     def _restrict(self, free: np.ndarray, membership: Floats) -> None:
         self.free, mask = free, self._blocks(free)
@@ -190,11 +206,14 @@ class ConjugateGradients:
 # %% ../nbs/1_method/05-solver.ipynb #65549c62
 def minimise(form: QuadraticForm, tolerance: float = 1e-4, max_iter: int = 5000) -> Solution:
     """The solution reached within `max_iter` products. Check it with its `meets` method."""
-    search = Search(form, tolerance)
-    if solution := search.finished():
-        return solution
-    if (size := len(search.masses)) > 200:
-        solution = pivot(search, ConjugateGradients(search.matrix), min(max_iter, 150 + size // 10))
-        if solution.meets(tolerance) or search.iterations >= max_iter:
+    with one_blas_thread:
+        search = Search(form, tolerance)
+        if solution := search.finished():
             return solution
+        if (size := len(search.masses)) > 200:
+            solution = pivot(
+                search, ConjugateGradients(search.matrix), min(max_iter, 150 + size // 10)
+            )
+            if solution.meets(tolerance) or search.iterations >= max_iter:
+                return solution
     return pivot(search, factorise, max_iter)
