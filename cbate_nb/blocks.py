@@ -19,6 +19,8 @@ from tqdm import tqdm
 from .balancing import BalancingWeights, programmes, solve_arms, target_rows
 from .energy import Floats, distance_product, sliced_energy
 from .solver import Solution
+from .threads import one_blas_thread
+from .tilt import Landmarks, tilt
 
 # %% ../nbs/2_practice/13-scale.ipynb #c0a25999
 EXACT_ROWS = 20_000
@@ -52,32 +54,13 @@ def _solve_block(
     def mean_distances(rows: Floats, others: Floats) -> Floats:
         return distance_product(rows, np.full(len(others), 1 / len(others)), others)
 
-    within = 2 * mean_distances(sample, share).mean() - mean_distances(sample, sample).mean()
-    within -= 2 * sliced_energy(share, signed[:, None]).item()
     arms = np.split(np.arange(len(points)), np.cumsum([len(rows) for rows in own])[:-1])
-    return solve_arms(
-        points, mean_distances(points, share) - within / 2, arms, ridge, tolerance, max_iter
-    )
-
-# %% ../nbs/2_practice/13-scale.ipynb #e973c3a4
-def _moments(points: Floats, rows: np.ndarray) -> Iterator[tuple[slice, Floats]]:
-    for start in range(0, len(rows), 20_000):
-        part = slice(start, start + 20_000)
-        x = points[rows[part]].astype(float)
-        yield part, np.hstack([x, np.square(x.clip(-5, 5)) / 2])
-
-
-def _tilt(points: Floats, rows: np.ndarray, weights: Floats, target: np.ndarray) -> Floats:
-    goal = sum(z.sum(axis=0) for _, z in _moments(points, target)) / len(target)
-    masses = weights / weights.sum()
-    mean = sum(masses[part] @ z for part, z in _moments(points, rows))
-    covariance = sum((z - mean).T * masses[part] @ (z - mean) for part, z in _moments(points, rows))
-    damping = 2 * points.shape[1] * (masses @ masses) * np.eye(2 * points.shape[1])
-    slopes = np.linalg.solve(covariance + damping, goal - mean)
-    tilted = weights * np.concatenate(
-        [np.exp(((z - mean) @ slopes).clip(-1, 1)) for _, z in _moments(points, rows)]
-    )
-    return tilted / tilted.mean()
+    with one_blas_thread:
+        within = 2 * mean_distances(sample, share).mean() - mean_distances(sample, sample).mean()
+        within -= 2 * sliced_energy(share, signed[:, None]).item()
+        return solve_arms(
+            points, mean_distances(points, share) - within / 2, arms, ridge, tolerance, max_iter
+        )
 
 # %% ../nbs/2_practice/13-scale.ipynb #50c7404d
 def _deal(
@@ -117,9 +100,10 @@ def block_weights(
     n_jobs: int | None = None,
     progress: bool = False,
 ) -> BalancingWeights:
-    """Approximate `exact_weights` at linear cost. The objective and gap are means over the blocks."""
+    """Approximate `exact_weights` at linear cost. The objective and gap are means over the blocks, before the tilt."""
     rng, target = np.random.default_rng(seed), target_rows(treated, estimand)
     weights, objective, gap, solutions = np.ones(len(points)), 0.0, 0.0, []
+    to_tilt, settled = [], []
     for arms in programmes(treated, estimand, three_way):
         blocks = _deal(arms, target, rng)
         block_ridge = ridge * (sum(map(len, arms)) / len(points)) ** 2
@@ -142,9 +126,20 @@ def block_weights(
             objective += solution.objective / len(blocks)
             gap += solution.gap / len(blocks)
             solutions.append((solution.meets(tolerance), solution.iterations))
-        for rows in arms if len(blocks) > 1 else []:
-            weights[rows] = _tilt(points, rows, weights[rows], np.flatnonzero(target))
+        to_tilt += [(rows, block_ridge) for rows in arms if len(blocks) > 1]
+    if to_tilt:
+        landmarks = Landmarks(points[target], rng)
+        for rows, arm_ridge in to_tilt:
+            weights[rows], success = tilt(
+                points[rows], weights[rows], landmarks, rng, arm_ridge, max_iter
+            )
+            settled.append(success)
     converged, iterations = zip(*solutions, strict=True)
     return BalancingWeights(
-        weights, objective, gap, all(converged), sum(iterations), blocks=len(solutions)
+        weights,
+        objective,
+        gap,
+        all(converged) and all(settled),
+        sum(iterations),
+        blocks=len(solutions),
     )
