@@ -89,7 +89,8 @@ class Search:
         objective = float(self.masses @ self.product)
         slopes = (self.product - self.group_sums(self.masses * self.product))[self.free]
         if self.drift > max(self.tolerance * objective / 2, np.abs(slopes).max() / 30):
-            self.product, self.drift = self.form.product(self.masses), 0.0
+            # The stored entries are nearly always good enough. It is their sum that needs more digits.
+            self.product, self.drift = np.einsum("ij,j->i", self.matrix, self.masses), 0.0
 
     def certify(self) -> Solution:
         """Drop any negative mass, and judge the result in double precision."""
@@ -186,13 +187,13 @@ class ConjugateGradients:
         return move - self.correction @ (move @ membership)
 
     def __call__(self, search: Search, max_iter: int) -> None:
-        """Shrink the gradient on the free rows about thirtyfold."""
+        """Shrink the gradient on the free rows about twentyfold."""
         if not np.array_equal(self.free, search.free):
             self._restrict(search.free, search.membership)
         residual = -search.product
         direction = self._move_for(residual, search.membership)
         size = initial = float(residual @ direction)
-        while search.iterations < max_iter and size > max(1e-3 * initial, 1e-30):
+        while search.iterations < max_iter and size > max(3e-3 * initial, 1e-30):
             change = search.times(direction)
             damped = change + self.noise * direction
             length = size / float(direction @ damped)

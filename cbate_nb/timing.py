@@ -125,9 +125,11 @@ def _measure(case: str, contestant: str) -> dict[str, Any]:
     warnings.simplefilter("ignore")
     CONTESTANTS[contestant](confounded(100))
     study = CASES[case][0]()
-    start = time.perf_counter()
-    quality = CONTESTANTS[contestant](study)
-    seconds = time.perf_counter() - start
+    times: list[float] = []
+    while len(times) < 5 and sum(times) < 12:
+        start = time.perf_counter()
+        quality = CONTESTANTS[contestant](study)
+        times.append(time.perf_counter() - start)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
     )
@@ -135,7 +137,8 @@ def _measure(case: str, contestant: str) -> dict[str, Any]:
         "case": case,
         "contestant": contestant,
         "rows": len(study.X),
-        "seconds": round(seconds, 2),
+        "seconds": round(float(np.median(times)), 2),
+        "runs": len(times),
         "gigabytes": round(peak / 1e9, 2),
         **quality(),
     }
