@@ -69,7 +69,7 @@ _BUILT_IN: dict[str, Callable[[str], Benchmark]] = {
     "coverage-ate": lambda name: _coverage(name, 500, 200),
     "coverage-att": lambda name: _coverage(name, 500, 200, estimand="att"),
     "coverage-binary": lambda name: _coverage(name, 500, 200, binary=True),
-    "coverage-blocks": lambda name: _coverage(name, 21_000, 40),
+    "coverage-blocks": lambda name: _coverage(name, 21_000, 100),
 }
 
 

@@ -62,17 +62,23 @@ def distance_tiles(x: Floats, y: Floats | None = None) -> Iterator[tuple[slice, 
 # %% ../nbs/1_method/02-energy.ipynb #a2219368
 def distance_product(x: Floats, masses: Floats, y: Floats | None = None) -> Floats:
     """`D @ masses` for the distances `D` from `x` to `y` (or to itself), without storing `D`."""
-    distances, shape = DistanceStrips(x, y), (len(x), *masses.shape[1:])
+    distances, product = DistanceStrips(x, y), np.zeros((len(x), *masses.shape[1:]))
 
-    def contribution(rows: slice) -> Floats:
-        part = np.zeros(shape)
+    def multiply(rows: slice) -> tuple[Floats, list[Floats]]:
+        own, mirrored = np.zeros_like(product[rows]), []
         for columns, tile in distances.tiles(rows):
-            part[rows] += tile @ masses[columns]
+            own += tile @ masses[columns]
             if y is None and rows != columns:
-                part[columns] += tile.T @ masses[rows]
-        return part
+                mirrored.append(tile.T @ masses[rows])
+        return own, mirrored
 
-    return sum(thread_map(contribution, distances.strips), np.zeros(shape))
+    for rows, (own, mirrored) in zip(
+        distances.strips, thread_map(multiply, distances.strips), strict=True
+    ):
+        product[rows] += own
+        if mirrored:
+            product[rows.stop :] += np.concatenate(mirrored)
+    return product
 
 # %% ../nbs/1_method/02-energy.ipynb #460eafcf
 def _as_points(values: ArrayLike, name: str) -> Floats:

@@ -32,11 +32,13 @@ def bart(task: Task) -> Result:
         [queries, propensity.fit(points, task.treated).predict_proba(queries)[:, 1]]
     )
     points, model = np.column_stack([points, chances]), BARTModel()
-    settings = {
-        "random_seed": task.seed,
-        "variable_weights": np.append(np.ones(points.shape[1]), 10),
-    }
-    model.sample(np.column_stack([points, task.treated]), task.outcome, general_params=settings)
+    steps = {"num_gfr": 0, "num_burnin": 500, "num_mcmc": 200}
+    model.sample(
+        np.column_stack([points, task.treated]),
+        task.outcome,
+        general_params={"random_seed": task.seed},
+        **steps,
+    )
 
     def effect_draws(rows: np.ndarray) -> np.ndarray:
         control, treated = (

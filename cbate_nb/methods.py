@@ -167,8 +167,10 @@ METHODS = {
     "cbps-network": _neural("CBPS network", "cbps_network"),
 }
 ABLATIONS = {
+    "paper-mlp-alpha0": _ours("paper MLP, α = 0", model="mlp", alpha=0, **_PAPER),
     "paper-mlp-alpha1": _ours("paper MLP, α = 1", model="mlp", alpha=1, **_PAPER),
     "mlp-beta0": _ours("default MLP, β = 0", model="mlp", beta=0),
+    "mlp-beta5": _ours("default MLP, β = 5", model="mlp", beta=5),
     "mlp-weighted": _ours("default MLP, weighted loss", model="mlp", weighted_loss=True),
     "nam-three-way": _ours("default NAM, three-way weights", model="nam", three_way=True),
     "mlp-joint": _ours(

@@ -42,11 +42,13 @@ website:
           - 2_practice/20-output.ipynb
           - 2_practice/21-style.ipynb
           - 2_practice/22-reference.ipynb
+          - 2_practice/23-threads.ipynb
+          - 2_practice/24-tilt.ipynb
       - section: Experiments
         contents:
           - 3_experiments/01-accuracy.ipynb
           - 3_experiments/02-table-one.ipynb
-          - 3_experiments/03-timing.ipynb
+          - 3_experiments/03-performance.ipynb
           - 3_experiments/04-datasets.ipynb
           - 3_experiments/05-simulations.ipynb
           - 3_experiments/06-methods.ipynb
@@ -56,3 +58,4 @@ website:
           - 3_experiments/10-benchmarks.ipynb
           - 3_experiments/11-runner.ipynb
           - 3_experiments/12-tables.ipynb
+          - 3_experiments/13-timing.ipynb

@@ -3,11 +3,15 @@ import signal
 
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client, LocalCluster, SchedulerPlugin
+from sklearn.exceptions import ConvergenceWarning
+from threadpoolctl import threadpool_limits
 
-from cbate_nb import CBATE, blocks, diagnostics, energy_weights, weighting
+from cbate_nb import CBATE, blocks, diagnostics, energy_weights, tilt, weighting
 from cbate_nb.benchmarks import load_benchmark
+from cbate_nb.cli import main
 from cbate_nb.diagnostics import balance_summary
 from cbate_nb.methods import METHODS
 from cbate_nb.runner import run
@@ -17,6 +21,7 @@ from cbate_nb.simulations import confounded
 @pytest.fixture
 def small_blocks(monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_ROWS", 400)
+    monkeypatch.setattr(tilt, "LANDMARKS", 300)
     monkeypatch.setattr(weighting, "EXACT_ROWS", 1000)
 
 
@@ -54,6 +59,60 @@ def test_rare_treatments_and_outcomes(small_blocks, design):
     )
     assert fit.conf_int()[0] > 0
     assert "random blocks" in fit.summary().notes[0]
+
+
+def test_blocks_balance_an_interaction_nearly_as_well_as_the_exact_solve(small_blocks):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(5000, 6))
+    product = X[:, 0] * X[:, 1]
+    treated = rng.logistic(size=5000) < product
+
+    def imbalance(solver):
+        weights = energy_weights(X, treated, solver=solver).weights
+        return np.diff(np.bincount(treated, weights * product) / np.bincount(treated)).item()
+
+    assert abs(imbalance("blocks")) < 1.5 * imbalance("exact")
+
+
+@pytest.mark.filterwarnings("ignore::cbate_nb.inputs.DataWarning")
+@pytest.mark.parametrize("estimand", ["ate", "att"])
+def test_blocks_stratify_discrete_covariates(small_blocks, estimand):
+    rng = np.random.default_rng(0)
+    X = rng.integers(2, size=(3000, 2))
+    cells = X @ [1, 2]
+    # For the ATT every treated row is the same, which leaves the tilt a single landmark.
+    treated = rng.random(3000) < (0.2 + cells / 6 if estimand == "ate" else (cells == 3) / 2)
+    result = energy_weights(X, treated, estimand)
+    target = cells if estimand == "ate" else cells[treated]
+    shares = np.bincount(cells[~treated], result.weights[~treated]) / (~treated).sum()
+    assert result.converged
+    assert shares == pytest.approx(np.bincount(target) / len(target), abs=2e-3)
+
+
+def test_a_tilt_that_is_cut_short_is_reported(small_blocks, monkeypatch):
+    monkeypatch.setattr(blocks, "tilt", lambda *arguments: tilt.tilt(*arguments[:-1], max_iter=1))
+    study = confounded(2400, seed=0)
+    with pytest.warns(ConvergenceWarning):
+        assert not energy_weights(study.X, study.treated).converged
+
+
+def test_exact_weights_do_not_depend_on_the_number_of_threads():
+    study = confounded(2400, seed=0)
+    weights = []
+    for threads in (1, 3):
+        with threadpool_limits(threads):
+            weights.append(energy_weights(study.X, study.treated).weights)
+    assert (weights[0] == weights[1]).all()
+
+
+def test_the_benchmark_replaces_only_the_rows_that_it_measured(tmp_path):
+    path = tmp_path / "performance.csv"
+    path.write_text("case,contestant,seconds\n5000x25,exact,-1\nihdp,nam,-1\n")
+    choice = ["--cases", "5000x25", "--contestants", "exact", "--output", str(tmp_path)]
+    assert main(["benchmark", *choice]) == 0
+    kept, measured = pd.read_csv(path).to_dict("records")
+    assert (kept["case"], kept["seconds"]) == ("ihdp", -1)
+    assert measured["converged"] and measured["rows"] == 5000 and measured["seconds"] > 0
 
 
 def test_projected_distances_match_exact_ones(monkeypatch):
@@ -111,8 +170,15 @@ def test_a_cluster_matches_a_serial_run_even_if_a_worker_dies(tmp_path):
         joblib.parallel_config(backend="dask"),
     ):
         pids = list(client.run(os.getpid).values())
-        cluster.scheduler.add_plugin(KillAWorker(pids))
+        cluster.scheduler.add_plugin(watcher := KillAWorker(pids))
         distributed = work("cluster", -1)
         assert pids[0] not in client.run(os.getpid).values()
+
+        finished = watcher.finished
+        choice = ["--methods", "weights", "--replications", "4", "--output", str(tmp_path)]
+        assert main(["reproduce", "ihdp", *choice, "--scheduler", cluster.scheduler_address]) == 0
+        assert watcher.finished >= finished + 4
+    from_command = pd.read_csv(tmp_path / "ihdp-simulated.csv").sort_values("replication")
+    assert from_command["estimate"].to_numpy() == pytest.approx(serial[1], abs=2e-3)
     for expected, result in zip(serial, distributed, strict=True):
         assert result == pytest.approx(expected, abs=2e-3)

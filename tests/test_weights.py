@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 from sklearn.exceptions import ConvergenceWarning
 
 from cbate_nb import energy_distance, energy_weights
+from cbate_nb.energy import distance_product, distance_tiles
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbate_nb.inputs.DataWarning")
 RNG = np.random.default_rng(0)
@@ -109,6 +110,18 @@ def test_running_out_of_iterations_warns_and_the_gap_still_holds():
         early = energy_weights(X, assign(X), max_iter=3)
     assert not early.converged
     assert 0 < early.objective - energy_weights(X, assign(X)).objective <= early.gap
+
+
+@pytest.mark.parametrize("others", [None, RNG.normal(size=(300, 3))], ids=["itself", "others"])
+def test_tiles_and_products_match_scipy(others):
+    x = np.random.default_rng(0).normal(size=(1100, 3))
+    expected = cdist(x, x if others is None else others)
+    masses = np.random.default_rng(1).normal(size=(expected.shape[1], 2))
+    assert distance_product(x, masses, others) == pytest.approx(expected @ masses)
+    covered = np.zeros_like(expected)
+    for rows, columns, tile in distance_tiles(x, others):
+        covered[rows, columns] = tile
+    np.testing.assert_allclose(np.triu(covered), np.triu(expected), atol=1e-9)
 
 
 def test_distance_uses_bounded_memory():
