@@ -87,6 +87,7 @@ class BalancingWeights:
         The sum of the energy distances that were minimised, plus any ridge penalty.
     gap : float
         The objective is certified to be no further than this above its minimum.
+        For blocks both are means over the blocks, and say nothing of the whole sample.
         Both are None for weights that were changed after the solve.
     converged : bool
         Whether every programme's gap met the tolerance.

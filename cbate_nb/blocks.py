@@ -5,20 +5,17 @@
 # %% auto #0
 __all__ = ['EXACT_ROWS', 'BLOCK_ROWS', 'require_memory', 'block_weights']
 
-# %% ../nbs/2_practice/13-scale.ipynb #5860e215
+# %% ../nbs/2_practice/13-scale.ipynb #9a3ce123
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import joblib
 import numpy as np
-import psutil
 from tqdm import tqdm
 
 from .balancing import BalancingWeights, programmes, solve_arms, target_rows
 from .energy import Floats, distance_product, sliced_energy
-from .solver import Solution
+from .solver import Solution, free_memory
 from .threads import one_blas_thread
 from .tilt import Landmarks, tilt
 
@@ -29,9 +26,7 @@ BLOCK_ROWS = 2_000
 # %% ../nbs/2_practice/13-scale.ipynb #50d8802a
 def require_memory(arms: Sequence[int], remedy: str) -> None:
     """Refuse dense programmes of the given sizes if the largest would not fit in memory."""
-    needed, available = 4.2 * max(arms) ** 2, psutil.virtual_memory().available
-    with suppress(OSError, ValueError):  # A container's limit can be far below the machine's.
-        available = min(available, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    needed, available = 4.2 * max(arms) ** 2, free_memory()
     if needed > available:
         raise ValueError(
             f"Exact weights for {max(arms):,} rows need {needed / 1e9:,.1f} GB of memory, "
@@ -77,7 +72,7 @@ def _deal(
     blocks = []
     for number in range(count):
         own = [rows[number::count] for rows in shuffled]
-        # A small target is used whole: split many ways, its shares would be too few rows to match.
+        # A small target is reused: split many ways, its shares would be too few rows to match.
         whole = not target[own[0][0]] and len(others) < count * BLOCK_ROWS // 4
         turns = max(1, len(others) // BLOCK_ROWS) if whole else count
         share = np.concatenate(
@@ -126,12 +121,17 @@ def block_weights(
             objective += solution.objective / len(blocks)
             gap += solution.gap / len(blocks)
             solutions.append((solution.meets(tolerance), solution.iterations))
-        to_tilt += [(rows, block_ridge) for rows in arms if len(blocks) > 1]
+        # Three-way balance counts an arm's distance about twice, which halves the ridge's say.
+        to_tilt += [
+            (rows, ridge * (len(rows) / len(points)) ** 2 / len(arms))
+            for rows in arms
+            if len(blocks) > 1
+        ]
     if to_tilt:
         landmarks = Landmarks(points[target], rng)
         for rows, arm_ridge in to_tilt:
             weights[rows], success = tilt(
-                points[rows], weights[rows], landmarks, rng, arm_ridge, max_iter
+                points[rows], weights[rows], landmarks, rng, arm_ridge, max_iter, progress
             )
             settled.append(success)
     converged, iterations = zip(*solutions, strict=True)

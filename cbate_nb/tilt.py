@@ -9,6 +9,7 @@ __all__ = ['LANDMARKS', 'Landmarks', 'tilt']
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import minimize
+from tqdm import tqdm
 
 from .energy import DistanceStrips, Floats, distance_product
 from .threads import one_blas_thread, thread_map
@@ -25,7 +26,11 @@ class Landmarks:
     """Coordinates in the geometry of the energy distance, from a sample of the `target` points."""
 
     def __init__(self, target: Floats, rng: np.random.Generator) -> None:
-        self.points = np.unique(target[rng.permutation(len(target))[:LANDMARKS]], axis=0)
+        sizes = np.abs(target)
+        extremes = sizes.argmax(axis=0)[np.argsort(-sizes.max(axis=0))[: LANDMARKS // 2]]
+        self.points = np.unique(
+            target[np.append(extremes, rng.permutation(len(target))[:LANDMARKS])], axis=0
+        )
         distances = self.distances(self.points)
         self.means = distances.mean(axis=0)
         values, vectors = np.linalg.eigh(
@@ -47,6 +52,7 @@ class Landmarks:
         whole = float(2 * distances.mean() - self.means.mean())
         missed = whole - float(np.square(coordinates).sum(axis=1).mean())
         coordinates -= coordinates.mean(axis=0)
+        # With discrete covariates nothing may be missed, and the tilt would then have no restraint.
         return (coordinates.T @ coordinates).astype(float) / len(points), max(missed, whole / 100)
 
 # %% ../nbs/2_practice/24-tilt.ipynb #1fce03f2
@@ -78,8 +84,9 @@ def tilt(
     rng: np.random.Generator,
     ridge: float = 0.0,
     max_iter: int = 5000,
+    progress: bool = False,
 ) -> tuple[Floats, bool]:
-    """One arm's `weights`, moved towards the target, and whether that converged. `ridge` adds to delta."""
+    """One arm's `weights`, moved towards the target, and whether that converged."""
     if not landmarks.basis.size:
         return weights, True
     used = weights > 0
@@ -90,6 +97,8 @@ def tilt(
     covariance, missed = landmarks.describe(
         rng.choice(points[used], np.clip(len(masses) // 8, 2000, 20_000), p=masses)
     )
+    masses = masses ** (missed / (missed + ridge))
+    masses /= masses.sum()
     gamma = (missed + ridge) * float(masses @ masses)
     curvature = covariance + (gamma + 1e-6 * covariance.max()) * np.eye(len(covariance))
     root = cholesky(curvature)
@@ -105,9 +114,14 @@ def tilt(
 
     # A gradient of this size leaves an imbalance well below the sampling error of a mean.
     options = {"gtol": 0.1 * float(masses @ masses) ** 0.5, "ftol": 0, "maxiter": max_iter}
-    with one_blas_thread:
+    with one_blas_thread, tqdm(desc="Tilting", leave=False, disable=not progress, delay=5) as bar:
         best = minimize(
-            objective, np.zeros(len(root)), jac=True, method="L-BFGS-B", options=options
+            objective,
+            np.zeros(len(root)),
+            jac=True,
+            method="L-BFGS-B",
+            options=options,
+            callback=lambda _: bar.update(),
         )
     tilted = np.zeros(len(weights))
     tilted[used] = _tilted_means(

@@ -115,12 +115,18 @@ CASES: dict[str, tuple[Callable[[], Study], list[str]]] = {
     "kang-schafer": (partial(kang_schafer, 20_000), ["exact", "blocks", "nam", "nam-blocks"]),
     "10000x177": (partial(confounded, 10_000, 177), ["nam"]),
     "100000x25": (partial(confounded, 100_000, 25), ["blocks", "nam", "mlp"]),
-    "1000000x25": (partial(confounded, 1_000_000, 25), ["blocks", "nam", "mlp"]),
+    "1000000x25": (partial(confounded, 1_000_000, 25), ["nam", "mlp"]),
     "rare-treatment": (partial(confounded, 100_000, 25, intercept=-4.9), ["nam"]),
     "rare-outcome": (partial(confounded, 100_000, 25, binary=True, baseline=-7), ["nam"]),
 }
 
-# %% ../nbs/3_experiments/13-timing.ipynb #32861bf3
+# %% ../nbs/3_experiments/13-timing.ipynb #92536d60
+def _peak_bytes() -> int:
+    if sys.platform == "linux":  # There, getrusage would include the peak of the parent process.
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def _measure(case: str, contestant: str) -> dict[str, Any]:
     warnings.simplefilter("ignore")
     CONTESTANTS[contestant](confounded(100))
@@ -130,9 +136,7 @@ def _measure(case: str, contestant: str) -> dict[str, Any]:
         start = time.perf_counter()
         quality = CONTESTANTS[contestant](study)
         times.append(time.perf_counter() - start)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    peak = _peak_bytes()
     return {
         "case": case,
         "contestant": contestant,
@@ -154,9 +158,14 @@ def run_timings(
         require_choice("contestant", contestant, CONTESTANTS)
     path = Path(folder) / "performance.csv"
     path.parent.mkdir(parents=True, exist_ok=True)
-    record = {"command": "cbate benchmark", **environment("osqp", "doubleml")}
-    write_atomically(path.with_suffix(".json"), (json.dumps(record, indent=2) + "\n").encode())
-    table = pd.read_csv(path) if path.exists() else pd.DataFrame()
+    record, notes = (
+        {"command": "cbate benchmark", **environment("osqp", "doubleml")},
+        path.with_suffix(".json"),
+    )
+    setup = str(joblib.hash(json.dumps(record)))[:8]
+    setups = json.loads(notes.read_text(encoding="utf-8")) if notes.exists() else {}
+    write_atomically(notes, (json.dumps(setups | {setup: record}, indent=2) + "\n").encode())
+    table = pd.read_csv(path, dtype={"setup": str}) if path.exists() else pd.DataFrame()
     pairs = [
         (case, name)
         for case in cases or CASES
@@ -165,7 +174,7 @@ def run_timings(
     ]
     for pair in tqdm(pairs, "Timing"):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            row = process.submit(_measure, *pair).result()
+            row = process.submit(_measure, *pair).result() | {"setup": setup}
         table = pd.concat([table, pd.DataFrame([row])]).drop_duplicates(
             ["case", "contestant"], keep="last"
         )

@@ -142,9 +142,14 @@ def balance_sample(
         )
     )
     if not solved.converged:
+        detail = f"the objective, {solved.objective:.3g}, may be {solved.gap:.2g} above its minimum"
+        detail = (
+            "a block, or the tilt that corrects the blocks, was unfinished"
+            if solved.blocks
+            else detail
+        )
         concerns.append(
-            f"The weights did not converge: after {solved.iterations:,} iterations the objective, "
-            f"{solved.objective:.3g}, may be {solved.gap:.2g} above its minimum. Raise `max_iter`, or add a `ridge`."
+            f"The weights did not converge: after {solved.iterations:,} iterations {detail}. Raise `max_iter`, or add a `ridge`."
         )
         warnings.warn(concerns[-1], ConvergenceWarning, stacklevel=3)
     return Weighting(**vars(solved), estimand=estimand, sample=sample, concerns=concerns)

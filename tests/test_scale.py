@@ -89,10 +89,33 @@ def test_blocks_stratify_discrete_covariates(small_blocks, estimand):
     assert shares == pytest.approx(np.bincount(target) / len(target), abs=2e-3)
 
 
-def test_a_tilt_that_is_cut_short_is_reported(small_blocks, monkeypatch):
-    monkeypatch.setattr(blocks, "tilt", lambda *arguments: tilt.tilt(*arguments[:-1], max_iter=1))
+@pytest.mark.parametrize("seed", range(3))
+def test_blocks_balance_a_rare_category(small_blocks, seed):
+    study = confounded(4000, seed=0)
+    rare = np.isin(
+        np.arange(4000), [*np.flatnonzero(study.treated)[:6], *np.flatnonzero(~study.treated)[:1]]
+    )
+    weights = energy_weights(study.X.assign(rare=rare), study.treated, random_state=seed).weights
+    shares = np.bincount(study.treated, weights * rare) / np.bincount(study.treated)
+    assert shares == pytest.approx([rare.mean()] * 2, rel=0.25)
+
+
+@pytest.mark.parametrize("three_way", [False, True])
+def test_a_ridge_means_the_same_in_blocks(small_blocks, three_way):
     study = confounded(2400, seed=0)
-    with pytest.warns(ConvergenceWarning):
+    approximate, exact = (
+        balance_summary(
+            energy_weights(study.X, study.treated, solver=solver, ridge=300, three_way=three_way)
+        )["after"]
+        for solver in ["blocks", "exact"]
+    )
+    assert approximate.iloc[:3].to_numpy() == pytest.approx(exact.iloc[:3].to_numpy(), rel=0.3)
+
+
+def test_a_tilt_that_is_cut_short_is_reported(small_blocks, monkeypatch):
+    monkeypatch.setattr(blocks, "tilt", lambda *arguments: tilt.tilt(*arguments[:4], max_iter=1))
+    study = confounded(2400, seed=0)
+    with pytest.warns(ConvergenceWarning, match="tilt"):
         assert not energy_weights(study.X, study.treated).converged
 
 

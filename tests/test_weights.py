@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 from sklearn.exceptions import ConvergenceWarning
 
-from cbate_nb import energy_distance, energy_weights
+from cbate_nb import energy_distance, energy_weights, solver
 from cbate_nb.energy import distance_product, distance_tiles
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbate_nb.inputs.DataWarning")
@@ -43,8 +43,8 @@ def reference(X, treated, estimand, three_way, ridge):
         energies = sum(-(a @ w - b) @ distances @ (a @ w - b) for a, b in terms)
         return energies + ridge * w[free] @ w[free] / n**2
 
-    solver = osqp.OSQP()
-    solver.setup(
+    peer = osqp.OSQP()
+    peer.setup(
         P=sparse.csc_matrix(
             n * (sum(a @ kernel @ a for a, _ in terms) + np.diag(ridge * free / n**2))
         ),
@@ -57,7 +57,7 @@ def reference(X, treated, estimand, three_way, ridge):
         max_iter=200_000,
         verbose=False,
     )
-    return objective, objective(solver.solve(raise_error=True).x)
+    return objective, objective(peer.solve(raise_error=True).x)
 
 
 @pytest.mark.parametrize("X", COVARIATES.values(), ids=COVARIATES)
@@ -98,10 +98,13 @@ def test_few_binary_covariates_give_exact_stratification():
     assert energy_weights(X, treated).weights[treated] == pytest.approx(expected[treated], rel=1e-4)
 
 
-def test_nearly_repeated_rows_converge():
+def test_nearly_repeated_rows_converge_or_warn_if_memory_is_short(monkeypatch):
     rng = np.random.default_rng(3)
     X = rng.normal(size=(400, 2)).repeat(2, axis=0) + 2e-6 * rng.normal(size=(800, 2))
     assert energy_weights(X, assign(X), three_way=True).converged
+    monkeypatch.setattr(solver, "free_memory", lambda: 0)
+    with pytest.warns(ConvergenceWarning):
+        energy_weights(X, assign(X), three_way=True, tolerance=1e-7)
 
 
 def test_running_out_of_iterations_warns_and_the_gap_still_holds():
