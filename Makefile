@@ -7,7 +7,7 @@ export PATH := $(BIN):$(PATH)
 # Notebooks run side by side, and would only slow each other with threads of their own.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: demo test lint fresh site notebooks export test-baselines test-install reproduce
+.PHONY: demo test lint fresh site notebooks export test-baselines test-install reproduce benchmark
 
 demo: .venv/core.stamp
 	$(BIN)/cbate demo --report nhefs-report.html
@@ -54,8 +54,11 @@ reproduce: .venv/baselines.stamp
 	$(BIN)/cbate reproduce ihdp $(DATA) --protocol split --methods $(QUICK)
 	$(BIN)/cbate reproduce ihdp $(DATA) --protocol split --replications 50
 	$(BIN)/cbate reproduce acic2016
-	$(BIN)/cbate reproduce kang-schafer --methods $(QUICK) nam-three-way mlp-weighted
-	for design in ate att binary; do $(BIN)/cbate reproduce coverage-$$design --methods nam || exit 1; done
+	$(BIN)/cbate reproduce kang-schafer --methods $(QUICK) ablations paper-mlp paper-mlp-plain bart doubleml
+	for design in ate att binary blocks; do $(BIN)/cbate reproduce coverage-$$design --methods nam || exit 1; done
+
+benchmark: .venv/baselines.stamp
+	$(BIN)/cbate benchmark
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -110,8 +110,12 @@ class Summary:
     def balance_text(self) -> pd.DataFrame:
         """The balance before and after weighting, as rounded text."""
         table = pd.DataFrame(self.balance)
+
+        def distance(value: float) -> str:
+            return f"{value:.1e}" if 1e-12 < value < 1e-4 else f"{value:.4f}"
+
         shown = {
-            name: row.map(("{:,.0f}" if "rows" in str(name) else "{:.4f}").format)
+            name: row.map("{:,.0f}".format if "rows" in str(name) else distance)
             for name, row in table.iterrows()
         }
         return pd.DataFrame(shown).T
