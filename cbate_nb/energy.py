@@ -65,7 +65,8 @@ def distance_product(x: Floats, masses: Floats, y: Floats | None = None) -> Floa
     distances, product = DistanceStrips(x, y), np.zeros((len(x), *masses.shape[1:]))
 
     def multiply(rows: slice) -> tuple[Floats, list[Floats]]:
-        own, mirrored = np.zeros_like(product[rows]), []
+        own = np.zeros_like(product[rows])
+        mirrored: list[Floats] = []
         for columns, tile in distances.tiles(rows):
             own += tile @ masses[columns]
             if y is None and rows != columns:
