@@ -108,9 +108,8 @@ def tilt(
         slopes = landmarks.basis @ theta
         log_total, _, means = _tilted_means(distances, masses, slopes)
         gradient = (landmarks.goal - means) @ landmarks.basis + gamma * theta
-        return log_total + landmarks.goal @ slopes + gamma * theta @ theta / 2, solve_triangular(
-            root, gradient, "T", check_finite=False
-        )
+        value = log_total + landmarks.goal @ slopes + gamma * theta @ theta / 2
+        return value, solve_triangular(root, gradient, "T", check_finite=False)
 
     # A gradient of this size leaves an imbalance well below the sampling error of a mean.
     options = {"gtol": 0.1 * float(masses @ masses) ** 0.5, "ftol": 0, "maxiter": max_iter}
@@ -124,7 +123,6 @@ def tilt(
             callback=lambda _: bar.update(),
         )
     tilted = np.zeros(len(weights))
-    tilted[used] = _tilted_means(
-        distances, masses, landmarks.basis @ solve_triangular(root, best.x)
-    )[1]
+    best_slopes = landmarks.basis @ solve_triangular(root, best.x)
+    _, tilted[used], _ = _tilted_means(distances, masses, best_slopes)
     return tilted * weights.sum(), bool(best.success)
