@@ -16,6 +16,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -158,10 +159,8 @@ def run_timings(
         require_choice("contestant", contestant, CONTESTANTS)
     path = Path(folder) / "performance.csv"
     path.parent.mkdir(parents=True, exist_ok=True)
-    record, notes = (
-        {"command": "cbate benchmark", **environment("osqp", "doubleml")},
-        path.with_suffix(".json"),
-    )
+    peers = [name for name in ["osqp", "doubleml"] if find_spec(name)]
+    record, notes = {"command": "cbate benchmark", **environment(*peers)}, path.with_suffix(".json")
     setup = str(joblib.hash(json.dumps(record)))[:8]
     setups = json.loads(notes.read_text(encoding="utf-8")) if notes.exists() else {}
     write_atomically(notes, (json.dumps(setups | {setup: record}, indent=2) + "\n").encode())
