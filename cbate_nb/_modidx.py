@@ -595,7 +595,6 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                'cbate_nb.tilt.Landmarks.__init__': ('2_practice/24-tilt.html#landmarks.__init__', 'cbate_nb/tilt.py'),
                                'cbate_nb.tilt.Landmarks.describe': ('2_practice/24-tilt.html#landmarks.describe', 'cbate_nb/tilt.py'),
                                'cbate_nb.tilt.Landmarks.distances': ('2_practice/24-tilt.html#landmarks.distances', 'cbate_nb/tilt.py'),
-                               'cbate_nb.tilt._stacked': ('2_practice/24-tilt.html#_stacked', 'cbate_nb/tilt.py'),
                                'cbate_nb.tilt._tilted_means': ('2_practice/24-tilt.html#_tilted_means', 'cbate_nb/tilt.py'),
                                'cbate_nb.tilt.tilt': ('2_practice/24-tilt.html#tilt', 'cbate_nb/tilt.py')},
             'cbate_nb.timing': { 'cbate_nb.timing._measure': ('3_experiments/13-timing.html#_measure', 'cbate_nb/timing.py'),

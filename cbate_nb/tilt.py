@@ -11,15 +11,11 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import minimize
 from tqdm import tqdm
 
-from .energy import DistanceStrips, Floats, distance_product
+from .energy import DistanceStrips, Floats, distance_product, distance_tiles
 from .threads import one_blas_thread, thread_map
 
-# %% ../nbs/2_practice/24-tilt.ipynb #d608550f
+# %% ../nbs/2_practice/24-tilt.ipynb #f4575f57
 LANDMARKS = 1024
-
-
-def _stacked(distances: DistanceStrips, rows: slice) -> Floats:
-    return np.hstack([tile for _, tile in distances.tiles(rows)])
 
 
 class Landmarks:
@@ -42,8 +38,10 @@ class Landmarks:
 
     def distances(self, points: Floats) -> Floats:
         """From each of `points` to each landmark."""
-        distances = DistanceStrips(points, self.points)
-        return np.vstack([_stacked(distances, rows) for rows in distances.strips])
+        distances = np.empty((len(points), len(self.points)))
+        for rows, columns, tile in distance_tiles(points, self.points):
+            distances[rows, columns] = tile
+        return distances
 
     def describe(self, points: Floats) -> tuple[Floats, float]:
         """The covariance of the coordinates of `points`, and the mean squared length that they miss."""
