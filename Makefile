@@ -21,6 +21,7 @@ lint: .venv/dev.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # Exports into a copy, so that a stale module is reported and not quietly repaired.
 fresh: .venv/dev.stamp

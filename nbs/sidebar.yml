@@ -1,61 +1,103 @@
 website:
   sidebar:
+    collapse-level: 2
     contents:
       - index.ipynb
       - section: The method
         contents:
           - 1_method/01-potential-outcomes.ipynb
-          - 1_method/02-energy.ipynb
-          - 1_method/03-bound.ipynb
-          - 1_method/04-weights.ipynb
-          - 1_method/05-solver.ipynb
-          - 1_method/06-networks.ipynb
-          - 1_method/07-objective.ipynb
-          - 1_method/08-training.ipynb
-          - 1_method/09-ensemble.ipynb
-          - 1_method/10-convergence.ipynb
-          - 1_method/11-inference.ipynb
-          - 1_method/12-robustness.ipynb
-          - 1_method/13-estimator.ipynb
-          - 1_method/14-differences.ipynb
-      - section: In practice
+          - 1_method/03-energy.ipynb
+          - 1_method/04-bound.ipynb
+          - 1_method/05-weights.ipynb
+          - 1_method/06-inference.ipynb
+          - 1_method/07-robustness.ipynb
+          - 1_method/08-networks.ipynb
+          - 1_method/09-objective.ipynb
+          - 1_method/10-ensemble.ipynb
+          - 1_method/11-convergence.ipynb
+          - 1_method/16-differences.ipynb
+      - section: The guide
         contents:
           - 2_practice/01-nhefs.ipynb
           - 2_practice/02-your-data.ipynb
-          - 2_practice/03-limits.ipynb
-          - 2_practice/04-weighting.ipynb
-          - 2_practice/05-diagnostics.ipynb
-          - 2_practice/06-balance-plots.ipynb
-          - 2_practice/07-overlap.ipynb
-          - 2_practice/08-shapes.ipynb
-          - 2_practice/09-shape-plots.ipynb
-          - 2_practice/10-sensitivity.ipynb
-          - 2_practice/11-report.ipynb
-          - 2_practice/12-storage.ipynb
-          - 2_practice/13-scale.ipynb
-          - 2_practice/14-cli.ipynb
-          - 2_practice/15-inputs.ipynb
-          - 2_practice/16-covariates.ipynb
-          - 2_practice/17-files.ipynb
-          - 2_practice/18-cleaning.ipynb
-          - 2_practice/19-summary.ipynb
-          - 2_practice/20-output.ipynb
-          - 2_practice/21-style.ipynb
-          - 2_practice/22-reference.ipynb
-          - 2_practice/23-threads.ipynb
-          - 2_practice/24-tilt.ipynb
+          - 2_practice/04-balance.ipynb
+          - 2_practice/05-weights-alone.ipynb
+          - 2_practice/07-shapes.ipynb
+          - 2_practice/10-hidden-confounding.ipynb
+          - 2_practice/11-sharing.ipynb
+          - 2_practice/12-large-data.ipynb
+          - 2_practice/13-limits.ipynb
+          - 2_practice/14-api.ipynb
       - section: Experiments
         contents:
-          - 3_experiments/01-accuracy.ipynb
-          - 3_experiments/02-table-one.ipynb
-          - 3_experiments/03-performance.ipynb
-          - 3_experiments/04-datasets.ipynb
-          - 3_experiments/05-simulations.ipynb
-          - 3_experiments/06-methods.ipynb
-          - 3_experiments/07-library-baselines.ipynb
-          - 3_experiments/08-neural-baselines.ipynb
-          - 3_experiments/09-baseline-networks.ipynb
-          - 3_experiments/10-benchmarks.ipynb
-          - 3_experiments/11-runner.ipynb
-          - 3_experiments/12-tables.ipynb
-          - 3_experiments/13-timing.ipynb
+          - 3_experiments/02-accuracy.ipynb
+          - 3_experiments/03-table-one.ipynb
+          - 3_experiments/04-performance.ipynb
+          - 3_experiments/06-datasets.ipynb
+          - 3_experiments/07-simulations.ipynb
+          - 3_experiments/08-library-baselines.ipynb
+          - 3_experiments/09-neural-baselines.ipynb
+      - section: Internals
+        contents:
+          - section: Base
+            contents:
+              - 4_internals/base/01-arrays.ipynb
+              - 4_internals/base/02-messages.ipynb
+              - 4_internals/base/03-threads.ipynb
+              - 4_internals/base/04-output.ipynb
+          - section: Study
+            contents:
+              - 4_internals/study/01-files.ipynb
+              - 4_internals/study/03-cleaning.ipynb
+              - 4_internals/study/05-inputs.ipynb
+              - 4_internals/study/06-covariates.ipynb
+              - 4_internals/study/09-sample.ipynb
+          - section: Balance
+            contents:
+              - 4_internals/balance/01-distances.ipynb
+              - 4_internals/balance/02-solver.ipynb
+              - 4_internals/balance/03-programmes.ipynb
+              - 4_internals/balance/04-blocks.ipynb
+              - 4_internals/balance/05-tilt.ipynb
+              - 4_internals/balance/06-overlap.ipynb
+              - 4_internals/balance/07-weighting.ipynb
+              - 4_internals/balance/08-diagnostics.ipynb
+          - section: Outcome
+            contents:
+              - 4_internals/outcome/01-layers.ipynb
+              - 4_internals/outcome/02-knots.ipynb
+              - 4_internals/outcome/03-scale.ipynb
+              - 4_internals/outcome/04-training.ipynb
+              - 4_internals/outcome/05-joint.ipynb
+          - section: Effects
+            contents:
+              - 4_internals/effects/01-record.ipynb
+              - 4_internals/effects/05-terms.ipynb
+              - 4_internals/effects/08-e-values.ipynb
+          - section: Present
+            contents:
+              - 4_internals/present/01-style.ipynb
+              - 4_internals/present/02-summary.ipynb
+              - 4_internals/present/03-balance-plots.ipynb
+              - 4_internals/present/04-shape-plots.ipynb
+              - 4_internals/present/05-diagram.ipynb
+              - 4_internals/present/06-check-plots.ipynb
+              - 4_internals/present/08-report.ipynb
+              - 4_internals/present/09-rows.ipynb
+          - section: Package
+            contents:
+              - 4_internals/package/01-estimator.ipynb
+              - 4_internals/package/03-storage.ipynb
+              - 4_internals/package/04-analysis.ipynb
+              - 4_internals/package/05-cli.ipynb
+              - 4_internals/package/06-moved.ipynb
+              - 4_internals/package/07-reference.ipynb
+          - section: Experiments
+            contents:
+              - 4_internals/experiments/01-methods.ipynb
+              - 4_internals/experiments/02-baseline-networks.ipynb
+              - 4_internals/experiments/03-benchmarks.ipynb
+              - 4_internals/experiments/04-runner.ipynb
+              - 4_internals/experiments/05-tables.ipynb
+              - 4_internals/experiments/06-timing.ipynb
+              - 4_internals/experiments/07-digest.ipynb
