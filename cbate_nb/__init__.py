@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .datasets import load_nhefs as load_nhefs
     from .datasets import simulate_ihdp as simulate_ihdp
     from .effects.e_values import e_value as e_value
+    from .effects.heterogeneity import shape_bands as shape_bands
     from .effects.shapes import break_down as break_down
     from .effects.shapes import rank_features as rank_features
     from .effects.shapes import shape_table as shape_table
@@ -26,7 +27,9 @@ if TYPE_CHECKING:
     from .present.balance_plots import plot_love as plot_love
     from .present.balance_plots import plot_weights as plot_weights
     from .present.check_plots import plot_held_out as plot_held_out
+    from .present.check_plots import plot_robustness as plot_robustness
     from .present.check_plots import plot_sensitivity as plot_sensitivity
+    from .present.effect_plots import plot_subgroups as plot_subgroups
     from .present.rows import write_rows as write_rows
     from .present.shape_plots import plot_breakdown as plot_breakdown
     from .present.shape_plots import plot_ranking as plot_ranking
@@ -42,6 +45,7 @@ _HOMES = {
     "balance_table": "balance.diagnostics",
     "balance_summary": "balance.diagnostics",
     "shape_table": "effects.shapes",
+    "shape_bands": "effects.heterogeneity",
     "rank_features": "effects.shapes",
     "break_down": "effects.shapes",
     "e_value": "effects.e_values",
@@ -52,7 +56,9 @@ _HOMES = {
     "plot_shapes": "present.shape_plots",
     "plot_ranking": "present.shape_plots",
     "plot_breakdown": "present.shape_plots",
+    "plot_subgroups": "present.effect_plots",
     "plot_held_out": "present.check_plots",
+    "plot_robustness": "present.check_plots",
     "plot_sensitivity": "present.check_plots",
     "use_style": "present.style",
     "write_rows": "present.rows",

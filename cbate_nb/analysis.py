@@ -7,28 +7,57 @@ __all__ = ['StudyFile', 'read_study']
 
 # %% ../nbs/4_internals/package/04-analysis.ipynb #d98a07f8
 import hashlib
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+import operator
+import re
+import warnings
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import reduce
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ._base.messages import listed, suggestion
-from .study.cleaning import clean
-from .study.files import FileOptions, folded, read_cells
+from ._base.messages import Problems, either, listed, suggestion
+from .study.cleaning import clean, matching
+from .study.files import Cells, FileOptions, folded, read_cells
+from .study.filters import Comparison, parse_filter
+from .study.formats import Labels, with_labels
+from .study.inputs import MIN_ARM
+from .study.sample import read_all
 
 # %% ../nbs/4_internals/package/04-analysis.ipynb #39c8942e
 if TYPE_CHECKING:
     from cbate_nb.estimator import CBATE
+
+# %% ../nbs/4_internals/package/04-analysis.ipynb #d2f4ec62
+_ANSWERS = ({"no", "yes"}, {"false", "true"}, {"n", "y"})
+
+
+def _as_stored(level: object, column: pd.Series, labels: Mapping[Any, str]) -> object:
+    """`level`, which is a code or a label, in the form that `column` holds it."""
+    if level is None or not labels or matching(column, [level], {}).any():
+        return level
+    codes = pd.Series(list(labels))
+    for code in codes[matching(codes, [level], labels)]:
+        return labels[code] if isinstance(column.dtype, pd.CategoricalDtype) else code
+    return level
+
+
+def _coded_one(column: pd.Series, labels: Mapping[Any, str]) -> object:
+    names = {folded(labels.get(code, "")) for code in (0, 1)}
+    coded = column.nunique() == 2 and names == set(map(folded, column.unique()))
+    return 1 if coded and names not in _ANSWERS else None
 
 # %% ../nbs/4_internals/package/04-analysis.ipynb #01e9ca9d
 @dataclass(frozen=True)
 class StudyFile:
     """A file's columns in their roles, indexed by row number in the file.
 
-    `dropped` counts the rows that were removed on request, and `notes` says what reading assumed.
+    `dropped` counts the rows that lacked a treatment or an outcome, and `filtered` those that
+    `where` left out. `notes` says what reading assumed.
     """
 
     X: pd.DataFrame
@@ -38,35 +67,81 @@ class StudyFile:
     dropped: int
     notes: list[str]
     source: dict[str, str]
+    clusters: pd.Series | None = None
+    sample_weight: pd.Series | None = None
+    by: str | pd.Series | None = None
+    filtered: int = 0
+    labels: Labels = field(default_factory=dict)
+    levels: dict[str, object] = field(default_factory=dict)
 
-    def fit(self, treated: object = None, **settings: Any) -> "CBATE":
-        """A `CBATE` with the given `settings`, fitted to these data. `treated` names the treated level."""
+    def _arguments(self, **named: object) -> dict[str, Any]:
+        """The arguments of `CBATE.fit`, with each level that was named by its code as its label."""
+        levels = self.levels | {name: level for name, level in named.items() if level is not None}
+        arm_labels = self.labels.get(str(self.treatment.name), {})
+        outcome_labels = self.labels.get(str(self.outcome.name), {})
+        outcome = (
+            with_labels(self.outcome, outcome_labels)
+            if self.outcome.nunique() == 2
+            else self.outcome
+        )
+        treated = levels.get("treated")
+        if treated is None and "reference" not in levels:
+            treated = _coded_one(self.treatment, arm_labels)
+        event = levels.get("event", _coded_one(outcome, outcome_labels))
+        return {
+            "X": self.X,
+            "treatment": self.treatment,
+            "outcome": outcome,
+            "treated": _as_stored(treated, self.treatment, arm_labels),
+            "reference": _as_stored(levels.get("reference"), self.treatment, arm_labels),
+            "event": _as_stored(event, outcome, outcome_labels),
+            "categorical": self.categorical,
+            "clusters": self.clusters,
+            "sample_weight": self.sample_weight,
+        }
+
+    def fit(
+        self,
+        treated: object = None,
+        *,
+        event: object = None,
+        reference: object = None,
+        **settings: Any,
+    ) -> "CBATE":
+        """A `CBATE` with the given `settings`, fitted to these data. Levels are codes or labels."""
         from cbate_nb.estimator import CBATE
 
         fit = CBATE(**settings).fit(
-            self.X, self.treatment, self.outcome, treated=treated, categorical=self.categorical
+            **self._arguments(treated=treated, event=event, reference=reference)
         )
-        fit.notes_ += self.notes
+        fit.notes_ += [note for note in self.notes if note not in fit.warnings_]
         fit.source_ |= self.source
         return fit
 
 
-def _find(names: Iterable[str] | str, columns: Sequence[str]) -> list[str]:
+def _find_one(name: str, columns: Sequence[str]) -> str:
+    matches = (
+        [name]
+        if name in columns
+        else [column for column in columns if folded(column) == folded(name)]
+    )
+    if len(matches) > 1:
+        raise ValueError(
+            f"{name!r} could be any of {listed(matches)}. Write it in the same letter case as the file."
+        )
+    if not matches:
+        raise ValueError(f"The file has no column {name!r}.{suggestion(name, columns)}")
+    return matches[0]
+
+
+def _find(names: Iterable[str] | str, columns: Sequence[str], problems: Problems) -> list[str]:
     """The columns that `names` refer to. A name may be several, joined by commas."""
     found = []
+    known = set(map(folded, columns))
     for name in [names] if isinstance(names, str) else names:
-        matches = (
-            [name]
-            if name in columns
-            else [column for column in columns if folded(column) == folded(name)]
-        )
-        if len(matches) > 1:
-            raise ValueError(
-                f"{name!r} could be any of {listed(matches)}. Write it in the same letter case as the file."
-            )
-        if not matches and "," not in name:
-            raise ValueError(f"The file has no column {name!r}.{suggestion(name, columns)}")
-        found += matches or _find(filter(None, name.split(",")), columns)
+        for part in [name] if folded(name) in known else filter(None, name.split(",")):
+            with problems:
+                found.append(_find_one(part, columns))
     return list(dict.fromkeys(found))
 
 # %% ../nbs/4_internals/package/04-analysis.ipynb #a20ec1e9
@@ -76,7 +151,84 @@ def __getattr__(name: str) -> Any:
         return import_module("cbate_nb.present.rows").write_rows
     raise AttributeError(f"module 'cbate_nb.analysis' has no attribute {name!r}")
 
-# %% ../nbs/4_internals/package/04-analysis.ipynb #9da6a904
+# %% ../nbs/4_internals/package/04-analysis.ipynb #0f23ba28
+def _choose_covariates(
+    columns: list[str],
+    roles: Collection[str],
+    covariates: Iterable[str] | None,
+    exclude: Iterable[str],
+    problems: Problems,
+) -> list[str]:
+    excluded = _find(exclude, columns, problems)
+    if covariates is None:
+        chosen = [name for name in columns if name not in roles]
+    else:
+        chosen = _find(covariates, columns, problems)
+    return [name for name in chosen if name not in excluded]
+
+
+def _passing(cells: Cells, settings: FileOptions, where: Sequence[str]) -> pd.Series:
+    """A mask of the rows that pass every filter in `where`."""
+    unnoted = replace(cells, notes=[])
+
+    def holds(comparison: Comparison) -> pd.Series:
+        name = _find_one(comparison.column, list(cells.table))
+        return comparison.holds(clean(unnoted, [name], settings)[name], cells.labels.get(name, {}))
+
+    passing = pd.Series(True, cells.table.index)
+    for text in where:
+        alternatives = [
+            reduce(operator.and_, map(holds, comparisons)) for comparisons in parse_filter(text)
+        ]
+        passing &= reduce(operator.or_, alternatives)
+    if not passing.any():
+        raise ValueError(f"No row has {' and '.join(where)}. Loosen --where.")
+    return passing
+
+
+def _find_gaps(
+    table: pd.DataFrame, drop_missing: bool, notes: list[str], problems: Problems
+) -> pd.Series:
+    """A mask of the rows of `table` that have a gap."""
+    gaps = table.isna().any(axis=1)
+    if gaps.any():
+        lacking = " or no ".join(repr(name) for name in table if table[name].isna().any())
+        problem = f"{gaps.sum():,} of {len(table):,} rows have no {lacking}"
+        notes.append(f"{problem}, and were dropped.")
+        if not drop_missing:
+            problems.messages.append(
+                f"{problem}, the first being row {gaps.idxmax()}. Fill them in, or add --drop-missing."
+            )
+    return gaps
+
+
+def _provenance(path: str | Path, options: Mapping[str, Any]) -> dict[str, str]:
+    with Path(path).open("rb") as file:
+        source = {
+            "file": Path(path).name,
+            "SHA-256": hashlib.file_digest(file, "sha256").hexdigest(),
+        }
+    return source | {name: str(value) for name, value in options.items() if value}
+
+
+def _in_python(text: str) -> str:
+    """`text`, with the argument for each flag that it names, unless the flags can be used as they are."""
+    flags = dict.fromkeys(re.findall(r"(?<=\s)--([a-z][a-z-]+)", text))
+    arguments = [f"`{flag.replace('-', '_')}=`" for flag in flags]
+    unexplained = [argument for argument in arguments if argument.rstrip("`") not in text]
+    return either(f"{text} (In Python: {', '.join(unexplained)}.)" if unexplained else text, text)
+
+
+@contextmanager
+def _errors_in_python() -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        error.args = ("\n".join(map(_in_python, str(error).splitlines())),)
+        raise
+
+
+@_errors_in_python()
 def read_study(
     path: str | Path,
     treatment: str,
@@ -86,6 +238,13 @@ def read_study(
     exclude: Iterable[str] = (),
     categorical: Iterable[str] = (),
     drop_missing: bool = False,
+    where: str | Sequence[str] = (),
+    clusters: str | None = None,
+    weights: str | None = None,
+    by: str | None = None,
+    treated: object = None,
+    reference: object = None,
+    event: object = None,
     **options: Any,
 ) -> StudyFile:
     """Read and clean a data file. Column names are matched without regard to case or stray spaces.
@@ -93,65 +252,118 @@ def read_study(
     Parameters
     ----------
     path : str or Path
-        A CSV, TSV, Excel, Parquet, Stata, SPSS or SAS file.
+        A CSV, TSV, Excel, Parquet, Stata, SPSS, SAS or R file, which may be compressed.
     treatment, outcome : str
         The names of those columns.
     covariates : list of str, optional
-        The columns to adjust for. By default, all the others.
+        The columns to adjust for. By default, all that have no other role.
     exclude : list of str
         Columns to leave out.
     categorical : list of str
         Columns whose numbers are codes for categories.
     drop_missing : bool
-        Drop and count the rows that lack a treatment or an outcome, which are otherwise an error.
+        Drop and count the rows that lack a treatment, an outcome, a cluster or a weight, which are otherwise an error.
+    where : str or list of str
+        Keep only the rows that pass, as in "age >= 40 and site in north, east".
+    clusters, weights : str, optional
+        The names of the columns of cluster labels and of survey weights.
+    by : str, optional
+        A column to form subgroups by, which need not be a covariate. Pass the result's `by` to `summary` or `subgroups`.
+    treated, reference, event : optional
+        Levels for the fit, as codes or labels.
     **options
-        Any of the settings of `FileOptions`.
+        Any of the settings of `FileOptions`: encoding, delimiter, decimal, header_row, sheet, missing, catalog.
     """
     settings = FileOptions(**options)
     cells = read_cells(path, settings, expected=[treatment, outcome])
     columns = list(cells.table)
-    roles = _find([treatment, outcome], columns)
-    if len(roles) != 2:
+    problems = Problems()
+    roles = {}
+    for role, name in {
+        "treatment": treatment,
+        "outcome": outcome,
+        "clusters": clusters,
+        "weights": weights,
+    }.items():
+        with problems:
+            roles |= {} if name is None else {role: _find_one(name, columns)}
+    chosen = _choose_covariates(columns, roles.values(), covariates, exclude, problems)
+    declared = _find(categorical, columns, problems)
+    grouping = _find([] if by is None else [by], columns, problems)[:1]
+    if set(grouping) & {roles.get("treatment"), roles.get("outcome")}:
+        problems.messages.append(
+            "Subgroups must be settled before the treatment. Give --by another column."
+        )
+    if "treatment" not in roles or "outcome" not in roles:
+        problems.raise_any()
+    compared = [roles["treatment"], roles["outcome"]]
+    if compared[0] == compared[1]:
         raise ValueError(
             "The treatment and the outcome must be two different columns. Name one for each."
         )
-    others = [name for name in columns if name not in roles]
-    chosen = others if covariates is None else _find(covariates, columns)
-    if clash := [name for name in chosen if name in roles]:
-        raise ValueError(
+    if clash := [name for name in chosen if name in compared]:
+        problems.messages.append(
             f"{listed(clash)} cannot also be a covariate. Remove it from --covariates."
         )
-    excluded = _find(exclude, columns)
-    chosen = [name for name in chosen if name not in excluded]
+    chosen = [name for name in chosen if name not in compared]
     if not chosen:
-        raise ValueError("No columns are left to adjust for. Include at least one covariate.")
+        problems.messages.append(
+            "No columns are left to adjust for. Include at least one covariate."
+        )
+        problems.raise_any()
 
-    table = clean(cells, roles + chosen, settings)
-    gaps = table[roles].isna().any(axis=1)
-    if gaps.any():
-        problem = f"{gaps.sum():,} of {len(table):,} rows have no {roles[0]!r} or no {roles[1]!r}"
-        if not drop_missing:
-            raise ValueError(
-                f"{problem}, the first being row {gaps.idxmax()}. Fill them in, or add --drop-missing."
+    where = [where] if isinstance(where, str) else list(where)
+    total = len(cells.table)
+    if where:
+        with problems:
+            cells.table = cells.table[_passing(cells, settings, where)]
+            cells.notes.append(
+                f"{total - len(cells.table):,} of {total:,} rows were left out by the filter. "
+                f"The estimate describes only those with {' and '.join(where)}."
             )
-        cells.notes.append(f"{problem}, and were dropped.")
-    with Path(path).open("rb") as file:
-        source = {
-            "file": Path(path).name,
-            "SHA-256": hashlib.file_digest(file, "sha256").hexdigest(),
-        }
-    source |= {
-        name: str(value)
-        for name, value in (options | {"drop_missing": drop_missing}).items()
-        if value
-    }
+    needed = list(dict.fromkeys(roles.values()))
+    table = None
+    with problems:
+        table = clean(cells, list(dict.fromkeys(needed + chosen + grouping)), settings)
+    if table is None:
+        raise ValueError("\n".join(problems.messages))
+    gaps = _find_gaps(table[needed], drop_missing, cells.notes, problems)
     table = table[~gaps]
-    return StudyFile(
-        table[chosen],
-        table[roles[0]],
-        table[roles[1]],
-        _find(categorical, columns),
-        int(gaps.sum()),
-        cells.notes,
-        source,
+
+    def labelled(name: str) -> pd.Series:
+        return with_labels(table[name], cells.labels[name]) if name in cells.labels else table[name]
+
+    # An outcome keeps its codes, unless they stand for yes and no.
+    named = labelled(roles["outcome"])
+    answers = named.nunique() == 2 and set(map(folded, named.unique())) in _ANSWERS
+    levels = {"treated": treated, "reference": reference, "event": event}
+    study = StudyFile(
+        X=pd.DataFrame({name: labelled(name) for name in chosen}),
+        treatment=labelled(roles["treatment"]),
+        outcome=named if answers else table[roles["outcome"]],
+        categorical=declared,
+        dropped=int(gaps.sum()),
+        notes=[_in_python(note) for note in cells.notes],
+        source=_provenance(
+            path,
+            options
+            | {
+                "drop_missing": drop_missing,
+                "where": where,
+                "clusters": clusters,
+                "weights": weights,
+            },
+        ),
+        clusters=table[roles["clusters"]] if "clusters" in roles else None,
+        sample_weight=table[roles["weights"]] if "weights" in roles else None,
+        by=next((name if name in chosen else labelled(name) for name in grouping), None),
+        filtered=total - len(cells.table),
+        labels=cells.labels,
+        levels={name: level for name, level in levels.items() if level is not None},
     )
+    if problems.messages and len(table):
+        # The fit's own objections are added now, so that one corrected call runs.
+        with problems, warnings.catch_warnings(action="ignore"):
+            read_all(**study._arguments(), min_arm=MIN_ARM)
+    problems.raise_any()
+    return study

@@ -9,16 +9,18 @@ __all__ = ['main']
 import argparse
 import io
 import json
+import re
 import shlex
 import sys
 import warnings
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, redirect_stdout
 from pathlib import Path
 from typing import Any, NoReturn
 
 from . import __version__
-from ._base.output import require_writable
+from ._base.messages import ON_COMMAND_LINE
+from ._base.output import require_writable, write_atomically
 
 # %% ../nbs/4_internals/package/05-cli.ipynb #9aaf004e
 def _demo(arguments: argparse.Namespace) -> int:
@@ -59,29 +61,33 @@ def _estimate(arguments: argparse.Namespace) -> int:
 
     _check_outputs(arguments.file, arguments.report, arguments.rows, arguments.save)
     columns = options(
-        "treatment", "outcome", "covariates", "exclude", "categorical", "drop_missing"
+        "treatment", "outcome", "covariates", "exclude", "categorical", "clusters", "weights"
     )
-    study = read_study(
-        arguments.file,
-        **columns,
-        **options("encoding", "delimiter", "decimal", "header_row", "sheet", "missing"),
+    rows = options("drop_missing", "where", "treated", "reference", "event")
+    reading = options(
+        "encoding", "delimiter", "decimal", "header_row", "sheet", "missing", "catalog"
     )
-    for note in study.notes:
-        print(f"cbate: note: {note}", file=sys.stderr)
-    fit = study.fit(**options("treated", "estimand", "model", "random_state", "solver", "n_jobs"))
-    fit.source_["command"] = arguments.command
-    if arguments.save:
-        fit.save(arguments.save)
-    if arguments.rows:
-        write_rows(fit, arguments.rows, study.X.index)
-    if arguments.report:
-        fit.report(arguments.report)
-    summary = fit.summary()
-    print(
-        json.dumps(summary.to_dict() | {"n_dropped": study.dropped}, indent=2)
-        if arguments.json
-        else summary
-    )
+    with redirect_stdout(sys.stderr):  # Whatever a library prints stays out of the result.
+        study = read_study(arguments.file, **columns, **rows, **reading, by=arguments.by)
+        for note in study.notes:
+            print(f"cbate: note: {note}", file=sys.stderr)
+        # A doubt that reading has just reported need not be said again.
+        for note in study.notes:
+            warnings.filterwarnings("ignore", re.escape(note))
+        fit = study.fit(
+            **options("estimand", "model", "metric", "trim", "random_state", "solver", "n_jobs")
+        )
+        fit.source_["command"] = arguments.command
+        if arguments.save:
+            fit.save(arguments.save)
+        if arguments.rows:
+            write_rows(fit, arguments.rows, study.X.index)
+        summary = fit.summary(by=study.by)
+        if arguments.report:
+            warnings.filterwarnings("ignore", "Subgroup")
+            fit.report(arguments.report, by=study.by)
+    counts = {"n_dropped": study.dropped, "n_filtered": study.filtered}
+    print(json.dumps(summary.to_dict() | counts, indent=2) if arguments.json else summary)
     return 0
 
 
@@ -107,16 +113,23 @@ def _benchmark(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _reproduce(arguments: argparse.Namespace) -> int:
+def _recorded(arguments: argparse.Namespace, names: Sequence[str]) -> str:
+    """The command for the record. Folders are left out, since they mean nothing on another machine."""
+    command = ["cbate", "reproduce", arguments.benchmark, "--protocol", arguments.protocol]
+    command += ["--methods", *names] if names else []
+    command += ["--data", arguments.data.name] if arguments.data else []
+    command += ["--replications", str(arguments.replications)] if arguments.replications else []
+    command += ["--recheck", str(arguments.recheck)] if arguments.recheck else []
+    return shlex.join(command)
+
+
+def _chosen_methods(arguments: argparse.Namespace) -> dict[str, Any]:
     from cbate_nb._base.messages import suggestion
-    from cbate_nb.experiments.benchmarks import load_benchmark
     from cbate_nb.experiments.methods import ABLATIONS, METHODS
-    from cbate_nb.experiments.runner import run
-    from cbate_nb.experiments.tables import readable, tabulate
 
     known = METHODS | ABLATIONS
     groups = {"all": list(METHODS), "ablations": list(ABLATIONS)}
-    default = ["all"] if arguments.benchmark.startswith(("ihdp", "acic")) else ["nam", "mlp"]
+    default = ["all"] if arguments.benchmark in ("ihdp", "acic2016", "acic2018") else ["nam", "mlp"]
     names = [name for word in arguments.methods or default for name in groups.get(word, [word])]
     for name in names:
         if name not in known:
@@ -127,33 +140,49 @@ def _reproduce(arguments: argparse.Namespace) -> int:
             file=sys.stderr,
         )
         names = [name for name in names if name not in absent]
-    # Folders are left out of the record, since they mean nothing on another machine.
-    command = [
-        "cbate",
-        "reproduce",
-        arguments.benchmark,
-        "--protocol",
-        arguments.protocol,
-        "--methods",
-        *names,
-    ]
-    command += ["--data", arguments.data.name] if arguments.data else []
-    command += ["--replications", str(arguments.replications)] if arguments.replications else []
+    return {name: known[name] for name in names}
+
+
+def _run_benchmark(arguments: argparse.Namespace, running: dict[str, Any]) -> str:
+    from cbate_nb.experiments.benchmarks import COMPETITIONS, load_benchmark
+    from cbate_nb.experiments.competitions import competition_files, score_entries
+    from cbate_nb.experiments.runner import run
+    from cbate_nb.experiments.tables import league_table, readable, tabulate
+
+    methods = _chosen_methods(arguments)
     benchmark = load_benchmark(arguments.benchmark, arguments.data)
-    methods = {name: known[name] for name in names}
+    rows = run(
+        benchmark,
+        methods,
+        arguments.output,
+        protocol=arguments.protocol,
+        command=_recorded(arguments, list(methods)),
+        **running,
+    )
+    year, replications = COMPETITIONS.get(arguments.benchmark, ("", ()))
+    if year != "2016":
+        return readable(tabulate(rows)).to_string()
+    entries = score_entries(competition_files(arguments.data, year, replications))
+    text = entries.to_csv(index=False, float_format="%.5g", lineterminator="\n")
+    write_atomically(arguments.output / f"{benchmark.name}-entries.csv", text.encode())
+    return league_table(rows, entries).round(4).to_string()
+
+
+def _reproduce(arguments: argparse.Namespace) -> int:
+    running = {name: getattr(arguments, name) for name in ["replications", "jobs", "recheck"]}
     with ExitStack() as stack:
         if arguments.scheduler:
             _use_cluster(arguments.scheduler, stack)
-        rows = run(
-            benchmark,
-            methods,
-            arguments.output,
-            protocol=arguments.protocol,
-            replications=arguments.replications,
-            jobs=arguments.jobs,
-            command=shlex.join(command),
-        )
-    print(readable(tabulate(rows)).to_string())
+        if arguments.benchmark == "calibration":
+            from cbate_nb.experiments.checks import run_checks, tabulate_checks
+
+            names = arguments.methods or []
+            rows = run_checks(
+                names, arguments.output, command=_recorded(arguments, names), **running
+            )
+            print(tabulate_checks(rows).round(3).to_string(na_rep=""))
+        else:
+            print(_run_benchmark(arguments, running))
     return 0
 
 # %% ../nbs/4_internals/package/05-cli.ipynb #c3143abd
@@ -171,17 +200,35 @@ def _positive(text: str) -> int:
 def _add_estimate(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(run=_estimate)
     parser.add_argument(
-        "file", type=Path, metavar="FILE", help="CSV, TSV, Excel, Parquet, Stata, SPSS or SAS"
+        "file", type=Path, metavar="FILE", help="CSV, TSV, Excel, Parquet, Stata, SPSS, SAS or R"
     )
     several: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COLUMN"}
 
     add = parser.add_argument_group("columns").add_argument
-    add("--treatment", required=True, metavar="COLUMN", help="has two levels")
-    add("--outcome", required=True, metavar="COLUMN", help="numeric or binary")
+    add(
+        "--treatment",
+        required=True,
+        metavar="COLUMN",
+        help="has two levels, or more with --reference",
+    )
+    add("--outcome", required=True, metavar="COLUMN", help="a number, or has two levels")
     add("--treated", metavar="LEVEL", help="the treated level, unless it is 1, true or yes")
+    add("--reference", metavar="LEVEL", help="compare every other arm with this one")
+    add("--event", metavar="LEVEL", help="the outcome to count, unless it is 1, true or yes")
     add("--covariates", **several, help="adjust for these (default: all other columns)")
     add("--exclude", **several, default=[], help="do not adjust for these")
     add("--categorical", **several, default=[], help="these numbers are codes for categories")
+    add("--clusters", metavar="COLUMN", help="labels rows that are not independent")
+    add("--weights", metavar="COLUMN", help="survey weights")
+    add = parser.add_argument_group("rows").add_argument
+    add(
+        "--where",
+        action="append",
+        default=[],
+        metavar="FILTER",
+        help="keep rows that pass, as in 'age >= 40 and site in a, b'",
+    )
+    add("--trim", action="store_true", help="leave out rows with almost no counterpart")
     add("--drop-missing", action="store_true", help="drop rows with no treatment or outcome")
 
     add = parser.add_argument_group("method").add_argument
@@ -193,6 +240,12 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
         help="default: ate",
     )
     add("--model", type=str.lower, choices=["nam", "mlp"], default="nam", help="default: nam")
+    add(
+        "--metric",
+        choices=["auto", "learned", "standard"],
+        default="auto",
+        help="standard: weights never see the outcome",
+    )
     add("--seed", dest="random_state", type=int, default=0, metavar="N", help="default: 0")
     add(
         "--solver",
@@ -203,6 +256,7 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
     add("--jobs", dest="n_jobs", type=_positive, metavar="N", help="workers for the blocks")
 
     add = parser.add_argument_group("output").add_argument
+    add("--by", metavar="COLUMN", help="also give the effect in each subgroup")
     add("--json", action="store_true", help="print the summary as JSON")
     add("--report", type=Path, metavar="FILE.html", help="write a self-contained report")
     add("--rows", type=Path, metavar="FILE.csv", help="write each row's weight and effect")
@@ -213,29 +267,45 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
     add("--delimiter", metavar="CHARACTER", help="or the word tab")
     add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
     add("--header-row", type=_positive, metavar="N", help="the row with the column names")
-    add("--sheet", metavar="NAME", help="the Excel sheet")
+    add("--sheet", metavar="NAME", help="the Excel sheet, or the R data frame")
+    add("--catalog", type=Path, metavar="FILE", help="the SAS catalog of labels")
     add(
         "--missing",
         action="extend",
         nargs="+",
         default=[],
         metavar="TEXT",
-        help="more spellings of a missing value",
+        help="a code or label that means missing; COLUMN=TEXT for one column",
     )
 
 
 def _add_reproduce(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(run=_reproduce)
-    coverage = [f"coverage-{kind}" for kind in ["ate", "att", "binary", "blocks"]]
+    competitions = [
+        f"acic{year}-{part}" for year in (2016, 2017) for part in ["competition", "tuning"]
+    ]
+    coverage = [
+        f"coverage-{design}{kind}"
+        for design in ["", "product-", "uneven-"]
+        for kind in ["ate", "att", "binary"]
+    ]
     parser.add_argument(
         "benchmark",
-        choices=["ihdp", "acic2016", "acic2018", "kang-schafer", *coverage],
+        choices=[
+            "ihdp",
+            "acic2016",
+            "acic2018",
+            *competitions,
+            "kang-schafer",
+            "product",
+            *coverage,
+            "coverage-blocks",
+            "calibration",
+        ],
         metavar="BENCHMARK",
         help="one of: %(choices)s",
     )
-    parser.add_argument(
-        "--data", type=Path, metavar="PATH", help="published IHDP or ACIC 2018 files"
-    )
+    parser.add_argument("--data", type=Path, metavar="PATH", help="published IHDP or ACIC files")
     parser.add_argument(
         "--methods",
         nargs="+",
@@ -251,6 +321,13 @@ def _add_reproduce(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--replications", type=_positive, metavar="N", help="use only the first N")
     parser.add_argument(
         "--jobs", type=_positive, default=-1, metavar="N", help="workers (default: one per core)"
+    )
+    parser.add_argument(
+        "--recheck",
+        type=_positive,
+        default=0,
+        metavar="N",
+        help="keep rows from other code if N replications still match",
     )
     parser.add_argument(
         "--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address"
@@ -295,14 +372,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A narrow console must not lose the result.
         sys.stdout.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), ExitStack() as stack:
+        stack.callback(ON_COMMAND_LINE.reset, ON_COMMAND_LINE.set(True))
         warnings.showwarning = lambda message, *_, **__: print(
             f"cbate: warning: {message}", file=sys.stderr
         )
         try:
             return arguments.run(arguments)
         except (ValueError, OSError, MemoryError, FloatingPointError) as error:
-            print("cbate: error:", *str(error).split(), file=sys.stderr)
+            for problem in str(error).splitlines() or [type(error).__name__]:
+                print("cbate: error:", *problem.split(), file=sys.stderr)
             return 2
         except ModuleNotFoundError as error:
             print(

@@ -19,6 +19,7 @@ import torch
 from ._base.output import write_atomically
 from .balance.weighting import Weighting
 from .effects.record import Fitted, Record, record_of
+from .effects.scores import Scores
 from .outcome.ensemble import Ensemble
 from .outcome.knots import Design
 from .outcome.networks import Additive, FullyConnected
@@ -28,8 +29,9 @@ from .study.inputs import Treatment
 from .study.sample import Sample
 
 # %% ../nbs/4_internals/package/03-storage.ipynb #8633a409
-FORMAT_VERSION = 1
-_NESTED = ("weighting", "ensemble")  # These have header keys of their own.
+FORMAT_VERSION = 2
+_FORMAT_1_SETTINGS = {"metric": "standard"}  # What its fits did, before there was a choice.
+_NESTED = ("weighting", "ensemble", "scores")  # These have header keys of their own.
 _Estimator = TypeVar("_Estimator")
 
 
@@ -51,6 +53,7 @@ def save(fit: Fitted, path: str | Path) -> None:
         "fitted": {
             f"{name}_": value for name, value in vars(record).items() if name not in _NESTED
         },
+        "scores": record.scores and asdict(record.scores),
         "weighting": asdict(record.weighting),
         "network": {
             "members": network.members,
@@ -89,7 +92,12 @@ def _restore_sample(saved: dict[str, Any]) -> Sample:
 
 def _restore_ensemble(header: dict[str, Any]) -> Ensemble:
     architecture = Additive if header["fitted"]["settings_"]["model"] == "nam" else FullyConnected
-    network = architecture(Design(**header["design"]), seed=0, **header["network"])
+    network = architecture(
+        Design(**header["design"]),
+        seed=0,
+        arms=len(header["scale"]["offsets"]),
+        **header["network"],
+    )
     network.double().requires_grad_(False)
     network.load_state_dict(
         {name: torch.from_numpy(values) for name, values in header["parameters"].items()}
@@ -103,7 +111,8 @@ def _restore(header: dict[str, Any]) -> Record:
         learned["settings"]["hidden"] = tuple(hidden)
     sample = _restore_sample(header["weighting"]["sample"])
     weighting = Weighting(**header["weighting"] | {"sample": sample})
-    return Record(**learned, weighting=weighting, ensemble=_restore_ensemble(header))
+    scores = header.get("scores") and Scores(**header["scores"])
+    return Record(**learned, scores=scores, weighting=weighting, ensemble=_restore_ensemble(header))
 
 
 def load(path: str | Path, estimator: Callable[..., _Estimator]) -> _Estimator:
@@ -113,7 +122,7 @@ def load(path: str | Path, estimator: Callable[..., _Estimator]) -> _Estimator:
         header = _read_header(content)
         if header["version"] <= FORMAT_VERSION:
             record = _restore(header)
-            fit = estimator(**record.settings)
+            fit = estimator(**_FORMAT_1_SETTINGS | record.settings)
             vars(fit)["record_"] = record
             return fit
     except Exception as error:  # Damage can surface in zip, zlib, json, NumPy or torch.
@@ -136,4 +145,4 @@ def unpickled(state: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]
     settings = {
         name: value for name, value in state.items() if name.removesuffix("_") not in learned
     }
-    return defaults | settings | {"record_": Record(**learned)}
+    return defaults | _FORMAT_1_SETTINGS | settings | {"record_": Record(**learned)}

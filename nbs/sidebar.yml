@@ -15,6 +15,8 @@ website:
           - 1_method/09-objective.ipynb
           - 1_method/10-ensemble.ipynb
           - 1_method/11-convergence.ipynb
+          - 1_method/12-refine.ipynb
+          - 1_method/13-scores.ipynb
           - 1_method/16-differences.ipynb
       - section: The guide
         contents:
@@ -48,10 +50,15 @@ website:
           - section: Study
             contents:
               - 4_internals/study/01-files.ipynb
+              - 4_internals/study/02-formats.ipynb
               - 4_internals/study/03-cleaning.ipynb
+              - 4_internals/study/04-filters.ipynb
               - 4_internals/study/05-inputs.ipynb
               - 4_internals/study/06-covariates.ipynb
-              - 4_internals/study/09-sample.ipynb
+              - 4_internals/study/07-wild.ipynb
+              - 4_internals/study/08-suspects.ipynb
+              - 4_internals/study/09-leaks.ipynb
+              - 4_internals/study/11-sample.ipynb
           - section: Balance
             contents:
               - 4_internals/balance/01-distances.ipynb
@@ -62,6 +69,9 @@ website:
               - 4_internals/balance/06-overlap.ipynb
               - 4_internals/balance/07-weighting.ipynb
               - 4_internals/balance/08-diagnostics.ipynb
+              - 4_internals/balance/09-coordinates.ipynb
+              - 4_internals/balance/10-metric.ipynb
+              - 4_internals/balance/11-features.ipynb
           - section: Outcome
             contents:
               - 4_internals/outcome/01-layers.ipynb
@@ -69,24 +79,34 @@ website:
               - 4_internals/outcome/03-scale.ipynb
               - 4_internals/outcome/04-training.ipynb
               - 4_internals/outcome/05-joint.ipynb
+              - 4_internals/outcome/06-pooling.ipynb
           - section: Effects
             contents:
               - 4_internals/effects/01-record.ipynb
+              - 4_internals/effects/02-contrasts.ipynb
+              - 4_internals/effects/03-subgroups.ipynb
+              - 4_internals/effects/04-heterogeneity.ipynb
               - 4_internals/effects/05-terms.ipynb
+              - 4_internals/effects/07-robustness-value.ipynb
               - 4_internals/effects/08-e-values.ipynb
+              - 4_internals/effects/09-first-errors.ipynb
           - section: Present
             contents:
               - 4_internals/present/01-style.ipynb
               - 4_internals/present/02-summary.ipynb
-              - 4_internals/present/03-balance-plots.ipynb
-              - 4_internals/present/04-shape-plots.ipynb
-              - 4_internals/present/05-diagram.ipynb
-              - 4_internals/present/06-check-plots.ipynb
-              - 4_internals/present/08-report.ipynb
-              - 4_internals/present/09-rows.ipynb
+              - 4_internals/present/03-summarise.ipynb
+              - 4_internals/present/04-balance-plots.ipynb
+              - 4_internals/present/05-shape-plots.ipynb
+              - 4_internals/present/06-effect-plots.ipynb
+              - 4_internals/present/07-diagram.ipynb
+              - 4_internals/present/08-check-plots.ipynb
+              - 4_internals/present/09-page.ipynb
+              - 4_internals/present/10-report.ipynb
+              - 4_internals/present/11-rows.ipynb
           - section: Package
             contents:
               - 4_internals/package/01-estimator.ipynb
+              - 4_internals/package/02-steps.ipynb
               - 4_internals/package/03-storage.ipynb
               - 4_internals/package/04-analysis.ipynb
               - 4_internals/package/05-cli.ipynb
@@ -101,3 +121,6 @@ website:
               - 4_internals/experiments/05-tables.ipynb
               - 4_internals/experiments/06-timing.ipynb
               - 4_internals/experiments/07-digest.ipynb
+              - 4_internals/experiments/08-competition-files.ipynb
+              - 4_internals/experiments/09-journal.ipynb
+              - 4_internals/experiments/10-checks.ipynb

@@ -30,7 +30,7 @@ def test_every_name_and_argument_still_works():
         keywords = [name.strip("*=") for name in released if not name.startswith("**")]
         required = [name.lstrip("*") for name in released if name[-1] != "=" and name[:2] != "**"]
         signature = inspect.signature(found)
-        if "args" in positional:
+        if any(each.kind is each.VAR_POSITIONAL for each in signature.parameters.values()):
             continue
         bound = signature.bind_partial(*positional).arguments
         assert list(bound) == positional, path

@@ -9,6 +9,7 @@ __all__ = ['DataWarning', 'warn_about']
 import difflib
 import warnings
 from collections.abc import Collection, Iterable
+from contextvars import ContextVar
 from numbers import Integral, Real
 from typing import Any
 
@@ -56,3 +57,41 @@ def warn_about(concerns: list[str]) -> list[str]:
     for concern in concerns:
         warnings.warn(concern, DataWarning, stacklevel=4)
     return concerns
+
+# %% ../../nbs/4_internals/base/02-messages.ipynb #e914c4b3
+ON_COMMAND_LINE = ContextVar("ON_COMMAND_LINE", default=False)
+
+
+def either(python: str, command: str) -> str:
+    """The text that suits where the package is being called from."""
+    return command if ON_COMMAND_LINE.get() else python
+
+
+def option(name: str) -> str:
+    """An option that has the same name as an argument and as a flag."""
+    return either(f"`{name}=`", f"--{name.replace('_', '-')}")
+
+
+def leave_out() -> str:
+    """How to stop adjusting for a column."""
+    return either("drop it from the covariates", "add it to --exclude")
+
+# %% ../../nbs/4_internals/base/02-messages.ipynb #9ae761e3
+class Problems:
+    """Gathers the `ValueError` of each `with` block, to raise them together."""
+
+    def __init__(self) -> None:
+        self.messages: list[str] = []
+
+    def __enter__(self) -> None:
+        return None
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> bool:
+        if isinstance(error, ValueError):
+            self.messages += str(error).splitlines()
+        return isinstance(error, ValueError)
+
+    def raise_any(self) -> None:
+        """Raise one error, with a line for each problem."""
+        if self.messages:
+            raise ValueError("\n".join(dict.fromkeys(self.messages)))

@@ -16,9 +16,8 @@ from .._base.arrays import Floats
 from .._base.messages import require_choice
 from .blocks import EXACT_ROWS
 from .distances import distance_product, sliced_energy
-from .programmes import target_rows
 from .weighting import Weighting
-from .weights import effective_sample_size
+from .weights import arm_masses, effective_sample_size
 from ..study.sample import Sample
 
 # %% ../../nbs/4_internals/balance/08-diagnostics.ipynb #3afe7fb2
@@ -37,14 +36,18 @@ def _columns(sample: Sample) -> Iterator[Floats]:
         yield from feature.expand(values).T
 
 
-def _signed_masses(weighting: Weighting) -> Floats:
-    """Treated masses minus control masses, before and after weighting, as two columns."""
-    treated = weighting.sample.treated
-    equal = np.where(treated, 1 / treated.sum(), -1 / (~treated).sum())
-    return np.column_stack([equal, equal * weighting.weights])
+def _before_and_after(weighting: Weighting) -> Floats:
+    """Each arm's masses without and with the balancing weights, of shape (arms, rows, 2)."""
+    sample = weighting.sample
+    return np.stack([arm_masses(sample.survey, sample.treated), weighting.masses], axis=2)
+
+
+def _variance(column: Floats, masses: Floats, unbiased: bool) -> float:
+    variance = masses @ (column - masses @ column) ** 2
+    return float(variance / (1 - masses @ masses) if unbiased else variance)
 
 # %% ../../nbs/4_internals/balance/08-diagnostics.ipynb #c48701fb
-def balance_table(result: Any, binary: str = "std") -> pd.DataFrame:
+def balance_table(result: Any, binary: str = "std", *, arm: object = None) -> pd.DataFrame:
     """SMD and KS for each encoded covariate, before and after weighting.
 
     Parameters
@@ -53,22 +56,35 @@ def balance_table(result: Any, binary: str = "std") -> pd.DataFrame:
         A fit, or the result of `energy_weights`.
     binary : {"std", "raw"}
         Standardise two-valued covariates too, or give their raw difference in proportions.
+    arm : optional
+        Among several arms, one to compare with the reference, or a pair. By default each cell shows
+        the worst of the comparisons with the reference.
     """
     require_choice("binary", binary, ["std", "raw"])
     weighting = weighting_of(result)
-    sample, signed = weighting.sample, _signed_masses(weighting)
-    target = target_rows(sample.treated, weighting.estimand)
-    arms = [arm for arm in (sample.treated, ~sample.treated) if target[arm].any()]
+    sample = weighting.sample
+    masses = _before_and_after(weighting)
+    pairs = (
+        [(other, 0) for other in range(1, len(masses))]
+        if arm is None
+        else [sample.treatment.pair(arm)]
+    )
+    signed = np.hstack([masses[first] - masses[second] for first, second in pairs])
+    target = weighting.target
+    scaling = [unweighted for unweighted in masses[:, :, 0] if unweighted @ target > 0]
     rows = []
     for column, continuous in zip(_columns(sample), sample.encoder.continuous, strict=True):
-        spread = np.sqrt(np.mean([column[arm].var(ddof=int(continuous)) for arm in arms]))
+        spread = np.sqrt(np.mean([_variance(column, each, continuous) for each in scaling]))
         if binary == "raw" and not continuous:
             spread = np.ptp(column)
-        if spread <= 1e-9 * column.std():  # Constant within the target arm.
+        if spread <= 1e-9 * (column.std() or np.inf):  # Constant within the target arm.
             spread = column.std() or 1.0
         ranks = np.unique(column, return_inverse=True)[1]
-        gaps = [np.abs(np.bincount(ranks, masses).cumsum()).max() for masses in signed.T]
-        rows.append([*((column - column.mean()) @ signed / spread), *gaps])
+        gaps = np.reshape(
+            [np.abs(np.bincount(ranks, each).cumsum()).max() for each in signed.T], (-1, 2)
+        )
+        differences = ((column - column.mean()) @ signed / spread).reshape(-1, 2)
+        rows.append([*differences[np.abs(differences).argmax(axis=0), [0, 1]], *gaps.max(axis=0)])
     index = pd.Index(sample.encoder.labels, name="covariate")
     return pd.DataFrame(rows, index, ["smd_before", "smd_after", "ks_before", "ks_after"])
 
@@ -76,30 +92,24 @@ def balance_table(result: Any, binary: str = "std") -> pd.DataFrame:
 def balance_summary(result: Any) -> pd.DataFrame:
     """Energy distances, the worst SMD and KS, and effective sample sizes, before and after."""
     weighting = weighting_of(result)
-    treated, table = weighting.sample.treated, balance_table(weighting)
-    target = target_rows(treated, weighting.estimand)
-    between = _signed_masses(weighting)
-    equal = (target / target.sum())[:, None]
-    signed = np.hstack([between, between.clip(0) - equal, (-between).clip(0) - equal])
-    if len(points := weighting.sample.points) > EXACT_ROWS:
-        energies = sliced_energy(points, signed)
+    sample = weighting.sample
+    masses = _before_and_after(weighting)
+    signed = np.hstack([*(masses[1:] - masses[0]), *(masses - weighting.target[:, None])])
+    if len(sample.points) > EXACT_ROWS:
+        energies = sliced_energy(sample.points, signed)
     else:
-        energies = -np.einsum("ij,ij->j", signed, distance_product(points, signed))
-    arms_apart, treated_apart, controls_apart = (energies.clip(0) + 0.0).reshape(3, 2)
-    worst = table.abs().max().to_numpy()
-    rows = {
-        "energy distance between arms": arms_apart,
-        "energy distance, treated to target": treated_apart,
-        "energy distance, control to target": controls_apart,
-        "largest absolute SMD": worst[:2],
-        "largest KS": worst[2:],
-        "effective rows, treated": [
-            treated.sum(),
-            effective_sample_size(weighting.weights[treated]),
-        ],
-        "effective rows, control": [
-            (~treated).sum(),
-            effective_sample_size(weighting.weights[~treated]),
-        ],
-    }
+        energies = -np.einsum("ij,ij->j", signed, distance_product(sample.points, signed))
+    between, to_target = np.split((energies.clip(0) + 0.0).reshape(-1, 2), [len(masses) - 1])
+    worst = balance_table(weighting).abs().max().to_numpy()
+    arms = [1, 0] if len(masses) == 2 else range(len(masses))
+    names = sample.arm_names
+    rows = {"energy distance between arms": between.max(axis=0)}
+    rows |= {f"energy distance, {names[arm]} to target": to_target[arm] for arm in arms}
+    rows |= {"largest absolute SMD": worst[:2], "largest KS": worst[2:]}
+    for arm in arms:
+        own = sample.treated == arm
+        sizes = [
+            effective_sample_size(weights[own]) for weights in (sample.survey, weighting.weights)
+        ]
+        rows[f"effective rows, {names[arm]}"] = np.array(sizes)
     return pd.DataFrame.from_dict(rows, orient="index", columns=["before", "after"])

@@ -7,11 +7,13 @@ __all__ = ['e_value', 'Sensitivity', 'sensitivity']
 
 # %% ../../nbs/4_internals/effects/08-e-values.ipynb #d98a07f8
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
-from ..balance.programmes import target_rows
-from .record import Fitted, record_of
+from .._base.arrays import Floats
+from .contrasts import contrasts
+from .record import Fitted, Record, record_of
 
 # %% ../../nbs/4_internals/effects/08-e-values.ipynb #76f1ad8b
 def e_value(risk_ratio: float) -> float:
@@ -33,23 +35,48 @@ class Sensitivity:
 _LOG_RATIO_PER_SD = 0.91  # VanderWeele and Ding's conversion for a continuous outcome.
 
 
-def sensitivity(fit: Fitted, level: float = 0.95) -> Sensitivity:
+def _ratios_without_scores(record: Record, effects: Floats) -> Floats:
+    """Risk ratios for `effects`, with the reference arm's risk taken as known."""
+    sample, scale = record.sample, record.ensemble.scale
+    untreated = record.ensemble.predict(sample.points)[:, 0]
+    correction = np.average(
+        record.outcome - untreated, weights=record.weights * (sample.treated == 0)
+    )
+    baseline = record.weighting.target @ untreated + correction - scale.origin
+    floor = 0.5 * scale.unit / len(untreated)  # Half an event keeps the ratio finite.
+    return np.maximum(baseline + effects, floor) / max(baseline, floor)
+
+
+def _estimate_and_limit(record: Record, scale: str, level: float, arm: object) -> Floats:
+    """One contrast, and the end of its interval that is nearest to no effect."""
+    first, second = record.sample.treatment.pair(arm)
+    if record.scores is None:
+        estimate, (low, high) = record.estimate, record.conf_int(level)
+    else:
+        place = list(combinations(range(record.arms), 2)).index(
+            (min(first, second), max(first, second))
+        )
+        estimate, low, high = contrasts(record, scale, level, pairs="all").iloc[place][
+            ["estimate", "ci_low", "ci_high"]
+        ]
+    found = np.array([estimate, np.clip(float(scale == "ratio"), low, high)])
+    if first > second:
+        return found
+    return 1 / found if scale == "ratio" else -found
+
+
+def sensitivity(fit: Fitted, level: float = 0.95, *, arm: object = None) -> Sensitivity:
     """The E-values of a fit. That of the limit is 1 if the interval includes no effect."""
     record = record_of(fit)
-    effects = np.array([record.estimate, np.clip(0, *record.conf_int(level))])
-    sample, scale = record.sample, record.ensemble.scale
-    if scale.binary:
-        untreated = record.ensemble.predict(sample.points)[:, 0]
-        correction = np.average(
-            record.outcome - untreated, weights=record.weights * ~sample.treated
+    scale = record.ensemble.scale
+    effects = _estimate_and_limit(record, "difference", level, arm)
+    if not scale.binary:
+        survey = record.sample.survey
+        ratios = np.exp(
+            _LOG_RATIO_PER_SD * effects / np.sqrt(np.cov(record.outcome, aweights=survey))
         )
-        baseline = (
-            untreated[target_rows(sample.treated, record.weighting.estimand)].mean()
-            + correction
-            - scale.origin
-        )
-        floor = 0.5 * scale.unit / len(untreated)  # Half an event keeps the ratio finite.
-        ratios = np.maximum(baseline + effects, floor) / max(baseline, floor)
+    elif record.scores is None or record.scores.means.min() <= scale.origin:
+        ratios = _ratios_without_scores(record, effects)
     else:
-        ratios = np.exp(_LOG_RATIO_PER_SD * effects / record.outcome.std(ddof=1))
+        ratios = _estimate_and_limit(record, "ratio", level, arm)
     return Sensitivity(*ratios.tolist(), *map(e_value, ratios))

@@ -28,7 +28,7 @@ def _unit(record: Record) -> float:
 
 
 def _terms(record: Record, position: int, values: Floats) -> Floats:
-    """One feature's `q_j` at `values`, as (members, 2, rows), before centring."""
+    """One feature's `q_j` at `values`, as (members, arms, rows), before centring."""
     network, encoder = _network(record), record.sample.encoder
     own = encoder.owners == position
     columns = standardise(
@@ -41,16 +41,20 @@ def _fitted_terms(record: Record, position: int) -> Floats:
     return _terms(record, position, record.sample.values[:, position])
 
 # %% ../../nbs/4_internals/effects/05-terms.ipynb #a5dcdee3
-def shape_table(fit: Fitted, features: Iterable[object] | None = None) -> pd.DataFrame:
+def shape_table(
+    fit: Fitted, features: Iterable[object] | None = None, *, arm: object = None
+) -> pd.DataFrame:
     """Every member's centred shapes, with one row for each feature, member and value.
 
     `value` is in the covariate's own units, and is NaN for a category or a gap; `label` is its
     text. `effect` is the shape of the effect, and is the difference of the outcome's shapes in
-    the columns `treated` and `control`.
+    the columns `treated` and `control`. Among several arms, `arm` chooses the comparison.
     """
     record = record_of(fit)
     _network(record)
-    sample, tables = record.sample, []
+    sample = record.sample
+    first, second = sample.treatment.pair(arm)
+    tables = []
     names = [features] if isinstance(features, str) else features
     for position in (
         range(len(sample.encoder.features))
@@ -63,7 +67,7 @@ def shape_table(fit: Fitted, features: Iterable[object] | None = None) -> pd.Dat
         centred = _terms(record, position, grid) - _fitted_terms(record, position).mean(
             axis=2, keepdims=True
         )
-        for member, (control, treated) in enumerate(centred):
+        for member, (control, treated) in enumerate(centred[:, [second, first]]):
             where = {
                 "feature": feature.name,
                 "member": member,
@@ -78,7 +82,7 @@ def shape_table(fit: Fitted, features: Iterable[object] | None = None) -> pd.Dat
     return pd.concat(tables, ignore_index=True)
 
 # %% ../../nbs/4_internals/effects/05-terms.ipynb #296bdefa
-def rank_features(fit: Fitted) -> pd.DataFrame:
+def rank_features(fit: Fitted, *, arm: object = None) -> pd.DataFrame:
     """Features, ordered by the standard deviation of their shape over the fitted rows.
 
     `effect` is for the ensemble's mean shape, and `lowest` and `highest` are the extremes among
@@ -86,9 +90,10 @@ def rank_features(fit: Fitted) -> pd.DataFrame:
     """
     record = record_of(fit)
     _network(record)
+    first, second = record.sample.treatment.pair(arm)
     rows = {}
     for position, feature in enumerate(record.sample.encoder.features):
-        terms = _fitted_terms(record, position)
+        terms = _fitted_terms(record, position)[:, [second, first]]
         effects = terms[:, 1] - terms[:, 0]
         members = effects.std(axis=1)
         rows[feature.name] = [
@@ -100,10 +105,10 @@ def rank_features(fit: Fitted) -> pd.DataFrame:
     table = pd.DataFrame.from_dict(
         rows, orient="index", columns=["effect", "lowest", "highest", "control", "treated"]
     )
-    return table.sort_values("effect", ascending=False).rename_axis("feature")
+    return table.sort_values(["effect", "control"], ascending=False).rename_axis("feature")
 
 # %% ../../nbs/4_internals/effects/05-terms.ipynb #da0eb5a9
-def break_down(fit: Fitted, X: Any = None) -> pd.DataFrame:
+def break_down(fit: Fitted, X: Any = None, *, arm: object = None) -> pd.DataFrame:
     """The bias and each feature's contribution, for each row of `X` or of the fitted data.
 
     Each row sums to `record.effect(X, scale="link")`. For a continuous outcome that is `record.effect(X)`.
@@ -114,14 +119,14 @@ def break_down(fit: Fitted, X: Any = None) -> pd.DataFrame:
     constants = (
         to_arms(network.intercepts).numpy()[:, :, 0].mean(axis=0) + record.ensemble.scale.offsets
     )
-    bias, columns = _unit(record) * (constants[1] - constants[0]), []
+    first, second = sample.treatment.pair(arm)
+    bias = _unit(record) * (constants[first] - constants[second])
+    columns = []
     for position in range(values.shape[1]):
-        centre = np.diff(_fitted_terms(record, position), axis=1).mean()
-        columns.append(
-            np.diff(_terms(record, position, values[:, position]), axis=1).mean(axis=(0, 1))
-            - centre
-        )
-        bias += centre
+        fitted = _fitted_terms(record, position).mean(axis=(0, 2))
+        terms = _terms(record, position, values[:, position]).mean(axis=0) - fitted[:, None]
+        columns.append(terms[first] - terms[second])
+        bias += fitted[first] - fitted[second]
     names = ["(bias)", *(feature.name for feature in sample.encoder.features)]
     index = X.index if isinstance(X, pd.DataFrame) else None
     return pd.DataFrame(np.column_stack([np.full(len(values), bias), *columns]), index, names)

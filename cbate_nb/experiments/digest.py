@@ -17,6 +17,11 @@ from .._moved import MOVED
 
 # %% ../../nbs/4_internals/experiments/07-digest.ipynb #d6b058d9
 _NEVER_RUN = ("cbate_nb.present", "cbate_nb.storage")
+# The estimator offers these too, but they run only when they are asked for.
+_ON_REQUEST = tuple(
+    f"cbate_nb.effects.{name}"
+    for name in ["contrasts", "subgroups", "heterogeneity", "robustness", "e_values"]
+)
 _Name = tuple[str, str]  # A module, and a name in it.
 
 
@@ -56,7 +61,7 @@ def _read(module: str, source: str) -> tuple[dict[str, list[ast.stmt]], dict[str
     return definitions, imports
 
 # %% ../../nbs/4_internals/experiments/07-digest.ipynb #cdcebbda
-def code_digest(*functions: str) -> str:
+def code_digest(*functions: str, on_request: bool = False) -> str:
     """A hash of `functions`, each given as "module:name", and of all the code that they reach."""
     waiting: list[_Name] = []
     for function in functions:
@@ -67,7 +72,7 @@ def code_digest(*functions: str) -> str:
     reached: dict[_Name, list[str]] = {}
     while waiting:
         module, name = key = waiting.pop()
-        if key in reached:
+        if key in reached or module in _ON_REQUEST and not on_request:
             continue
         definitions, imports = _read(module, source(module))
         statements = definitions.get(name, [])

@@ -19,7 +19,7 @@ from sklearn.linear_model import LinearRegression
 from .._base.arrays import Floats
 from ..balance.programmes import target_rows
 from ..balance.weighting import energy_weights
-from ..effects.formulas import normal_interval
+from ..effects.scores import normal_interval
 from ..study.covariates import Encoder
 
 # %% ../../nbs/4_internals/experiments/01-methods.ipynb #b34797a6
@@ -62,8 +62,8 @@ class Result:
     formulas: dict[str, float] = field(default_factory=dict)
 
 # %% ../../nbs/4_internals/experiments/01-methods.ipynb #2d069a83
-def cbate(task: Task, **settings: Any) -> Result:
-    """`CBATE` with the given settings."""
+def cbate(task: Task, intervals: bool = True, **settings: Any) -> Result:
+    """`CBATE` with the given settings, and without its intervals if they are not wanted."""
     from cbate_nb.estimator import CBATE
 
     settings |= {"members": task.folds} if task.folds else {}
@@ -71,9 +71,9 @@ def cbate(task: Task, **settings: Any) -> Result:
     fit.fit(task.X, task.treated, task.outcome)
     return Result(
         fit.estimate_,
-        fit.conf_int(target="sample"),
+        fit.conf_int(target="sample") if intervals else None,
         fit.effect(task.X_query),
-        fit.conf_int(),
+        fit.conf_int() if intervals else None,
         fit.estimates_,
     )
 
@@ -120,6 +120,11 @@ class Method:
         """Whether its package is installed."""
         return self.package is None or find_spec(self.package) is not None
 
+    @property
+    def ate_only(self) -> bool:
+        """Whether it can estimate nothing but the ATE."""
+        return "_baselines:" in self.function
+
     def load(self) -> Callable[..., Result]:
         """Import the function."""
         module, name = self.function.split(":")
@@ -139,7 +144,8 @@ def _neural(label: str, name: str, **settings: Any) -> Method:
     )
 
 
-_PAPER: dict[str, Any] = {"training": "joint", "members": 3}
+# The paper gives no interval, so its configuration is scored without ours.
+_PAPER: dict[str, Any] = {"training": "joint", "members": 3, "intervals": False}
 METHODS = {
     "nam": _ours("Ours, NAM, default", model="nam"),
     "mlp": _ours("Ours, MLP, default", model="mlp"),
@@ -151,6 +157,11 @@ METHODS = {
     "least-squares": Method("Least squares per arm", "cbate_nb.experiments.methods:least_squares"),
     "weights": Method("Energy weights alone", "cbate_nb.experiments.methods:weights_alone"),
     "bart": Method("BART", "cbate_nb.experiments.library_baselines:bart", package="stochtree"),
+    "bart-per-arm": Method(
+        "BART, one for each arm",
+        "cbate_nb.experiments.library_baselines:bart_per_arm",
+        package="stochtree",
+    ),
     "cbps": Method("CBPS", "cbate_nb.experiments.library_baselines:cbps", package="cbps"),
     "causal-forest": Method(
         "Causal forest", "cbate_nb.experiments.library_baselines:causal_forest", package="econml"
@@ -174,8 +185,18 @@ ABLATIONS = {
     "mlp-beta0": _ours("default MLP, β = 0", model="mlp", beta=0),
     "mlp-beta5": _ours("default MLP, β = 5", model="mlp", beta=5),
     "mlp-weighted": _ours("default MLP, weighted loss", model="mlp", weighted_loss=True),
+    "nam-standard": _ours("default NAM, outcome-free weights", model="nam", metric="standard"),
+    "nam-plug-in": _ours("default NAM, plug-in", model="nam", formula="plug_in"),
+    "nam-weights-only": _ours("default NAM, weights only", model="nam", formula="weights_only"),
+    "paper-nam-interval": _ours(
+        "paper NAM, with our interval", model="nam", training="joint", members=3
+    ),
     "nam-three-way": _ours("default NAM, three-way weights", model="nam", three_way=True),
     "mlp-joint": _ours(
-        "joint training, default MLP's layers", model="mlp", training="joint", hidden=(32, 32)
+        "joint training, default MLP's layers",
+        model="mlp",
+        training="joint",
+        hidden=(32, 32),
+        intervals=False,
     ),
 }

@@ -6,23 +6,19 @@
 __all__ = ['COLUMNS', 'run']
 
 # %% ../../nbs/4_internals/experiments/04-runner.ipynb #d98a07f8
-import csv
-import hashlib
-import json
-import os
 from collections.abc import Mapping
-from itertools import islice
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import joblib
 import pandas as pd
-from tqdm import tqdm
 
 from .._base.messages import require_choice
-from .._base.output import environment, write_atomically
+from .._base.output import environment
 from .benchmarks import Benchmark, score
 from .digest import code_digest
+from .journal import Journal, Work, complete, digest_of
 from .methods import Method
 
 # %% ../../nbs/4_internals/experiments/04-runner.ipynb #24140871
@@ -48,6 +44,10 @@ def _describe(method: Method, benchmark: Benchmark, protocol: str) -> dict[str, 
         raise ValueError(
             f"{method.label} needs {method.package}. Install the `baselines` extra, or choose other --methods."
         )
+    if method.ate_only and benchmark.estimand != "ate":
+        raise ValueError(
+            f"{method.label} is set up for the ATE only, and {benchmark.name} asks for the {benchmark.estimand.upper()}. Choose other --methods."
+        )
     return {
         "function": method.function,
         "settings": method.settings,
@@ -57,46 +57,14 @@ def _describe(method: Method, benchmark: Benchmark, protocol: str) -> dict[str, 
     }
 
 
-def _digest(description: dict[str, Any], method: Method) -> str:
-    decisive = [description[key] for key in ["method", "settings", "benchmark", "code"]]
-    peer = description["versions"].get(method.package)
-    return hashlib.sha256(json.dumps([*decisive, peer]).encode()).hexdigest()[:8]
-
-
-def _record_provenance(
-    path: Path, descriptions: Mapping[str, dict[str, Any]], command: str
-) -> None:
-    known = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
-    for digest, description in descriptions.items():
-        commands = known.setdefault(digest, description | {"commands": []})["commands"]
-        commands += [command] * (command not in commands)
-    lines = [f"{json.dumps(digest)}: {json.dumps(entry)}" for digest, entry in known.items()]
-    write_atomically(path, ("{\n" + ",\n".join(lines) + "\n}\n").encode())
-
-
-def _saved_rows(path: Path) -> pd.DataFrame:
-    """The file's rows, after starting it if it is new or cutting off a half-written last line."""
-    header = (",".join(COLUMNS) + "\n").encode()
-    content = path.read_bytes() if path.exists() else b""
-    if header.startswith(content):
-        path.write_bytes(header)
-    elif content.startswith(header):
-        os.truncate(path, content.rfind(b"\n") + 1)
-    else:
-        raise ValueError(
-            f"{path} is not a results file. Move it, or choose another --output folder."
-        )
-    return pd.read_csv(path, dtype={"replication": str, "digest": str, "failure": str})
-
-
 def _attempt(
     method: Method, load: Any, seed: int, protocol: str, estimand: str, row: dict[str, Any]
-) -> dict[str, Any]:
+) -> list[dict[str, Any]]:
     study = load()
     try:
-        return row | score(method, study, seed, protocol, estimand)
+        return [row | score(method, study, seed, protocol, estimand)]
     except Exception as error:
-        return row | {"failure": " ".join(f"{type(error).__name__}: {error}".split())[:200]}
+        return [row | {"failure": " ".join(f"{type(error).__name__}: {error}".split())[:200]}]
 
 # %% ../../nbs/4_internals/experiments/04-runner.ipynb #b17699e7
 def run(
@@ -109,57 +77,41 @@ def run(
     jobs: int = -1,
     command: str = "cbate_nb.experiments.runner.run",
     progress: bool = True,
+    recheck: int = 0,
 ) -> pd.DataFrame:
     """Score `methods` on the first `replications` of `benchmark`, and return a row for each fit.
 
     Results are kept in `folder`. `jobs` is joblib's number of workers, and `command` is recorded.
+    `recheck` is the number of replications that must match for rows from other code to be adopted.
     """
     require_choice("protocol", protocol, ["all", "split"])
-    descriptions = {
-        name: {"method": name} | _describe(method, benchmark, protocol)
-        for name, method in methods.items()
-    }
-    digests = {name: _digest(descriptions[name], method) for name, method in methods.items()}
-    path = Path(folder) / f"{benchmark.name}{'-split' * (protocol == 'split')}.csv"
-    path.parent.mkdir(parents=True, exist_ok=True)
-    done = set(_saved_rows(path)[["digest", "replication"]].itertuples(index=False, name=None))
-    _record_provenance(
-        path.with_suffix(".json"), {digests[name]: descriptions[name] for name in methods}, command
+    journal = Journal(
+        Path(folder) / f"{benchmark.name}{'-split' * (protocol == 'split')}.csv", COLUMNS
     )
+    journal.rows()
+    seeds = {key: seed for seed, key in enumerate(benchmark.replications, start=1)}
 
-    chosen = dict(islice(benchmark.replications.items(), replications))
-    fits = [
-        joblib.delayed(_attempt)(
-            method,
-            load,
-            seed,
+    def fit(name: str, digest: str, key: str) -> Any:
+        row = {
+            "method": name,
+            "replication": key,
+            "digest": digest,
+            "population_truth": benchmark.population_effect,
+        }
+        return joblib.delayed(_attempt)(
+            methods[name],
+            benchmark.replications[key],
+            seeds[key],
             protocol,
             benchmark.estimand,
-            {
-                "method": name,
-                "replication": key,
-                "digest": digests[name],
-                "population_truth": benchmark.population_effect,
-            },
+            row,
         )
-        for seed, (key, load) in enumerate(chosen.items(), start=1)
-        for name, method in methods.items()
-        if (digests[name], key) not in done
-    ]
-    total = len(chosen) * len(methods)
-    finished = joblib.Parallel(jobs, return_as="generator_unordered", batch_size=1)(fits)
-    with path.open("a", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, COLUMNS, lineterminator="\n")
-        for row in tqdm(
-            finished, path.stem, total, initial=total - len(fits), disable=not progress
-        ):
-            writer.writerow(
-                {
-                    key: f"{value:.6g}" if isinstance(value, float) else value
-                    for key, value in row.items()
-                }
-            )
-            file.flush()
-            os.fsync(file.fileno())
-    saved = _saved_rows(path).drop_duplicates(["digest", "replication"])
-    return saved[saved["digest"].isin(digests.values()) & saved["replication"].isin(chosen)]
+
+    work: dict[tuple[str, str], Work] = {}
+    for name, method in methods.items():
+        description = {"method": name} | _describe(method, benchmark, protocol)
+        digest = digest_of(description, method.package)
+        journal.describe(digest, description, command)
+        work[name, digest] = partial(fit, name, digest)
+    rows = complete(journal, work, list(seeds)[:replications], jobs, recheck, progress)
+    return rows.drop_duplicates(["digest", "replication"])

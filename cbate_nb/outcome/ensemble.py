@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from .._base.arrays import Floats
+from .._base.arrays import Floats, arm_masks
 from .knots import Design
 from .networks import Additive, FullyConnected, OutcomeNetwork
 from .objective import CHUNK_ROWS, Factual
@@ -35,9 +35,9 @@ class Recipe:
     schedule: Schedule
     taper: float = 0.0
 
-    def build(self, design: Design, members: int, seed: int) -> OutcomeNetwork:
+    def build(self, design: Design, members: int, seed: int, arms: int = 2) -> OutcomeNetwork:
         """An untrained ensemble."""
-        return self.network(design, members, self.hidden, seed, self.shortcut)
+        return self.network(design, members, self.hidden, seed, self.shortcut, arms)
 
     def adjusted(
         self, rows: int, hidden: Sequence[int] | None, penalty: float | None, steps: int | None
@@ -75,7 +75,7 @@ class Ensemble:
 
     @torch.no_grad()
     def links(self, points: Floats) -> Floats:
-        """Each member's predictions on the link scale, of shape (members, rows, 2)."""
+        """Each member's predictions on the link scale, of shape (members, rows, arms)."""
         chunks = np.array_split(points, 1 + len(points) // CHUNK_ROWS)
         scores = torch.cat(
             [self.network(self.network.prepare(chunk.astype(float))) for chunk in chunks], dim=2
@@ -83,14 +83,20 @@ class Ensemble:
         return scores.numpy().transpose(0, 2, 1) + self.scale.offsets
 
     def predict(self, points: Floats) -> Floats:
-        """Expected outcomes under control and treatment, of shape (rows, 2)."""
+        """Expected outcomes in each arm, of shape (rows, arms)."""
         return self.scale.to_outcome(self.links(points).mean(axis=0))
 
 # %% ../../nbs/1_method/10-ensemble.ipynb #aa63c941
-def folds_for(objective: Factual, seed: int) -> np.ndarray:
-    """Folds that share out each arm, and the events of a binary outcome."""
-    strata = 2 * objective.arms[:, 1] + objective.binary * objective.outcome
-    return deal_folds(strata.numpy().astype(int), objective.network.members, seed)
+def folds_for(objective: Factual, seed: int, clusters: np.ndarray | None = None) -> np.ndarray:
+    """Folds that share out each arm, and the events of a binary outcome. A cluster stays whole."""
+    arms = objective.arms.argmax(1).numpy()
+    members = objective.network.members
+    if clusters is None:
+        return deal_folds(
+            2 * arms + objective.binary * objective.outcome.numpy().astype(int), members, seed
+        )
+    usual_arm = np.argmax([np.bincount(clusters, rows) for rows in arm_masks(arms)], axis=0)
+    return deal_folds(usual_arm, members, seed)[clusters]
 
 # %% ../../nbs/1_method/10-ensemble.ipynb #d3633adb
 def train_ensemble(
@@ -100,9 +106,10 @@ def train_ensemble(
     seed: int,
     device: str = "cpu",
     progress: bool = False,
+    clusters: np.ndarray | None = None,
 ) -> tuple[Ensemble, np.ndarray]:
     """Train `objective`'s network. Returns it, and for each row the member that held it out."""
-    arms = objective.arms[:, 1].numpy().astype(int)
-    folds = folds_for(objective, seed)
+    arms = objective.arms.argmax(1).numpy()
+    folds = folds_for(objective, seed, clusters)
     train(objective.to(device), folds, arms, schedule, seed, progress)
     return Ensemble(objective.network.cpu().double().requires_grad_(False), scale), folds

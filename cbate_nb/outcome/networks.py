@@ -32,7 +32,7 @@ def _flattening(size: Tensor, bend: float) -> Tensor:
 
 
 class OutcomeNetwork(nn.Module):
-    """An ensemble that maps prepared rows to scores of shape (members, 2, rows), control first."""
+    """An ensemble that maps prepared rows to scores of shape (members, arms, rows), control first."""
 
     def __init__(self, design: Design, members: int) -> None:
         super().__init__()
@@ -57,6 +57,10 @@ class OutcomeNetwork(nn.Module):
         """Both at once, so that a network can share the work between them."""
         return self(inputs), self.penalty()
 
+    def heads(self) -> list[Tensor]:
+        """The parameters in which the scores are linear, with the constants last. Their second-last axis is the head."""
+        raise NotImplementedError
+
 # %% ../../nbs/1_method/08-networks.ipynb #923cfd67
 def to_arms(heads: Tensor) -> Tensor:
     """Add the common head, which comes first on the second axis, to each arm's own."""
@@ -73,15 +77,22 @@ class Additive(OutcomeNetwork):
     """The neural additive model."""
 
     def __init__(
-        self, design: Design, members: int, hidden: Sequence[int], seed: int, shortcut: bool = True
+        self,
+        design: Design,
+        members: int,
+        hidden: Sequence[int],
+        seed: int,
+        shortcut: bool = True,
+        arms: int = 2,
     ) -> None:
         super().__init__(design, members)
         generator = torch.Generator().manual_seed(seed)
         self.hidden, self.shortcut = list(hidden), shortcut
+        heads = 1 + arms
         self.grid = KnotGrid(design)
-        self.subnetworks = subnetworks(members, design, (*hidden, 3), generator).scale_(-1, 0)
-        self.slopes = uniform((members, 3, len(design.owners)), 0, generator)
-        self.intercepts = uniform((members, 3, 1), 0, generator)
+        self.subnetworks = subnetworks(members, design, (*hidden, heads), generator).scale_(-1, 0)
+        self.slopes = uniform((members, heads, len(design.owners)), 0, generator)
+        self.intercepts = uniform((members, heads, 1), 0, generator)
         self.linear = self.constant(1.0 * (shortcut | ~design.continuous))
         self.knots, self.mass = self.constant(design.knots), self.constant(design.mass)
         self.continuous = self.constant(np.flatnonzero(design.continuous))
@@ -91,10 +102,18 @@ class Additive(OutcomeNetwork):
     def prepare(self, points: Floats) -> Tensor:
         return self.grid.prepare(points)
 
+    def heads(self) -> list[Tensor]:
+        return [
+            self.subnetworks.weights[-1],
+            self.subnetworks.biases[-1],
+            self.slopes,
+            self.intercepts,
+        ]
+
     def curves(self) -> Tensor:
         """The centred subnetworks at their knots: (members, heads, curves, knots)."""
         if not len(self.knots):
-            return self.mass.expand(self.members, 3, -1, -1)
+            return self.mass.expand(*self.slopes.shape[:2], -1, -1)
         inputs = self.grid.inputs.expand(self.members, -1, -1, -1)
         raw = _CURVE_GAIN * self.subnetworks(inputs).transpose(1, 2)
         return raw - (raw * self.mass).sum(3, keepdim=True)
@@ -123,7 +142,7 @@ class Additive(OutcomeNetwork):
 
     @torch.no_grad()
     def term(self, feature: int, columns: Floats) -> Floats:
-        """`q_j` as (members, 2, rows), for the standardised `columns` of one feature."""
+        """`q_j` as (members, arms, rows), for the standardised `columns` of one feature."""
         design = self.design
         own = design.owners == feature
         term = (
@@ -148,10 +167,16 @@ _SCORE_LIMIT = 3.5  # Normal scores stop here, so that the outermost knot's is f
 
 
 class FullyConnected(OutcomeNetwork):
-    """A perceptron whose last hidden layer is shared by the two arms' heads."""
+    """A perceptron whose last hidden layer is shared by the arms' heads."""
 
     def __init__(
-        self, design: Design, members: int, hidden: Sequence[int], seed: int, shortcut: bool = True
+        self,
+        design: Design,
+        members: int,
+        hidden: Sequence[int],
+        seed: int,
+        shortcut: bool = True,
+        arms: int = 2,
     ) -> None:
         super().__init__(design, members)
         generator = torch.Generator().manual_seed(seed)
@@ -159,9 +184,14 @@ class FullyConnected(OutcomeNetwork):
         owners = np.append(design.owners, design.owners[design.continuous & shortcut])
         self.owners = self.constant(owners)
         # With no shortcut to carry the signal at first, the layers must start larger.
-        layers = Layers([members], (len(owners), *hidden, 3), generator, gain=1 if shortcut else 2)
+        layers = Layers(
+            [members], (len(owners), *hidden, 1 + arms), generator, gain=1 if shortcut else 2
+        )
         self.layers = layers.scale_(0, 0.5).scale_(-1, 1 if shortcut else 0)
-        self.slopes = uniform((members, 3, len(owners)), 0, generator)
+        self.slopes = uniform((members, 1 + arms, len(owners)), 0, generator)
+
+    def heads(self) -> list[Tensor]:
+        return [self.layers.weights[-1], self.slopes, self.layers.biases[-1]]
 
     def prepare(self, points: Floats) -> Tensor:
         columns, design = super().prepare(points), self.design

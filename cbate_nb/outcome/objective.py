@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._base.arrays import Floats, standardise
+from .._base.arrays import Floats, arm_masks, standardise
 from ..balance.weights import signed_weights
 from .networks import OutcomeNetwork
 from .scale import OutcomeScale
@@ -37,12 +37,10 @@ class Factual(Trainable):
         self.network, self.binary = network, scale.binary
         self.strength = 2 * penalty / len(points) ** 0.5
         self.inputs = nn.Buffer(network.prepare(points.astype(np.float32, copy=False)))
-        self.arms = nn.Buffer(
-            torch.tensor(np.column_stack([~treated, treated]), dtype=torch.float32)
-        )
+        self.arms = nn.Buffer(torch.tensor(arm_masks(treated).T.copy(), dtype=torch.float32))
         self.outcome = nn.Buffer(torch.tensor(standardise(outcome, scale.origin, scale.unit)))
         self.offsets = nn.Buffer(torch.tensor(scale.offsets, dtype=torch.float32)[:, None])
-        self.noise: Tensor = nn.Buffer(torch.ones(2, dtype=torch.float32))
+        self.noise: Tensor = nn.Buffer(torch.ones(len(scale.offsets), dtype=torch.float32))
         if self.binary and penalty:
             self.noise *= self.outcome.std()
 
@@ -126,11 +124,15 @@ class Regularised(Factual):
         alpha: float,
         beta: float,
         weighted_loss: bool = False,
+        survey: Floats | None = None,
     ) -> None:
         super().__init__(network, points, treated, outcome, scale, penalty)
         self.weights = weights
         self.alpha, self.beta = alpha, beta
         self.weighted_loss = weighted_loss
+        self.survey = nn.Buffer(
+            torch.tensor(np.ones(len(treated)) if survey is None else survey, dtype=torch.float32)
+        )
         # The third term repeats the first one's pull on the network, so the penalty keeps pace.
         self.strength *= 1 + beta * (_LOGISTIC_SLOPE if self.binary else 1)
         signs = signed_weights(np.ones(len(treated)), treated)
@@ -148,8 +150,9 @@ class Regularised(Factual):
         scores, penalty = self.penalised(rows)
         deviance, residuals = self.errors(rows, scores)
         weights = self.weights()[:, rows]
-        factual = deviance * weights.detach() if self.weighted_loss else deviance
-        calibrated = (residuals - self.epsilon * weights * self.signs[rows]).square()
+        survey = self.survey[rows]
+        factual = deviance * (weights.detach() if self.weighted_loss else survey)
+        calibrated = survey * (residuals - self.epsilon * weights * self.signs[rows]).square()
         total = self.average(factual + self.beta * calibrated, rows, training)
         return total + self.alpha * self.weights.imbalance() + penalty
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
-from .._base.arrays import Floats, standardise
+from .._base.arrays import Floats, arm_masks, standardise
 
 # %% ../../nbs/4_internals/outcome/03-scale.ipynb #2d07d005
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class OutcomeScale:
     @classmethod
     def learn(cls, outcome: Floats, treated: np.ndarray) -> "OutcomeScale":
         """Choose the scale from the observed outcomes."""
-        arms = [~treated, treated]
+        arms = arm_masks(treated)
         if len(np.unique(outcome)) == 2:
             rates = [
                 ((outcome[arm] == outcome.max()).sum() + 0.5) / (arm.sum() + 1) for arm in arms

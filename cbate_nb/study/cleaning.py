@@ -8,15 +8,19 @@ __all__ = ['MISSING', 'SPREADSHEET_ERRORS', 'clean']
 # %% ../../nbs/4_internals/study/03-cleaning.ipynb #d98a07f8
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from difflib import get_close_matches
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._base.messages import listed, require_choice
+from .._base.messages import Problems, listed, require_choice, suggestion
 from .files import Cells, FileOptions, folded
+from .formats import TYPED
+from .inputs import MAX_LEVELS
+from .wild import code_concerns
 
 # %% ../../nbs/4_internals/study/03-cleaning.ipynb #10d1208b
 MISSING = {
@@ -81,22 +85,26 @@ def _evidence(column: pd.Series) -> tuple[dict[str, str], str | None]:
 
 
 def _decimal_marks(cells: Cells, names: Sequence[str]) -> dict[str, str]:
+    if not names:
+        return {}
     evidence = {name: _evidence(cells.table[name]) for name in cells.table}
     in_file = {mark for settled, _ in evidence.values() for mark in settled}
     marks = {}
+    problems = Problems()
     for name in names:
         settled, unclear = evidence[name]
+        known = set(settled) or in_file
         if len(settled) == 2:
-            raise ValueError(
+            problems.messages.append(
                 f"Column {name!r} mixes decimal marks, as in {listed(settled.values())}. Make them agree in the file."
             )
-        known = set(settled) or in_file
-        if unclear and len(known) != 1 and ("," in unclear or cells.delimiter == ";"):
-            raise ValueError(
+        elif unclear and len(known) != 1 and ("," in unclear or cells.delimiter == ";"):
+            problems.messages.append(
                 f"In column {name!r}, {unclear!r} could be a decimal or a number of thousands. "
                 "Give the decimal mark with --decimal . or --decimal ,"
             )
         marks[name] = "," if known == {","} else "."
+    problems.raise_any()
     return marks
 
 # %% ../../nbs/4_internals/study/03-cleaning.ipynb #d2f4ec62
@@ -141,48 +149,128 @@ def _meanings(distinct: Sequence[object], mark: str, missing: set[str]) -> list[
     ]
 
 
-def _clean_column(column: pd.Series, mark: str, missing: set[str], codes: list[float]) -> pd.Series:
-    if pd.api.types.is_string_dtype(column.dtype) or isinstance(column.dtype, pd.CategoricalDtype):
-        cells = column.to_numpy(dtype=object)
-        with suppress(
-            ValueError, TypeError
-        ):  # Plain numbers are common, and need none of the work below.
-            if mark == "." and "_" not in "".join(cells):
-                numbers = pd.Series(cells.astype(float), column.index)
-                return numbers.mask(numbers.isin(codes))
-        positions, distinct = pd.factorize(cells)
-        meanings = np.array([*_meanings(list(distinct), mark, missing), None], dtype=object)
-        column = pd.Series(meanings[positions], column.index).infer_objects()
-    return column.mask(column.isin(codes)) if codes else column
+def _clean_column(column: pd.Series, mark: str) -> pd.Series:
+    if not pd.api.types.is_string_dtype(column.dtype):
+        return column
+    cells = column.to_numpy(dtype=object)
+    # Plain numbers are common, and need none of the work below.
+    with suppress(ValueError, TypeError):
+        if mark == "." and "_" not in "".join(cells):
+            return pd.Series(cells.astype(float), column.index)
+    positions, distinct = pd.factorize(cells)
+    meanings = np.array(
+        [*_meanings(list(distinct), mark, MISSING | SPREADSHEET_ERRORS), None], dtype=object
+    )
+    return pd.Series(meanings[positions], column.index).infer_objects()
+
+# %% ../../nbs/4_internals/study/03-cleaning.ipynb #8e5447cb
+def _extra_missing(given: Any, columns: Sequence[str]) -> dict[str, list[str]]:
+    """For each column, the user's own spellings of a missing value."""
+    by_name = {folded(name): name for name in columns}
+    if isinstance(given, Mapping):
+        given = [
+            f"{name}={word}"
+            for name, words in given.items()
+            for word in np.atleast_1d(np.array(words, dtype=object))
+        ]
+    words: dict[str, list[str]] = {name: [] for name in columns}
+    for entry in map(str, [given] if np.ndim(given) == 0 else given):
+        name, equals, word = entry.rpartition("=")
+        if not equals or not re.search(r"\w", name):
+            for own in words.values():
+                own.append(entry)
+        elif folded(name) in by_name:
+            words[by_name[folded(name)]].append(word)
+        else:
+            raise ValueError(
+                f"--missing names the column {name!r}, which the file lacks.{suggestion(name, columns)}"
+            )
+    return words
+
+
+def matching(
+    column: pd.Series, words: Iterable[object], labels: Mapping[Any, str], mark: str = "."
+) -> pd.Series:
+    """A mask of the cells that are one of `words`, as a number, as text, or as the label of a code."""
+    wanted = {folded(word) for word in words}
+    numbers = {_number(word, mark) for word in wanted} - {None}
+    hits = [
+        value
+        for value in column.dropna().unique()
+        if value in numbers
+        or folded(value) in wanted
+        or value in labels
+        and folded(labels[value]) in wanted
+    ]
+    return column.isin(hits)
+
+
+def _are_digit_labels(column: pd.Series) -> bool:
+    if pd.api.types.infer_dtype(column) != "string":
+        return False
+    counts = column[column.str.strip() != ""].value_counts()
+    return bool(
+        counts.index.str.fullmatch(r"\s*\d+\s*").all()
+        and counts.mean() >= 2
+        and len(counts) <= MAX_LEVELS
+    )
+
+
+def _as_declared(cells: Cells, name: str) -> pd.Series | None:
+    """The column, if its file has settled what it is."""
+    column = cells.table[name]
+    if cells.ending in (".parquet", ".pq") or isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    if name in cells.labels or cells.ending in TYPED and _are_digit_labels(column):
+        is_text = pd.api.types.infer_dtype(column) == "string"
+        return column.str.strip().replace("", None).astype("category") if is_text else column
+    return None
+
+
+def _doubts(table: pd.DataFrame) -> Iterator[str]:
+    for name, column in table.select_dtypes("number").items():
+        yield from code_concerns(str(name), column.to_numpy(dtype=float, na_value=np.nan))
+    for name, column in table.select_dtypes(exclude=["number", "category"]).items():
+        for rare, common in _likely_typos(column).items():
+            yield f"Column {name!r} has the rare label {rare!r}, kept apart from {common!r}. Correct it if they are the same."
 
 # %% ../../nbs/4_internals/study/03-cleaning.ipynb #38fdb006
 def clean(
     cells: Cells, names: Sequence[str] | None = None, options: FileOptions | None = None
 ) -> pd.DataFrame:
     """The columns in `names`, or all of them, as numbers and labels. Doubts go to `cells.notes`."""
-    names, options = list(cells.table if names is None else names), options or FileOptions()
+    names = list(cells.table if names is None else names)
+    options = options or FileOptions()
     if options.decimal is not None:
         require_choice("decimal", options.decimal, [".", ","])
+    declared = {name: _as_declared(cells, name) for name in names}
+    undecided = [name for name in names if declared[name] is None]
     marks = (
-        dict.fromkeys(names, options.decimal) if options.decimal else _decimal_marks(cells, names)
+        dict.fromkeys(undecided, options.decimal)
+        if options.decimal
+        else _decimal_marks(cells, undecided)
     )
-    extra = [options.missing] if isinstance(options.missing, str) else options.missing
-    missing = MISSING | SPREADSHEET_ERRORS | {folded(word) for word in extra}
-    codes = [
-        code for word in extra if (code := _number(str(word), options.decimal or ".")) is not None
-    ]
-    table = pd.DataFrame(
-        {name: _clean_column(cells.table[name], marks[name], missing, codes) for name in names}
-    )
-    for name, column in table.select_dtypes("number").items():
-        for code in (-9, -99, -999, -9999):
-            if (column == code).any() and not (column[column != code] < code / 3).any():
-                cells.notes.append(
-                    f"Column {name!r} has {code}, which was used as a number. If it means missing, add --missing={code}."
-                )
-    for name, column in table.select_dtypes(exclude="number").items():
-        for rare, common in _likely_typos(column).items():
-            cells.notes.append(
-                f"Column {name!r} has the rare label {rare!r}, kept apart from {common!r}. Correct it if they are the same."
-            )
+    extra = _extra_missing(options.missing, list(cells.table))
+    columns, blanked = {}, []
+    for name in names:
+        words, labels = extra[name], cells.labels.get(name, {})
+        column = declared[name]
+        if column is None:
+            column = _clean_column(cells.table[name], marks[name])
+        if words and (hits := matching(column, words, labels, options.decimal or ".")).any():
+            values = [
+                f"{value:.12g}" if isinstance(value, float) else value
+                for value in column[hits].unique()
+            ]
+            blanked.append(f"{listed(values)} in {name!r} ({hits.sum():,} rows)")
+            column = column.mask(hits)
+            if name in marks:  # What is left may now be all numbers, or all yes and no.
+                column = _clean_column(
+                    cells.table[name].astype(object).mask(hits, ""), marks[name]
+                ).infer_objects()
+        columns[name] = column
+    if blanked:
+        cells.notes.append(f"Made missing on request: {'; '.join(blanked)}.")
+    table = pd.DataFrame(columns)
+    cells.notes.extend(_doubts(table))
     return table

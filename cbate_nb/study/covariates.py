@@ -9,15 +9,25 @@ __all__ = ['Feature', 'Encoder']
 import re
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._base.arrays import Floats, standardise
-from .._base.messages import DataWarning, listed, suggestion
-from .inputs import MAX_COLUMNS, MAX_LEVELS, as_table
+from cbate_nb._base.messages import (
+    DataWarning,
+    Problems,
+    either,
+    leave_out,
+    listed,
+    option,
+    suggestion,
+)
+from .inputs import MAX_COLUMNS, MAX_LEVELS, as_table, in_pandas
+from .suspects import named_like_codes, weight_concerns
+from .wild import code_concerns, tame_limits
 
 # %% ../../nbs/4_internals/study/06-covariates.ipynb #82c53a10
 @dataclass(frozen=True)
@@ -36,6 +46,10 @@ class Feature:
         The number, or the level's position, that stands in for a gap.
     missing : int
         How many gaps the training rows had.
+    low, high : float, optional
+        The limits that wild values are pulled in to, on a side that had any.
+    wild : int
+        How many of the training rows were pulled in.
     """
 
     name: str
@@ -43,6 +57,9 @@ class Feature:
     two_valued: bool
     fill: float
     missing: int
+    low: float | None = None
+    high: float | None = None
+    wild: int = 0
 
     @property
     def continuous(self) -> bool:
@@ -57,7 +74,8 @@ class Feature:
     def values(self, column: pd.Series) -> Floats:
         """The column as numbers or as positions in `levels`, with NaN for a gap."""
         if not self.levels:
-            return _numbers(column, self.name)
+            numbers = _numbers(column, self.name)
+            return np.clip(numbers, self.low, self.high) if self.wild else numbers
         labels = _labels(column)
         unseen = [label for label in labels.cat.categories if label not in self.levels]
         if unseen:
@@ -92,9 +110,12 @@ class Feature:
         columns = filled == np.arange(len(self.levels)) if len(self.levels) > 2 else filled
         return np.column_stack([columns, gaps] if self.missing else [columns]).astype(float)
 
-# %% ../../nbs/4_internals/study/06-covariates.ipynb #7652edf2
-_DECLARE = "name the column in `categorical=` (--categorical)"
+# %% ../../nbs/4_internals/study/06-covariates.ipynb #529ba04f
 _QUANTITY = r"\s*[$€£¥<>~(]?\s*[-+]?\d[\d.,:' ]*(%|[$€£¥)]| ?[A-Za-z]{2,5})?\s*"
+
+
+def _declare() -> str:
+    return f"name the column in {option('categorical')}"
 
 
 def _label(value: object) -> str:
@@ -127,7 +148,7 @@ def _numbers(column: pd.Series, name: str) -> Floats:
     if gaps.any() and len(words := column[gaps & column.notna().to_numpy()]):
         raise ValueError(
             f"Covariate {name!r} is numeric but has text in {len(words)} row(s): {listed(words.unique())}. "
-            f"Correct those values, make them missing (--missing), or {_DECLARE}."
+            f"Correct those values, make them missing{either('', ' (--missing)')}, or {_declare()}."
         )
     if np.isinf(numbers).any():
         raise ValueError(
@@ -148,6 +169,15 @@ _DAYS = [
 _DATE = rf"\s*({'|'.join(_DAYS)})([ T]\d\d?:\d\d.*)?\s*"
 
 
+def _are_codes(name: str, counts: pd.Series) -> bool:
+    """Whether text made of digits labels groups, as postcodes do. `counts` has each value's rows."""
+    digits = counts.index
+    if not digits.str.fullmatch(r"\d+").all() or counts.mean() < 2 or len(digits) > MAX_LEVELS:
+        return False
+    one_width = digits.str.len().nunique() == 1 and len(digits[0]) > 2
+    return bool(one_width or digits.str.match(r"0\d").any() or named_like_codes(name))
+
+
 def _is_numeric(column: pd.Series, name: str, concerns: list[str]) -> bool:
     """Whether a column that was not declared categorical should be read as numbers."""
     if column.dtype.kind in "iuf":
@@ -165,23 +195,25 @@ def _is_numeric(column: pd.Series, name: str, concerns: list[str]) -> bool:
     ):
         raise ValueError(
             f"Covariate {name!r} holds dates or times. Convert it to a number, such as days "
-            "since the study began, or leave it out (--exclude)."
+            f"since the study began, or {leave_out()}."
         )
     if kind == "complex":
         raise ValueError(f"Covariate {name!r} is complex. Split it into real columns.")
     numeric = pd.to_numeric(text.index, errors="coerce").notna()
     share, many = text[numeric].sum() / len(seen), numeric.sum() > 10
+    if _are_codes(name, text):
+        return False
     if many and (share >= 0.5 or (~numeric).sum() <= 5) or 0.9 <= share < 1:
         return True
     if len(text) > 20 and (with_units := text.index.str.fullmatch(_QUANTITY)).mean() > 0.8:
         raise ValueError(
             f"Covariate {name!r} seems to hold numbers written as text, such as {listed(text.index[with_units], 2)}. "
-            f"Convert them to plain numbers, or {_DECLARE}."
+            f"Convert them to plain numbers, or {_declare()}."
         )
     if 0.5 <= share < 1:
         concerns.append(
             f"Covariate {name!r} mixes numbers with {listed(text.index[~numeric])} and is treated as "
-            f"categorical. Correct those values, or {_DECLARE}."
+            f"categorical. Correct those values, or {_declare()}."
         )
     return False
 
@@ -226,9 +258,16 @@ def _learn_feature(
             f"Covariate {name!r} is a different whole number in every row, like an identifier."
         )
         concerns.append(f"{message} Remove it unless it is a measurement.")
-    return Feature(
+    feature = Feature(
         name, levels, len(distinct) == 2, float(np.quantile(seen, 0.5, method="lower")), missing
     )
+    if not feature.continuous:
+        return feature
+    concerns += code_concerns(name, seen) + weight_concerns(name, seen)
+    low, high = tame_limits(seen)
+    if low is None and high is None:
+        return feature
+    return replace(feature, low=low, high=high, wild=int(np.sum(np.clip(seen, low, high) != seen)))
 
 # %% ../../nbs/4_internals/study/06-covariates.ipynb #a6c6c764
 @dataclass(frozen=True)
@@ -262,15 +301,18 @@ class Encoder:
         table = as_table(table)
         names = [categorical] if isinstance(categorical, str) else categorical
         declared = [] if names is None else [str(name) for name in names]
-        for name in declared:
-            if name not in table:
-                raise ValueError(
-                    f"The categorical column {name!r} is not a covariate.{suggestion(name, table)}"
-                )
+        problems = Problems()
+        problems.messages += [
+            f"The categorical column {name!r} is not a covariate.{suggestion(name, table)}"
+            for name in declared
+            if name not in table
+        ]
         concerns: list[str] = []
-        learned = {
-            name: _learn_feature(table[name], name, name in declared, concerns) for name in table
-        }
+        learned = {}
+        for name in table:
+            with problems:
+                learned[name] = _learn_feature(table[name], name, name in declared, concerns)
+        problems.raise_any()
         features = [feature for feature in learned.values() if isinstance(feature, Feature)]
         ignored = {name: reason for name, reason in learned.items() if isinstance(reason, str)}
         if not features:
@@ -324,7 +366,12 @@ class Encoder:
     def values(self, X: Any) -> Floats:
         """One column per feature, from `Feature.values`. DataFrames are matched by name."""
         table = as_table(X)
-        if not isinstance(X, pd.DataFrame | pd.Series | dict):
+        named = isinstance(in_pandas(X), pd.DataFrame | pd.Series | dict)
+        # A fit that knew its columns only by position reads a Polars or Arrow table that way too.
+        by_position = not isinstance(X, pd.DataFrame | pd.Series | dict) and self.columns == [
+            str(place) for place in range(len(self.columns))
+        ]
+        if not named or by_position:
             if table.shape[1] != len(self.columns):
                 raise ValueError(
                     f"The fit had {len(self.columns)} covariates, but these rows have {table.shape[1]}. "

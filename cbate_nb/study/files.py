@@ -10,8 +10,11 @@ import codecs
 import csv
 import io
 import re
+import warnings
+import zipfile
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass, field
 from itertools import islice, zip_longest
 from pathlib import Path
@@ -20,6 +23,7 @@ from typing import Any
 import pandas as pd
 
 from .._base.messages import listed, suggestion
+from .formats import TYPED, Labels, TooLarge, read_typed, require_size, unpack
 from .inputs import MAX_COLUMNS, MAX_FILE_BYTES, MAX_ROWS
 
 # %% ../../nbs/4_internals/study/01-files.ipynb #37278a07
@@ -38,9 +42,12 @@ class FileOptions:
     header_row : int, optional
         The row that holds the column names, counting from 1.
     sheet : str, optional
-        The name of an Excel sheet.
-    missing : sequence of str
-        More spellings of a missing value, such as "-99".
+        The name of an Excel sheet, or of a data frame in an R file.
+    missing : sequence or mapping
+        More codes or labels for a missing value: "-99" for every column, "age=999" for one, or
+        a mapping such as `{"age": [999]}`.
+    catalog : str or Path, optional
+        A SAS catalog (.sas7bcat) with the labels for a SAS file's codes.
     """
 
     encoding: str | None = None
@@ -48,16 +55,22 @@ class FileOptions:
     decimal: str | None = None
     header_row: int | None = None
     sheet: str | None = None
-    missing: Sequence[str] = ()
+    missing: Sequence[Any] | Mapping[str, Any] = ()
+    catalog: str | Path | None = None
 
 # %% ../../nbs/4_internals/study/01-files.ipynb #c953ac9f
 @dataclass
 class Cells:
-    """A file's table before cleaning. It is indexed by row number, as an editor would show it."""
+    """A file's table before cleaning. It is indexed by row number, as an editor would show it.
+
+    `ending` names its format, and `labels` holds the labels of any column that is stored as codes.
+    """
 
     table: pd.DataFrame
     delimiter: str | None = None
     notes: list[str] = field(default_factory=list)
+    ending: str = ""
+    labels: Labels = field(default_factory=dict)
 
 # %% ../../nbs/4_internals/study/01-files.ipynb #539a9fac
 def folded(name: object) -> str:
@@ -130,8 +143,8 @@ def _guess_delimiter(text: str) -> str:
     return best if regularity(best) > regularity(" ") / 2 else " "
 
 
-def _text_rows(path: Path, options: FileOptions, notes: list[str]) -> tuple[list[Row], str]:
-    text = _decode(path.read_bytes(), options.encoding, notes)
+def _text_rows(content: bytes, options: FileOptions, notes: list[str]) -> tuple[list[Row], str]:
+    text = _decode(content, options.encoding, notes)
     hint = re.match(r'"?sep=(.)"?[\r\n]', text)
     delimiter = options.delimiter or (hint[1] if hint else _guess_delimiter(text))
     delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter
@@ -291,32 +304,59 @@ def _sheet_rows(
     ]
 
 
-def _read_excel(path: Path, options: FileOptions) -> dict[str, pd.DataFrame]:
-    return pd.read_excel(path, sheet_name=None, header=None, dtype=object, keep_default_na=False)
+_EXCEL = (".xlsx", ".xlsm", ".xls")
 
 
-def _read_parquet(path: Path, options: FileOptions) -> pd.DataFrame:
-    table = pd.read_parquet(path)
-    return table.reset_index(drop=None in table.index.names)
+def _read_excel(content: bytes) -> dict[str, pd.DataFrame]:
+    if content.startswith(b"PK"):
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            require_size(
+                sum(part.file_size for part in archive.infolist()), MAX_FILE_BYTES, "The workbook"
+            )
+    # xlrd writes its remarks to the stream that it found on import, unless it is given another.
+    old_format = content.startswith(b"\xd0\xcf\x11\xe0")
+    quiet = {"logfile": io.StringIO()} if old_format else None
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        return pd.read_excel(
+            io.BytesIO(content),
+            sheet_name=None,
+            header=None,
+            dtype=object,
+            keep_default_na=False,
+            engine_kwargs=quiet,
+        )
 
 
-def _read_statistical(path: Path, options: FileOptions) -> pd.DataFrame:
-    import pyreadstat
+def _choose_table(
+    tables: dict[str, pd.DataFrame], name: str | None, expected: Iterable[str]
+) -> pd.DataFrame:
+    if len(tables) == 1:
+        return next(iter(tables.values()))
+    if name is None:
+        wanted = {folded(column) for column in expected}
+        likely = [key for key, table in tables.items() if wanted <= set(map(folded, table.columns))]
+        if len(likely) != 1:
+            raise ValueError(
+                f"The file has the tables {listed(likely or tables)}. Choose one with --sheet."
+            )
+        name = likely[0]
+    if name not in tables:
+        raise ValueError(f"The file has no table {name!r}.{suggestion(name, tables)}")
+    return tables[name]
 
-    kind = {".zsav": "sav", ".xpt": "xport"}.get(path.suffix.lower(), path.suffix.lower()[1:])
-    labels = (
-        {"apply_value_formats": True, "formats_as_category": False}
-        if kind in ("dta", "sav")
-        else {}
-    )
-    return getattr(pyreadstat, f"read_{kind}")(str(path), encoding=options.encoding, **labels)[0]
 
-
-_READERS: dict[str, Any] = {
-    **dict.fromkeys([".xlsx", ".xlsm", ".xls"], _read_excel),
-    **dict.fromkeys([".parquet", ".pq"], _read_parquet),
-    **dict.fromkeys([".dta", ".sav", ".zsav", ".sas7bdat", ".xpt"], _read_statistical),
-}
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        with redirect_stdout(io.StringIO()):
+            yield
+    except TooLarge:
+        raise
+    except Exception as error:  # Each library has its own errors for a damaged file.
+        reason = " ".join(str(error).split())
+        raise ValueError(
+            f"{path.name} cannot be read as {path.suffix}: {reason}. Save it again, or as CSV."
+        ) from error
 
 # %% ../../nbs/4_internals/study/01-files.ipynb #5726358c
 def read_cells(
@@ -325,29 +365,31 @@ def read_cells(
     """The table in the file at `path`. Column names that are `expected` help to find it."""
     path = Path(path)
     options = options or FileOptions()
+    for needed in filter(None, [path, options.catalog]):
+        if not Path(needed).is_file():
+            raise ValueError(f"There is no file at {needed}. Check the path.")
+    require_size(path.stat().st_size, MAX_FILE_BYTES, path.name)
+    with _reading(path):
+        content, ending = unpack(path, MAX_FILE_BYTES)
+    if options.catalog is not None and ending not in (".sas7bdat", ".xpt"):
+        raise ValueError("Only a SAS file has a catalog. Leave out --catalog.")
     notes: list[str] = []
+    labels: Labels = {}
     delimiter = None
-    if not path.is_file():
-        raise ValueError(f"There is no file at {path}. Check the path.")
-    if path.stat().st_size > MAX_FILE_BYTES:
-        raise ValueError(
-            f"{path.name} is over the limit of {MAX_FILE_BYTES / 1e9:g} GB. Save fewer columns or rows."
-        )
-    if reader := _READERS.get(path.suffix.lower()):
-        try:
-            content = reader(path, options)
-        except Exception as error:  # Each library has its own errors for a damaged file.
-            raise ValueError(
-                f"{path.name} cannot be read as {path.suffix}: {error}. Save it again, or as CSV."
-            ) from error
-        if isinstance(content, dict):
-            table = _table_from(
-                _sheet_rows(content, options.sheet, expected), options.header_row, expected, notes
+    if ending in TYPED:
+        with _reading(path):
+            tables, labels = read_typed(
+                content, ending, MAX_FILE_BYTES, options.encoding, options.catalog
             )
-        else:
-            _require_width(content.shape[1])
-            table = content.set_axis(range(1, len(content) + 1))
+        table = _choose_table(tables, options.sheet, expected)
+        _require_width(table.shape[1])
+        table = table.set_axis(range(1, len(table) + 1))
     else:
-        rows, delimiter = _text_rows(path, options, notes)
+        if ending in _EXCEL:
+            with _reading(path):
+                sheets = _read_excel(content)
+            rows = _sheet_rows(sheets, options.sheet, expected)
+        else:
+            rows, delimiter = _text_rows(content, options, notes)
         table = _table_from(rows, options.header_row, expected, notes)
-    return Cells(_with_tidy_names(table, notes), delimiter, notes)
+    return Cells(_with_tidy_names(table, notes), delimiter, notes, ending, labels)
