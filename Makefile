@@ -37,7 +37,7 @@ notebooks: export
 	$(ONE_THREAD) $(BIN)/nbdev-test --save
 	$(BIN)/nbdev-clean
 
-site: .venv/dev.stamp
+site: .venv/dev.stamp .venv/katex.stamp
 	$(ONE_THREAD) $(BIN)/python .ci/build_site.py
 
 test-baselines: .venv/dev.stamp .venv/baselines.stamp
@@ -66,6 +66,10 @@ $(BIN)/python:
 
 .venv/core.stamp: settings.ini pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable .
+	touch $@
+
+.venv/katex.stamp: constraints.txt | $(BIN)/python
+	$(INSTALL) --no-deps djangocms-katex
 	touch $@
 
 .venv/%.stamp: settings.ini pyproject.toml constraints.txt | $(BIN)/python

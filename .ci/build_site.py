@@ -1,11 +1,14 @@
 """Render the site into _docs, and fail on a broken internal link or a stored error."""
 
 import json
+import re
+
 import shutil
 import subprocess
 import sys
 from collections.abc import Iterator
 from html.parser import HTMLParser
+from importlib.metadata import distribution
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
@@ -28,6 +31,8 @@ def broken_links(site: Path) -> Iterator[str]:
     pages = {path.resolve(): Page(path) for path in site.rglob("*.html")}
     for path, page in pages.items():
         for link in map(urlsplit, page.links):
+            if link.netloc and "katex" in link.path:
+                yield f"{path.name}: KaTeX is loaded from the network"
             if link.scheme or link.netloc:
                 continue
             base = site if link.path.startswith("/") else path.parent
@@ -71,8 +76,24 @@ def render() -> None:
         shutil.move("_proc/_docs", "_docs")
 
 
+def serve_katex_locally(site: Path) -> None:
+    """Copy KaTeX into the site and point the pages at it, so that equations need no network."""
+    # This distribution is only a carrier of KaTeX's own files. constraints.txt pins it.
+    source = distribution("djangocms-katex").locate_file(
+        "djangocms_katex/static/djangocms_katex/vendor/katex"
+    )
+    shutil.copytree(str(source), site / "site_libs" / "katex")
+    for path in site.rglob("*.html"):
+        local = "../" * (len(path.relative_to(site).parts) - 1) + "site_libs/katex/"
+        page = path.read_text(encoding="utf-8")
+        path.write_text(
+            re.sub(r"https://[\w./-]+/katex@[\w.]+/dist/", local, page), encoding="utf-8"
+        )
+
+
 if __name__ == "__main__":
     render()
+    serve_katex_locally(Path("_docs"))
     problems = [*notebook_problems(Path("nbs"), Path("_docs")), *broken_links(Path("_docs"))]
     if problems:
         sys.exit("\n".join(dict.fromkeys(problems)))

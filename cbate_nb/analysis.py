@@ -278,7 +278,7 @@ def read_study(
     cells = read_cells(path, settings, expected=[treatment, outcome])
     columns = list(cells.table)
     problems = Problems()
-    roles = {}
+    roles: dict[str, str] = {}
     for role, name in {
         "treatment": treatment,
         "outcome": outcome,

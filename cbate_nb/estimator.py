@@ -400,7 +400,12 @@ class CBATE(BaseEstimator):
         return equality_test(self)
 
     def subgroups(
-        self, by: Any, level: float = 0.95, *, bins: int | Sequence[float] = 4, arm: object = None
+        self,
+        by: Any,
+        level: float = 0.95,
+        *,
+        bins: int | Sequence[float] | None = None,
+        arm: object = None,
     ) -> pd.DataFrame:
         """The effect within each group. The column `p_difference` tests that the groups' effects are equal.
 
@@ -410,8 +415,9 @@ class CBATE(BaseEstimator):
             A covariate's name, or a label for each row that was settled before the treatment.
         level : float
             The confidence level.
-        bins : int or sequence of float
-            For a number, how many groups of equal size to make, or where to cut it.
+        bins : int or sequence of float, optional
+        For a number, how many groups of equal size to make, or where to cut it. By default it is
+        cut into quarters, unless it has only a few values.
         arm : optional
             Among several arms, one to compare with the reference, or a pair. By default, each in turn.
         """

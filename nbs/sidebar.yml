@@ -6,6 +6,7 @@ website:
       - section: The method
         contents:
           - 1_method/01-potential-outcomes.ipynb
+          - 1_method/02-propensity.ipynb
           - 1_method/03-energy.ipynb
           - 1_method/04-bound.ipynb
           - 1_method/05-weights.ipynb
@@ -17,14 +18,19 @@ website:
           - 1_method/11-convergence.ipynb
           - 1_method/12-refine.ipynb
           - 1_method/13-scores.ipynb
-          - 1_method/16-differences.ipynb
+          - 1_method/14-efficiency.ipynb
+          - 1_method/15-differences.ipynb
       - section: The guide
         contents:
           - 2_practice/01-nhefs.ipynb
           - 2_practice/02-your-data.ipynb
+          - 2_practice/03-warnings.ipynb
           - 2_practice/04-balance.ipynb
           - 2_practice/05-weights-alone.ipynb
+          - 2_practice/06-means.ipynb
           - 2_practice/07-shapes.ipynb
+          - 2_practice/08-design.ipynb
+          - 2_practice/09-arms.ipynb
           - 2_practice/10-hidden-confounding.ipynb
           - 2_practice/11-sharing.ipynb
           - 2_practice/12-large-data.ipynb

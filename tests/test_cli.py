@@ -90,8 +90,8 @@ def test_demo_finds_the_textbook_effect(capsys):
         ("import cbate_nb.cli as cli; cli._parser().format_help()", "torch pandas"),
         ("from cbate_nb import energy_weights", "torch"),
         (
-            "import cbate_nb.report, cbate_nb.analysis",
-            "nbdev fastcore econml cbate_nb.methods cbate_nb.datasets",
+            "import cbate_nb.present.report, cbate_nb.analysis",
+            "nbdev fastcore econml cbate_nb.experiments cbate_nb.datasets",
         ),
     ],
 )

@@ -12,10 +12,11 @@ from sklearn.exceptions import NotFittedError
 from threadpoolctl import threadpool_info
 from tqdm import tqdm
 
-from cbate_nb import CBATE, training
-from cbate_nb.balancing import target_rows
-from cbate_nb.inputs import DataWarning
-from cbate_nb.simulations import confounded
+from cbate_nb import CBATE, energy_weights
+from cbate_nb._base.messages import DataWarning
+from cbate_nb.balance.programmes import target_rows
+from cbate_nb.experiments.simulations import confounded
+from cbate_nb.outcome import training
 
 quick = partial(CBATE, steps=15)
 
@@ -64,12 +65,16 @@ def test_seeds_decide_the_result_and_global_state_is_untouched(parts):
     )
 
 
-@pytest.mark.parametrize(("mode", "blind"), [("staged", True), ("joint", False)])
-def test_only_joint_weights_see_the_outcome(parts, mode, blind):
+@pytest.mark.parametrize(
+    ("settings", "blind"),
+    [({"metric": "standard"}, True), ({}, False), ({"training": "joint"}, False)],
+)
+def test_which_weights_see_the_outcome(parts, settings, blind):
     X, treatment, outcome = parts
     first, second = (
-        quick(training=mode, hidden=[8]).fit(X, treatment, y) for y in (outcome, outcome**3)
+        quick(**settings, hidden=[8]).fit(X, treatment, y) for y in (outcome, outcome**3)
     )
+    assert np.array_equal(first.design_weights_, energy_weights(X, treatment).weights)
     assert np.array_equal(first.weights_, second.weights_) == blind
     assert np.bincount(treatment, first.weights_) == pytest.approx(np.bincount(treatment))
     assert first.weights_.min() >= 0 and first.epsilon_ != 0
@@ -176,6 +181,7 @@ def test_mistakes_in_the_data_are_named(parts, message):
         {"model": "tree"},
         {"estimand": "all"},
         {"beta": -1},
+        {"metric": "best"},
         {"members": 1},
         {"hidden": 8},
         {"ridge": np.nan},

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cbate_nb.benchmarks import load_benchmark, score
 from cbate_nb.cli import main
 from cbate_nb.datasets import read_acic2018, read_ihdp
-from cbate_nb.methods import METHODS, Method, Result
-from cbate_nb.runner import run
-from cbate_nb.simulations import confounded
-from cbate_nb.tables import read_results, tabulate
+from cbate_nb.experiments.benchmarks import load_benchmark, score
+from cbate_nb.experiments.methods import METHODS, Method, Result
+from cbate_nb.experiments.runner import run
+from cbate_nb.experiments.simulations import confounded
+from cbate_nb.experiments.tables import read_results, tabulate
 
 TASKS = []
 
@@ -135,3 +135,63 @@ def test_library_baselines_remove_confounding(name):
     naive, adjusted = (score(METHODS[method], study, 1) for method in ["difference", name])
     assert abs(adjusted["estimate"] - adjusted["truth"]) < (naive["estimate"] - naive["truth"]) / 4
     assert adjusted["low"] < adjusted["estimate"] < adjusted["high"]
+
+
+def drifting(task):
+    return Result(task.seed + DRIFT[0])
+
+
+DRIFT = [0]
+
+
+@pytest.mark.parametrize(("drift", "adopted"), [(0, True), (0.01, False)])
+def test_rechecked_rows_are_kept_only_if_they_still_match(tmp_path, monkeypatch, drift, adopted):
+    def fits(**options):
+        methods = {"mine": Method("Mine", f"{__name__}:drifting")}
+        return run(
+            load_benchmark("ihdp"),
+            methods,
+            tmp_path,
+            replications=4,
+            jobs=1,
+            progress=False,
+            **options,
+        )
+
+    fits()
+    monkeypatch.setattr("cbate_nb.experiments.runner.code_digest", lambda *_: "edited")
+    monkeypatch.setattr(f"{__name__}.DRIFT", [drift])
+    assert fits(recheck=2)["estimate"].tolist() == pytest.approx(np.arange(1, 5) + drift)
+    assert len(pd.read_csv(tmp_path / "ihdp-simulated.csv")) == (4 if adopted else 8)
+    assert ("adopted" in (tmp_path / "ihdp-simulated.json").read_text()) == adopted
+
+
+def test_a_competition_is_scored_beside_its_entries(tmp_path, capsys):
+    study = confounded(100)
+    study.X.to_csv(tmp_path / "x.csv", index=False)
+    drawn = pd.DataFrame({"z": 1 * study.treated, "y": study.outcome, "effect": study.effects})
+    names = [
+        f"{replication}-{setting:02d}" for replication in (1, 2, 3) for setting in range(1, 78)
+    ]
+    for name in names:
+        drawn.to_csv(tmp_path / f"{name}.csv", index=False)
+    estimate = study.effects[study.treated].mean() + 0.25 * drawn["y"].std()
+    entries = pd.DataFrame(
+        {"entry": "theirs", "replication": names, "estimate": estimate, "low": 0, "high": 9}
+    )
+    entries.to_csv(tmp_path / "entries.csv", index=False)
+    words = [
+        "reproduce",
+        "acic2016-competition",
+        "--data",
+        str(tmp_path),
+        "--output",
+        str(tmp_path / "out"),
+    ]
+    assert main([*words, "--methods", "difference", "--replications", "2", "--jobs", "1"]) == 0
+    line = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("theirs"))
+    assert [float(word) for word in line.split()[1:5]] == pytest.approx(
+        [0.25, 0.25, 0.25, 1], abs=1e-3
+    )
+    assert main([*words, "--methods", "tarnet"]) == 2
+    assert "ATE only" in capsys.readouterr().err

@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cbate_nb import files
 from cbate_nb.analysis import read_study
-from cbate_nb.cleaning import clean
-from cbate_nb.weighting import Sample
+from cbate_nb.study import files
+from cbate_nb.study.cleaning import clean
+from cbate_nb.study.sample import Sample
 
 read = partial(read_study, treatment="drug", outcome="score")
 

@@ -8,13 +8,12 @@ import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
 
-from cbate_nb import CBATE
-from cbate_nb.analysis import write_rows
-from cbate_nb.balance_plots import plot_distribution
-from cbate_nb.report import render
-from cbate_nb.sensitivity import sensitivity
-from cbate_nb.shape_plots import plot_breakdown, plot_shape
-from cbate_nb.shapes import break_down, shape_table
+from cbate_nb import CBATE, write_rows
+from cbate_nb.effects.e_values import sensitivity
+from cbate_nb.effects.shapes import break_down, shape_table
+from cbate_nb.present.balance_plots import plot_distribution
+from cbate_nb.present.report import render
+from cbate_nb.present.shape_plots import plot_breakdown, plot_shape
 
 MARKUP, DOLLARS = "<script>document.title='x'</script>", r"from $1 to \bad $2"
 
@@ -79,7 +78,7 @@ def test_gaps_and_categories_are_drawn_and_add_up(fit, parts):
         plot_breakdown(fit, X)
 
 
-@pytest.mark.filterwarnings("ignore::cbate_nb.inputs.DataWarning")
+@pytest.mark.filterwarnings("ignore::cbate_nb.DataWarning")
 def test_a_binary_outcome_with_the_fully_connected_model(parts):
     X, treatment, outcome = parts
     event = outcome > 5.5

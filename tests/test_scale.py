@@ -9,13 +9,14 @@ from distributed import Client, LocalCluster, SchedulerPlugin
 from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
 
-from cbate_nb import CBATE, blocks, diagnostics, energy_weights, tilt, weighting
-from cbate_nb.benchmarks import load_benchmark
+from cbate_nb import CBATE, energy_weights
+from cbate_nb.balance import blocks, diagnostics, tilt, weighting
+from cbate_nb.balance.diagnostics import balance_summary
 from cbate_nb.cli import main
-from cbate_nb.diagnostics import balance_summary
-from cbate_nb.methods import METHODS
-from cbate_nb.runner import run
-from cbate_nb.simulations import confounded
+from cbate_nb.experiments.benchmarks import load_benchmark
+from cbate_nb.experiments.methods import METHODS
+from cbate_nb.experiments.runner import run
+from cbate_nb.experiments.simulations import confounded
 
 
 @pytest.fixture
@@ -50,7 +51,7 @@ def test_blocks_come_close_to_the_exact_balance(small_blocks, options):
     [{"intercept": -4.9}, {"binary": True, "baseline": -5.5}],
     ids=["1% treated", "rare outcome"],
 )
-@pytest.mark.filterwarnings("ignore::cbate_nb.inputs.DataWarning")
+@pytest.mark.filterwarnings("ignore::cbate_nb.DataWarning")
 def test_rare_treatments_and_outcomes(small_blocks, design):
     study = confounded(8000, seed=1, **design)
     fit = CBATE(estimand="att", steps=100).fit(study.X, study.treated, study.outcome)
@@ -74,7 +75,7 @@ def test_blocks_balance_an_interaction_nearly_as_well_as_the_exact_solve(small_b
     assert abs(imbalance("blocks")) < 1.5 * imbalance("exact")
 
 
-@pytest.mark.filterwarnings("ignore::cbate_nb.inputs.DataWarning")
+@pytest.mark.filterwarnings("ignore::cbate_nb.DataWarning")
 @pytest.mark.parametrize("estimand", ["ate", "att"])
 def test_blocks_stratify_discrete_covariates(small_blocks, estimand):
     rng = np.random.default_rng(0)

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cbate_nb import CBATE, storage
-from cbate_nb.report import render
+from cbate_nb.present.report import render
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -22,7 +22,7 @@ SAVED = Path(__file__).parent / "saved"
     binary=st.booleans(),
     name=st.sampled_from(["$array", 'é\n"', "0"]),
 )
-@pytest.mark.filterwarnings("ignore::cbate_nb.inputs.DataWarning")
+@pytest.mark.filterwarnings("ignore::cbate_nb.DataWarning")
 def test_round_trip(parts, tmp_path_factory, model, training, estimand, binary, name):
     X, treatment, outcome = parts
     X = X.assign(**{name: 1})

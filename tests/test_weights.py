@@ -9,10 +9,11 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 from sklearn.exceptions import ConvergenceWarning
 
-from cbate_nb import energy_distance, energy_weights, solver
-from cbate_nb.energy import distance_product, distance_tiles
+from cbate_nb import energy_distance, energy_weights
+from cbate_nb.balance import solver
+from cbate_nb.balance.distances import distance_product, distance_tiles
 
-pytestmark = pytest.mark.filterwarnings("ignore::cbate_nb.inputs.DataWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::cbate_nb.DataWarning")
 RNG = np.random.default_rng(0)
 COVARIATES = {
     "normal": RNG.normal(size=(120, 4)),

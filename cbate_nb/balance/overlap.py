@@ -136,11 +136,8 @@ def _imbalance_concerns(
     differences = np.ptp(means, axis=0)
     column = int(differences.argmax())
     if differences[column] > _MOST_IMBALANCE:
-        arms = (
-            "the arms"
-            if len(names) == 2
-            else f"{names[means[:, column].argmin()]} and {names[means[:, column].argmax()]}"
-        )
+        lowest, highest = int(means[:, column].argmin()), int(means[:, column].argmax())
+        arms = "the arms" if len(names) == 2 else f"{names[lowest]} and {names[highest]}"
         return [
             f"Poor overlap: after weighting, {arms} still differ by {differences[column]:.2f} standard "
             f"deviations in {labels[column]!r}, so the answer rests on extrapolation. {_remedy()}"

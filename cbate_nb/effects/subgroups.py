@@ -27,9 +27,13 @@ _IMBALANCE_BY_CHANCE = (
     3.5  # Standard errors. Small groups differ this much by luck, and their intervals allow for it.
 )
 _MOST_GROUPS = 100
+_MOST_NUMBERED_GROUPS = 20  # Labels that are floats, and more varied than this, are a measurement.
+_USUAL_BINS = 4
+_FEW_VALUES = 8  # A number with no more values than this needs no bins.
 
 
-def _bins(values: Floats, bins: int | Sequence[float]) -> pd.Series:
+def _bins(values: Floats, bins: int | Sequence[float] | None) -> pd.Series:
+    bins = _USUAL_BINS if bins is None else bins
     if np.ndim(bins) == 0:
         require_number("bins", bins, 2, whole=True)
         cuts = np.nanquantile(values, np.linspace(0, 1, cast(int, bins) + 1)[1:-1], method="lower")
@@ -48,14 +52,14 @@ def _bins(values: Floats, bins: int | Sequence[float]) -> pd.Series:
     ).cat.reorder_categories(names)
 
 
-def _groups(record: Record, by: Any, bins: int | Sequence[float]) -> pd.Series:
+def _groups(record: Record, by: Any, bins: int | Sequence[float] | None) -> pd.Series:
     """Each fitted row's group, as a categorical."""
     sample = record.sample
     if np.ndim(by := in_pandas(by)) == 0:
         place = sample.encoder.position(by)
         feature, values = sample.encoder.features[place], sample.values[:, place]
         levels = np.unique(values[~np.isnan(values)])
-        if feature.continuous and (np.ndim(bins) > 0 or len(levels) > cast(int, bins)):
+        if feature.continuous and (bins is not None or len(levels) > _FEW_VALUES):
             groups = _bins(values, bins).rename(feature.name)
         else:
             groups = (
@@ -65,8 +69,12 @@ def _groups(record: Record, by: Any, bins: int | Sequence[float]) -> pd.Series:
             )
     else:
         groups = pd.Series(by)
-        if pd.api.types.is_float_dtype(groups) and groups.nunique() > _MOST_GROUPS:
+        if pd.api.types.is_float_dtype(groups) and (
+            bins is not None or groups.nunique() > _MOST_NUMBERED_GROUPS
+        ):
             groups = _bins(groups.to_numpy(dtype=float), bins).rename(groups.name)
+        elif pd.api.types.is_float_dtype(groups) and not (groups.dropna() % 1).any():
+            groups = groups.astype("Int64")
         groups = groups.astype("category")
         if record.kept is not None and len(groups) == len(record.kept):
             groups = groups[record.kept]
@@ -106,7 +114,8 @@ def _one_comparison(
 ) -> pd.DataFrame:
     scores, weighting = record.require_scores(), record.weighting
     contrast = np.eye(record.arms)[pair[0]] - np.eye(record.arms)[pair[1]]
-    found, concerns = [], []
+    found: list[tuple[Any, ...]] = []
+    concerns = []
     for code, name in enumerate(groups.cat.categories):
         rows = groups.cat.codes.to_numpy() == code
         members = np.count_nonzero(weighting.masses[:, rows][list(pair)], axis=1)
@@ -176,7 +185,7 @@ def subgroups(
     by: Any,
     level: float = 0.95,
     *,
-    bins: int | Sequence[float] = 4,
+    bins: int | Sequence[float] | None = None,
     arm: object = None,
 ) -> pd.DataFrame:
     """The effect within each group, and the p-value for the groups' effects being equal."""

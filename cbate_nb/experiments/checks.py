@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['CHECKS', 'continuous', 'binary', 'constant_product', 'constant_nhefs', 'treated_clusters', 'mixed_clusters', 'survey',
-           'arms', 'arms_doubleml', 'bound_doubleml', 'run_checks', 'tabulate_checks']
+           'arms', 'arms_doubleml', 'bound_doubleml', 'efficiency', 'run_checks', 'read_checks', 'tabulate_checks']
 
 # %% ../../nbs/4_internals/experiments/10-checks.ipynb #d98a07f8
 import warnings
@@ -17,7 +17,7 @@ from typing import Any
 import joblib
 import numpy as np
 import pandas as pd
-from scipy.special import logit
+from scipy.special import expit, logit
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from .._base.messages import require_choice
@@ -244,6 +244,33 @@ def bound_doubleml(seed: int) -> _Rows:
         },
     }
 
+# %% ../../nbs/4_internals/experiments/10-checks.ipynb #e2a06361
+def _beside_the_oracle(seed: int, rows: int) -> _Rows:
+    study = confounded(rows, seed=seed)
+    chance = expit(0.8 * study.X["x1"].to_numpy())
+    corrections = np.where(
+        study.treated,
+        (study.outcome - study.mu1) / chance,
+        (study.mu0 - study.outcome) / (1 - chance),
+    )
+    estimates = {
+        "ours": _fit(seed, study.X, study.treated, study.outcome).estimate_,
+        "oracle": np.mean(study.effects + corrections),
+    }
+    return {
+        f"{name}, {rows} rows": {"estimate": estimate, "truth": 1.0}
+        for name, estimate in estimates.items()
+    }
+
+
+def efficiency(seed: int) -> _Rows:
+    """Our estimate and the oracle's, at three sizes."""
+    return (
+        _beside_the_oracle(seed, 250)
+        | _beside_the_oracle(seed, 1000)
+        | _beside_the_oracle(seed, 4000)
+    )
+
 # %% ../../nbs/4_internals/experiments/10-checks.ipynb #c21aea1a
 # Each check's number of studies, and any package that it needs.
 CHECKS: dict[str, tuple[Callable[[int], _Rows], int, str | None]] = {
@@ -255,6 +282,7 @@ CHECKS: dict[str, tuple[Callable[[int], _Rows], int, str | None]] = {
     "mixed-clusters": (mixed_clusters, 200, None),
     "survey": (survey, 200, None),
     "arms": (arms, 200, None),
+    "efficiency": (efficiency, 100, None),
     "arms-doubleml": (arms_doubleml, 30, "doubleml"),
     "bound-doubleml": (bound_doubleml, 10, "doubleml"),
 }
@@ -305,9 +333,14 @@ def run_checks(
     return pd.concat(tables)
 
 
+def read_checks(path: str | Path) -> pd.DataFrame:
+    """The latest rows of each check in the file at `path`."""
+    rows = pd.read_csv(path, dtype={"digest": str})
+    return rows[rows["digest"] == rows.groupby("method")["digest"].transform("last")]
+
+
 def tabulate_checks(rows: pd.DataFrame) -> pd.DataFrame:
     """For each check and quantity: how often the interval covers or the test rejects, and the mean error."""
-    rows = rows[rows["digest"] == rows.groupby("method")["digest"].transform("last")]
     is_test = rows["quantity"].str.match("false alarm|power")
     at_once = rows["quantity"].str.match("band|simultaneous")
     measures = pd.DataFrame(

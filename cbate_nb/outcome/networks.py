@@ -57,7 +57,7 @@ class OutcomeNetwork(nn.Module):
         """Both at once, so that a network can share the work between them."""
         return self(inputs), self.penalty()
 
-    def heads(self) -> list[Tensor]:
+    def head_parameters(self) -> list[Tensor]:
         """The parameters in which the scores are linear, with the constants last. Their second-last axis is the head."""
         raise NotImplementedError
 
@@ -102,7 +102,7 @@ class Additive(OutcomeNetwork):
     def prepare(self, points: Floats) -> Tensor:
         return self.grid.prepare(points)
 
-    def heads(self) -> list[Tensor]:
+    def head_parameters(self) -> list[Tensor]:
         return [
             self.subnetworks.weights[-1],
             self.subnetworks.biases[-1],
@@ -190,7 +190,7 @@ class FullyConnected(OutcomeNetwork):
         self.layers = layers.scale_(0, 0.5).scale_(-1, 1 if shortcut else 0)
         self.slopes = uniform((members, 1 + arms, len(owners)), 0, generator)
 
-    def heads(self) -> list[Tensor]:
+    def head_parameters(self) -> list[Tensor]:
         return [self.layers.weights[-1], self.slopes, self.layers.biases[-1]]
 
     def prepare(self, points: Floats) -> Tensor:

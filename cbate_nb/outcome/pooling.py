@@ -58,8 +58,8 @@ def pool_arms(
     shares = torch.from_numpy(arm_masks(treated).mean(axis=1))[:, None]
     departures = _departures(links - np.asarray(offsets), treated)
     centres = _centres(departures, treated)
-    for parameter in network.heads():
+    for parameter in network.head_parameters():
         own = parameter[..., 1:, :]
         own -= (1 - factor) * (own - (shares * own).sum(-2, keepdim=True))
-    network.heads()[-1][:, 1:, 0] += (1 - factor) * torch.from_numpy(centres)
+    network.head_parameters()[-1][:, 1:, 0] += (1 - factor) * torch.from_numpy(centres)
     return links - (1 - factor) * (departures - centres[:, None])

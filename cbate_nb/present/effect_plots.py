@@ -22,7 +22,7 @@ def plot_subgroups(
     fit: Fitted,
     by: Any,
     *,
-    bins: int | Sequence[float] = 4,
+    bins: int | Sequence[float] | None = None,
     arm: object = None,
     ax: Axes | None = None,
 ) -> Axes:

@@ -130,7 +130,7 @@ def _read_parquet(content: bytes, limit: int) -> pd.DataFrame:
 def _r_labelled(values: Any, attributes: Mapping[str, Any]) -> Any:
     """A column from R's haven package, with its labels as categories if they name every code."""
     codes = pd.Series(np.ma.filled(np.ma.asarray(values).astype(object), np.nan)).infer_objects()
-    labels = attributes.get("labels")
+    labels: Any = attributes.get("labels")
     if not hasattr(labels, "dims"):
         return codes.array
     names = dict(zip(labels.values.tolist(), labels[labels.dims[0]].values.tolist(), strict=True))

@@ -41,7 +41,8 @@ def _jumps_everywhere(codes: np.ndarray, target: Floats) -> bool:
     sizes = np.bincount(codes)
     means = np.bincount(codes, target) / sizes
     spreads = np.bincount(codes, (target - means[codes]) ** 2) / np.maximum(sizes - 1, 1)
-    sizes, means, spreads = (each[sizes >= _LEAST_LEVEL_ROWS] for each in (sizes, means, spreads))
+    common = sizes >= _LEAST_LEVEL_ROWS
+    sizes, means, spreads = sizes[common], means[common], spreads[common]
     if len(sizes) < _LEAST_LEVELS or sizes.sum() < len(codes) / 2:
         return False
     pooled = np.average(spreads, weights=sizes)

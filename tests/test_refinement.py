@@ -1,0 +1,101 @@
+import numpy as np
+import pytest
+
+from cbate_nb import CBATE, balance_table
+from cbate_nb.balance import blocks, features, tilt
+from cbate_nb.experiments.simulations import confounded, kang_schafer, product_design
+from cbate_nb.present.report import render
+
+
+def imbalance(study, weights):
+    treated = study.treated
+    return np.average(study.mu0, weights=weights * treated) - np.average(
+        study.mu0, weights=weights * ~treated
+    )
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"estimand": "att"}, {"estimand": "atc"}, {"three_way": True}, {"solver": "blocks"}],
+    ids=str,
+)
+def test_confounding_through_a_product_is_removed_and_named(settings, monkeypatch):
+    monkeypatch.setattr(blocks, "BLOCK_ROWS", 300)
+    monkeypatch.setattr(tilt, "LANDMARKS", 200)
+    study = product_design(seed=3)
+    fit = CBATE(**settings).fit(study.X, study.treated, study.outcome)
+    assert abs(imbalance(study, fit.weights_)) < imbalance(study, fit.design_weights_) / 2
+    assert fit.estimate_ == pytest.approx(1, abs=2.5 * fit.sample_stderr_)
+    assert fit.sample_stderr_ < 0.11 and fit.warnings_ == []
+    assert sorted(fit.summary().missed) == ["x1", "x2"]
+    assert "only part of the story" in render(fit)
+
+
+def test_a_model_that_is_right_is_not_said_to_have_missed_anything():
+    study = confounded(1500, seed=2)
+    fit = CBATE().fit(study.X, study.treated, study.outcome)
+    assert fit.summary().missed == [] and fit.summary().notes == []
+    assert balance_table(fit)["smd_after"].abs().max() < 0.1
+
+
+@pytest.mark.parametrize("model", ["nam", "mlp"])
+def test_a_constant_added_to_one_arm_leaves_the_error_alone(model):
+    study = confounded(600, confounding=1.5, seed=1)
+    plain, shifted = (
+        CBATE(model).fit(study.X, study.treated, study.outcome + shift * study.treated)
+        for shift in (0, 50)
+    )
+    assert shifted.estimate_ - 50 == pytest.approx(plain.estimate_, abs=0.05 * plain.stderr_)
+    assert shifted.stderr_ == pytest.approx(plain.stderr_, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"formula": "plug_in"},
+        {"formula": "weights_only"},
+        {"metric": "standard"},
+        {"training": "joint", "members": 3},
+    ],
+    ids=str,
+)
+def test_other_estimates_get_intervals_that_allow_for_their_bias(settings):
+    study = kang_schafer(1000, seed=1)
+    low, high = (
+        CBATE(**settings).fit(study.X, study.treated, study.outcome).conf_int(target="sample")
+    )
+    assert low < 0 < high
+
+
+def test_the_literal_estimate_moves_part_of_the_way(fit):
+    found = fit.estimates_
+    share = (found["literal"] - found["plug_in"]) / (found["regularised"] - found["plug_in"])
+    assert 0 < share <= 1
+
+
+def test_weights_that_did_not_converge_are_reported(parts, monkeypatch):
+    monkeypatch.setattr(features, "_MOST_STEPS", 1)
+    with pytest.warns(UserWarning, match="refined weights did not converge"):
+        assert CBATE(steps=15).fit(*parts).warnings_
+
+
+def test_joint_training_refuses_the_learned_metric(parts):
+    with pytest.raises(ValueError, match='training="staged"'):
+        CBATE(training="joint", metric="learned").fit(*parts)
+
+
+@pytest.mark.filterwarnings("ignore::cbate_nb.DataWarning")
+@pytest.mark.parametrize(
+    "case", ["no noise", "constant in one arm", "tiny", "no events in one arm"]
+)
+def test_awkward_outcomes_give_finite_answers(case):
+    study = confounded(24 if case == "tiny" else 300, confounding=0, seed=1)
+    outcome = {
+        "no noise": study.X["x1"] + study.treated,
+        "constant in one arm": study.outcome * study.treated,
+        "tiny": study.outcome,
+        "no events in one arm": (study.outcome > 1) & study.treated,
+    }[case]
+    fit = CBATE().fit(study.X, study.treated, outcome)
+    assert np.isfinite(fit.conf_int()).all()
+    assert "nan" not in str(fit.summary()).split() and "E-value" in render(fit)
