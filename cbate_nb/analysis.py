@@ -9,6 +9,7 @@ __all__ = ['StudyFile', 'read_study']
 import hashlib
 import operator
 import re
+import shlex
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -20,7 +21,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ._base.messages import Problems, either, listed, suggestion
+from ._base.messages import Problems, either, listed, suggestion, warn_about
 from .study.cleaning import clean, matching
 from .study.files import Cells, FileOptions, folded, read_cells
 from .study.filters import Comparison, parse_filter
@@ -57,7 +58,8 @@ class StudyFile:
     """A file's columns in their roles, indexed by row number in the file.
 
     `dropped` counts the rows that lacked a treatment or an outcome, and `filtered` those that
-    `where` left out. `notes` says what reading assumed.
+    `where` left out. `notes` says what reading assumed, and
+    `concerns` what it doubts.
     """
 
     X: pd.DataFrame
@@ -73,6 +75,7 @@ class StudyFile:
     filtered: int = 0
     labels: Labels = field(default_factory=dict)
     levels: dict[str, object] = field(default_factory=dict)
+    concerns: Sequence[str] = ()
 
     def _arguments(self, **named: object) -> dict[str, Any]:
         """The arguments of `CBATE.fit`, with each level that was named by its code as its label."""
@@ -115,6 +118,7 @@ class StudyFile:
             **self._arguments(treated=treated, event=event, reference=reference)
         )
         fit.notes_ += [note for note in self.notes if note not in fit.warnings_]
+        fit.warnings_ += warn_about(list(self.concerns))
         fit.source_ |= self.source
         return fit
 
@@ -200,6 +204,25 @@ def _find_gaps(
                 f"{problem}, the first being row {gaps.idxmax()}. Fill them in, or add --drop-missing."
             )
     return gaps
+
+
+_NON_ANSWER = r"refus|declin|do(n.?t| not) know|unknown|not (sure|asked|applicable|stated|ascertained|answered)|no answer|missing|^dk$"
+
+
+def _label_concerns(columns: Iterable[pd.Series], labels: Labels) -> Iterator[str]:
+    """A sentence for each code that is used as a number, though its label says that it is no answer."""
+    for column in columns:
+        for code, label in labels.get(str(column.name), {}).items():
+            if (
+                column.dtype.kind in "iuf"
+                and re.search(_NON_ANSWER, folded(label))
+                and (rows := (column == code).sum())
+            ):
+                entry = f"{column.name}={code:g}"
+                remedy = either(
+                    f"give read_study `missing=[{entry!r}]`", f"add --missing {shlex.quote(entry)}"
+                )
+                yield f"Column {column.name!r} has the code {code:g}, labelled {label!r}, in {rows:,} row(s), and it was used as a number. If it means missing, {remedy}."
 
 
 def _provenance(path: str | Path, options: Mapping[str, Any]) -> dict[str, str]:
@@ -361,6 +384,8 @@ def read_study(
         labels=cells.labels,
         levels={name: level for name, level in levels.items() if level is not None},
     )
+    used = [study.outcome, *(study.X[name] for name in study.X)]
+    study = replace(study, concerns=list(_label_concerns(used, cells.labels)))
     if problems.messages and len(table):
         # The fit's own objections are added now, so that one corrected call runs.
         with problems, warnings.catch_warnings(action="ignore"):

@@ -32,7 +32,14 @@ from .outcome.ensemble import Ensemble
 from .present.summarise import summarise
 from .present.summary import Summary, encoding_notes
 from .steps import fit_record
-from .study.inputs import MIN_ARM, as_column, event_label, in_pandas, require_aligned
+from cbate_nb.study.inputs import (
+    MIN_ARM,
+    as_column,
+    event_label,
+    in_pandas,
+    index_digest,
+    require_aligned,
+)
 from .study.sample import Sample, read_all, sample_concerns
 
 # %% ../nbs/4_internals/package/01-estimator.ipynb #30f0732a
@@ -313,7 +320,12 @@ class CBATE(BaseEstimator):
         record = fit_record(settings, sample, name, y)
         # Nothing is stored until every step that can fail has passed.
         self.record_ = replace(
-            record, warnings=concerns + record.warnings, notes=notes, event=label, kept=kept
+            record,
+            warnings=concerns + record.warnings,
+            notes=notes,
+            event=label,
+            kept=kept,
+            row_labels=index_digest(X),
         )
         return self
 
@@ -385,7 +397,8 @@ class CBATE(BaseEstimator):
         Parameters
         ----------
         scale : {"difference", "ratio", "odds_ratio"}
-            A ratio's interval is made on the log scale, and its `stderr` is that of the ratio itself.
+            For a two-level outcome both ratios are of the event's risk. A ratio's interval
+        is made on the log scale, and its `stderr` is that of the ratio itself.
         level : float
             The confidence level.
         pairs : {"reference", "all"}

@@ -36,7 +36,7 @@ from .study.sample import Sample
 
 # %% ../nbs/4_internals/package/02-steps.ipynb #50bc8eed
 def _require_feasible(settings: Mapping[str, Any], sample: Sample) -> None:
-    if sample.clusters is not None and (count := sample.clusters.max() + 1) < settings["members"]:
+    if sample.clusters is not None and (count := sample.count_groups()) < settings["members"]:
         raise ValueError(
             f"There are only {count} clusters, and each of the {settings['members']} held-out folds needs one. "
             "Include more clusters, or check that it is the right column."
@@ -103,6 +103,16 @@ def _train(
     )
 
 
+def _without_unweighted(sample: Sample, outcome: Floats) -> Floats:
+    """`outcome`, with a typical value wherever the survey weight is zero, since those are often placeholders."""
+    working = outcome.copy()
+    for rows in sample.arm_masks:
+        working[rows & (sample.survey == 0)] = np.quantile(
+            outcome[rows & (sample.survey > 0)], 0.5, method="lower"
+        )
+    return working
+
+
 def _late_concerns(
     design: Weighting, used: Weighting, refinement: Refinement, outcome: Floats
 ) -> list[str]:
@@ -133,13 +143,15 @@ def fit_record(
     }
     design = balance_sample(sample, settings["estimand"], seed=seed, **solving)
 
+    observed = outcome
+    outcome = _without_unweighted(sample, observed)
     objective, ensemble, folds = _train(settings, design, outcome)
     scale = ensemble.scale
     links = ensemble.links(sample.points)
     rows = np.arange(len(folds))
     own = (rows, treated.astype(int))
     unseen = scale.to_outcome(links[folds, rows])
-    residuals = outcome - unseen[own]
+    residuals = (outcome - unseen[own]) * (sample.survey > 0)
     refinement = refine(design, unseen, residuals, folds, seed, settings["ridge"])
     used = refined = replace(design, weights=refinement.weights)
     if not staged:
@@ -173,7 +185,7 @@ def fit_record(
         weighting=used,
         ensemble=ensemble,
         outcome_name=outcome_name,
-        outcome=outcome,
+        outcome=observed,
         held_out=members[folds, rows][own],
         epsilon=float(epsilon),
         formula=formula,

@@ -93,6 +93,13 @@ def test_what_cannot_work_is_refused(study, settings, levels, message):
         CBATE(**settings).fit(*study, **levels)
 
 
+@pytest.mark.filterwarnings("ignore::cbate_nb.DataWarning")
+def test_a_driver_is_found_among_many_arms(study):
+    X, arm = study[0], np.arange(1200) % 20
+    outcome = np.random.default_rng(0).normal(size=1200) + 5 * (arm % 2) * X["x2"]
+    assert CBATE(steps=40).fit(X, arm, outcome, reference=0).summary().drivers == ["x2"]
+
+
 def test_the_limit_on_arms(study):
     with pytest.raises(ValueError, match="limit is 20"):
         energy_weights(study[0], np.arange(1200) % 21, reference=0)

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 
 from cbate_nb import (
     CBATE,
@@ -165,6 +166,43 @@ def test_a_row_with_no_survey_weight_gets_no_weight(trial):
 def test_a_bad_design_is_named(trial, message, design):
     with pytest.raises(ValueError, match=message):
         CBATE().fit(trial[["x"]], trial["a"], trial["y"], **design(trial))
+
+
+def test_a_subgroup_in_one_cluster_has_no_estimate(trial):
+    fit = CBATE(steps=15).fit(trial[["x"]], trial["a"], trial["y"], clusters=trial["school"])
+    with pytest.warns(DataWarning, match="under two clusters"):
+        assert fit.subgroups(trial["school"] // 2)["estimate"].isna().all()
+    with pytest.raises(ValueError, match="indexes"):
+        fit.subgroups(trial["x"].sort_values() > 0)
+    assert len(fit.subgroups(trial["school"], bins=2)) == 2
+
+
+def test_a_many_valued_driver_is_found_among_few_clusters(trial):
+    kind = pd.Series(trial.index % 20, name="kind", dtype="category")
+    outcome = trial["y"] + 10 * trial["a"] * (kind.astype(int) < 10)
+    fit = CBATE().fit(
+        trial[["x"]].assign(kind=kind), trial["a"], outcome, clusters=trial["school"] // 2
+    )
+    assert fit.summary().drivers == ["kind"]
+
+
+def test_the_outcome_of_a_row_with_no_weight_does_not_matter(trial):
+    weights = trial["w"].mask(trial.index < 80, 0)
+    real, placeholder = (
+        CBATE(steps=15).fit(trial[["x"]], trial["a"], outcome, sample_weight=weights)
+        for outcome in (trial["y"], trial["y"].mask(trial.index < 80, 500))
+    )
+    assert real.conf_int() == placeholder.conf_int()
+
+
+@pytest.mark.filterwarnings("ignore:Few events")
+def test_an_arm_with_no_events_has_an_exact_limit_and_no_ratio(trial):
+    fit = CBATE().fit(trial[["x"]], trial["a"], (trial["y"] > 1) & (trial["a"] == 0))
+    exact = stats.binomtest(0, 400).proportion_ci().high
+    assert fit.means().loc["1", ["ci_low", "ci_high"]].tolist() == pytest.approx(
+        [0, exact], rel=0.05
+    )
+    assert fit.sensitivity().limit_e_value > 1 and list(fit.summary().contrasts) == ["difference"]
 
 
 def test_few_clusters_get_a_warning(trial):

@@ -202,6 +202,9 @@ COLUMNS = {
         np.digitize(STUDY.outcome, [-1, 0, 2]),
         np.where(STUDY.outcome < 0, np.nan, NOISE),
         STUDY.outcome + STUDY.X["x4"],
+        np.round(STUDY.outcome + 8 * STUDY.X["x4"]),
+        np.where(SITE < 10, np.nan, STUDY.outcome + STUDY.X["x4"]),
+        pd.qcut(STUDY.outcome, 12).astype(str),
     ],
     "treatment is all but.*'extra'": [
         STUDY.treated * (1 + SITE % 3),
@@ -210,7 +213,8 @@ COLUMNS = {
     ],
     "'extra' has -?9+ in": [
         np.where(SITE == 0, code, 50 + 5 * NOISE) for code in (999, 9999, -9, -99)
-    ],
+    ]
+    + [np.where(SITE == 0, -9, NOISE)],
     "^$": [
         STUDY.outcome + NOISE / 10,
         np.exp(2 * NOISE),
@@ -235,10 +239,44 @@ def test_a_binary_outcome_cut_from_a_covariate_or_a_sum_is_a_leak():
     )
 
 
+def test_other_ways_for_an_outcome_to_go_wrong():
+    before = 80 + 12 * NOISE
+    X = STUDY.X.assign(before=before, after=before + 3 * STUDY.outcome)
+    for outcome in [STUDY.outcome > 1, 300 * STUDY.outcome / before]:
+        assert "'before', 'after'" in doubts(X, STUDY.treated, outcome)
+    assert "'low'" in doubts(
+        STUDY.X.assign(low=STUDY.outcome < -1), STUDY.treated, np.round(3 * STUDY.outcome)
+    )
+    assert "54321" in doubts(STUDY.X, STUDY.treated, np.append(STUDY.outcome[1:], 54321))
+
+
+def test_labels_that_mean_no_answer(data, tmp_path):
+    codes = np.take([1, 2, 1, 2, 1, 8, 2, 9], data.index % 8)
+    labels = {"score": {1: "Yes", 2: "No", 8: "Don't know", 9: "Missing"}}
+    pyreadstat.write_dta(
+        data[["age", "drug"]].assign(score=codes),
+        str(path := tmp_path / "study.dta"),
+        variable_value_labels=labels,
+    )
+    study = read(path, drop_missing=True)
+    assert study.dropped == 30
+    with pytest.warns(DataWarning, match="Don't know.*score=8"):
+        study.fit(steps=15)
+    mended = read(path, drop_missing=True, missing=["score=8"]).fit(steps=15)
+    assert mended.outcome_.tolist() == (codes[codes < 3] == 1).tolist()
+
+
+def test_untidy_text_in_parquet_is_still_cleaned(data, tmp_path):
+    ages = data["age"].astype(str).str.replace(".", ",").mask(data.index == 0, "NA")
+    data.assign(age=ages).to_parquet(path := tmp_path / "study.parquet")
+    assert read(path).X["age"].tolist()[1:] == data["age"].tolist()[1:]
+
+
 def test_numbered_sites_and_survey_weights_are_noticed():
     outcome = STUDY.outcome + 1.5 * NOISE[SITE]
     assert "`categorical=`" in doubts(STUDY.X.assign(place=101 + SITE), STUDY.treated, outcome)
     assert "`categorical=`" in doubts(STUDY.X.assign(SiteID=SITE % 4), STUDY.treated, STUDY.outcome)
+    assert doubts(STUDY.X.assign(days_in_hospital=SITE), STUDY.treated, STUDY.outcome) == ""
     assert "`sample_weight=`" in doubts(
         STUDY.X.assign(pweight=np.exp(NOISE)), STUDY.treated, STUDY.outcome
     )
@@ -298,7 +336,7 @@ def test_like_means_with_unlike_distributions_are_named():
 @pytest.mark.parametrize(
     ("where", "query"),
     [
-        ("age >= 50", "age >= 50"),
+        ("age >= 50 AND age < 90", "age >= 50"),
         ("Region in east, 'north' and dose<3", "region != 'Zürich' and dose < 3"),
         ("smoker == YES or age < 45", "smoker == 'yes' or age < 45"),
         (["dose != 1", "region not in (east)"], "dose != 1 and dose == dose and region != 'east'"),
@@ -345,8 +383,8 @@ def test_all_problems_come_together_and_one_corrected_command_runs(data, tmp_pat
         "--missing",
     }
     assert "=`" not in errors
-    cures = "--treated new --event cured --drop-missing --exclude visit --missing age=refused --trim --json"
-    assert main([*words, *cures.split(), "--where", "age < 70"]) == 0
+    cures = "--treated new --event cured --drop-missing --exclude visit --missing age=refused"
+    assert main([*words, *cures.split(), "--where", "age < 70", "--trim", "--json"]) == 0
     result = json.loads(capsys.readouterr().out)
     assert result["n"] + result["n_dropped"] + result["n_filtered"] + result["n_trimmed"] == 240
 

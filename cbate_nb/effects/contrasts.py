@@ -44,18 +44,35 @@ def _reported_means(record: Record) -> ArmMeans:
     )
 
 
+def _as_risks(table: pd.DataFrame, record: Record, level: float) -> pd.DataFrame:
+    """`table`, kept within the outcome's two values. An arm that has only one gets the exact binomial limit."""
+    scale = record.ensemble.scale
+    low = 0.0 if scale.unit == 1 else scale.origin
+    high = low + scale.unit
+    reach = scale.unit * (1 - ((1 - level) / 2) ** np.square(record.weighting.masses).sum(axis=1))
+    all_events, no_events = (record.event_counts == 0).T
+    table["ci_low"] = np.where(
+        all_events, high - reach, np.where(no_events, low, table["ci_low"])
+    ).clip(low, high)
+    table["ci_high"] = np.where(
+        no_events, low + reach, np.where(all_events, high, table["ci_high"])
+    ).clip(low, high)
+    return table.assign(estimate=table["estimate"].clip(low, high))
+
+
 def means(fit: Fitted, level: float = 0.95) -> pd.DataFrame:
     """Each arm's adjusted mean or risk in the target population."""
     record = record_of(fit)
     found, treatment = _reported_means(record), record.sample.treatment
     freedom = [freedom_of(record.weighting, [arm]) for arm in range(record.arms)]
     critical = np.array([critical_value(level, each) for each in freedom])
-    return interval_table(
+    table = interval_table(
         found.means,
         np.sqrt(found.population.diagonal()),
         critical,
         pd.Index(treatment.labels, name=treatment.name),
     )
+    return _as_risks(table, record, level) if record.ensemble.scale.binary else table
 
 # %% ../../nbs/4_internals/effects/02-contrasts.ipynb #92ab0a29
 _DRAWS = 200_000  # Enough to settle a simultaneous critical value to two decimals.
@@ -102,6 +119,10 @@ def _on_scale(record: Record, scale: str) -> tuple[Floats, Floats]:
         return found.means, found.population
     if scale == "odds_ratio" and not outcome.binary:
         raise ValueError('An odds ratio needs a binary outcome. Use scale="difference" or "ratio".')
+    if outcome.binary and not record.event_counts[:, int(scale == "ratio") :].all():
+        raise ValueError(
+            f'An arm has only one of the outcome\'s two values, so there is no {scale.replace("_", " ")}. Use scale="difference".'
+        )
     unit = outcome.unit if outcome.binary else 1.0
     values = (found.means - outcome.origin) / unit if outcome.binary else found.means
     if values.min() <= 0 or scale == "odds_ratio" and values.max() >= 1:

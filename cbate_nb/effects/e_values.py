@@ -35,12 +35,12 @@ class Sensitivity:
 _LOG_RATIO_PER_SD = 0.91  # VanderWeele and Ding's conversion for a continuous outcome.
 
 
-def _ratios_without_scores(record: Record, effects: Floats) -> Floats:
-    """Risk ratios for `effects`, with the reference arm's risk taken as known."""
+def _ratios_without_scores(record: Record, effects: Floats, reference: int) -> Floats:
+    """Risk ratios for `effects`, with the `reference` arm's risk taken as known."""
     sample, scale = record.sample, record.ensemble.scale
-    untreated = record.ensemble.predict(sample.points)[:, 0]
+    untreated = record.ensemble.predict(sample.points)[:, reference]
     correction = np.average(
-        record.outcome - untreated, weights=record.weights * (sample.treated == 0)
+        record.outcome - untreated, weights=record.weights * (sample.treated == reference)
     )
     baseline = record.weighting.target @ untreated + correction - scale.origin
     floor = 0.5 * scale.unit / len(untreated)  # Half an event keeps the ratio finite.
@@ -75,8 +75,12 @@ def sensitivity(fit: Fitted, level: float = 0.95, *, arm: object = None) -> Sens
         ratios = np.exp(
             _LOG_RATIO_PER_SD * effects / np.sqrt(np.cov(record.outcome, aweights=survey))
         )
-    elif record.scores is None or record.scores.means.min() <= scale.origin:
-        ratios = _ratios_without_scores(record, effects)
+    elif (
+        record.scores is None
+        or record.scores.means.min() <= scale.origin
+        or not record.event_counts[:, 1].all()
+    ):
+        ratios = _ratios_without_scores(record, effects, record.sample.treatment.pair(arm)[1])
     else:
         ratios = _estimate_and_limit(record, "ratio", level, arm)
     return Sensitivity(*ratios.tolist(), *map(e_value, ratios))

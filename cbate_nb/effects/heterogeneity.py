@@ -10,11 +10,13 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from scipy.linalg import pinvh
 from scipy.stats import rankdata
 from sklearn.preprocessing import SplineTransformer
 
 from .._base.arrays import Floats
+from ..balance.weighting import Weighting
 from .contrasts import interval_table, simultaneous_value, wald_test
 from .record import Fitted, Record, record_of
 from .scores import by_group, freedom_of, link_scores
@@ -68,11 +70,29 @@ _TEST_SPLINE = {
 }  # Three degrees of freedom. More would find finer shapes, and miss plain ones.
 
 
+_UNITS_PER_COLUMN = (
+    4  # With fewer, a joint test could never reject, so the columns are tested singly.
+)
+
+
 def _holm(p_values: Floats) -> Floats:
     order = np.argsort(p_values)
     adjusted = np.empty(len(order))
     adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
     return adjusted.clip(max=1)
+
+
+def _score_test(sums: Floats, weighting: Weighting, pair: tuple[int, int]) -> float:
+    """The p-value for the columns of `sums`, which has a row for each independent unit, having mean zero."""
+    clustered = weighting.sample.clusters is not None
+    effective_rows = 1 / np.square(weighting.masses[list(pair)]).sum(axis=1).max()
+    freedom = freedom_of(weighting, pair) if clustered else effective_rows
+    if _UNITS_PER_COLUMN * sums.shape[1] <= freedom:
+        # Sums over few clusters already give a cautious test.
+        return wald_test(sums.sum(axis=0), sums.T @ sums, np.inf if clustered else freedom)
+    errors = sums.std(axis=0, ddof=1) * np.sqrt(len(sums))
+    largest = np.max(np.abs(sums.sum(axis=0)) / np.where(errors > 0, errors, np.inf))
+    return min(1.0, sums.shape[1] * 2 * float(stats.t.sf(largest, freedom)))
 
 
 def heterogeneity(fit: Fitted, *, arm: object = None) -> pd.DataFrame:
@@ -90,8 +110,6 @@ def heterogeneity(fit: Fitted, *, arm: object = None) -> pd.DataFrame:
     differences = np.column_stack(
         [centred[:, first] - centred[:, second] for first, second in pairs]
     )
-    # Sums over few clusters already give a cautious test. Over rows, the smallest arm sets the limit.
-    freedom = 1 / np.square(masses).sum(axis=1).max() if sample.clusters is None else np.inf
     p_values = []
 
     for feature, values in zip(sample.encoder.features, sample.values.T, strict=True):
@@ -102,10 +120,13 @@ def heterogeneity(fit: Fitted, *, arm: object = None) -> pd.DataFrame:
             p_values.append(1.0)
             continue
         columns -= target @ columns
-        sums = np.hstack(
-            [by_group(columns * difference[:, None], sample.groups) for difference in differences.T]
-        )
-        p_values.append(wald_test(sums.sum(axis=0), sums.T @ sums, freedom))
+        each = [
+            _score_test(
+                by_group(columns * difference[:, None], sample.groups), record.weighting, pair
+            )
+            for pair, difference in zip(pairs, differences.T, strict=True)
+        ]
+        p_values.append(min(1.0, len(each) * min(each)))
     return pd.DataFrame(
         {"p_value": p_values, "p_adjusted": _holm(np.array(p_values))},
         pd.Index(sample.names, name="covariate"),

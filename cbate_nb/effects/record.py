@@ -52,6 +52,7 @@ class Record:
     missed: Sequence[str] = ()
     event: str | None = None
     kept: np.ndarray | None = None
+    row_labels: str | None = None
 
     @property
     def record_(self) -> "Record":
@@ -78,6 +79,14 @@ class Record:
             raise SeveralArms(
                 f"`{name}` describes one comparison, and this fit has {self.arms} arms. Use `contrasts()` or `means()`."
             )
+
+    @property
+    def event_counts(self) -> np.ndarray:
+        """For a binary outcome, each arm's numbers of weighted rows without and with the event."""
+        events = self.outcome == self.outcome.max()
+        return np.array(
+            [np.bincount(events[masses > 0], minlength=2) for masses in self.weighting.masses]
+        )
 
     def require_scores(self) -> Scores:
         """The scores, or advice to refit if the model was saved without them."""

@@ -142,8 +142,14 @@ def robustness(fit: Fitted, level: float = 0.95, *, arm: object = None) -> Robus
     masses = arm_masses(cast(Floats, record.design_weights), sample.treated)[list(pair)].sum(axis=0)
     weights = np.divide(count * masses, survey, out=np.zeros(count), where=survey > 0)
     compared = np.isin(sample.treated, pair)
+    used = np.divide(
+        count * record.weighting.masses[list(pair)].sum(axis=0),
+        survey,
+        out=np.zeros(count),
+        where=survey > 0,
+    )
     squares = np.column_stack(
-        [compared * scores.residuals**2 / np.average(compared, weights=survey), weights**2]
+        [compared * scores.residuals**2 / np.average(compared, weights=survey), weights * used]
     )
     moments = survey @ squares / count
     scale = np.sqrt(moments.prod())

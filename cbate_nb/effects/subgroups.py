@@ -18,10 +18,12 @@ from .._base.messages import require_number, warn_about
 from .contrasts import interval_table, wald_test
 from .record import Fitted, Record, record_of
 from .scores import by_group, critical_value, means_among
-from ..study.inputs import in_pandas
+from ..study.inputs import in_pandas, index_digest
 
 # %% ../../nbs/4_internals/effects/03-subgroups.ipynb #0b410826
 _LEAST_EFFECTIVE_ROWS = 20
+_LEAST_CLUSTERS = 5
+_LEAST_EVENTS = 5
 _MOST_IMBALANCE = 0.25  # In standard deviations of the whole sample.
 _IMBALANCE_BY_CHANCE = (
     3.5  # Standard errors. Small groups differ this much by luck, and their intervals allow for it.
@@ -52,6 +54,15 @@ def _bins(values: Floats, bins: int | Sequence[float] | None) -> pd.Series:
     ).cat.reorder_categories(names)
 
 
+def _require_same_rows(record: Record, by: Any) -> None:
+    given = len(record.outcome if record.kept is None else record.kept)
+    if record.row_labels and len(by) == given and index_digest(by) not in (None, record.row_labels):
+        raise ValueError(
+            "The indexes of the covariates and the groups disagree. Align them with `.loc`, "
+            "or pass `.to_numpy()` if the rows are already in the same order."
+        )
+
+
 def _groups(record: Record, by: Any, bins: int | Sequence[float] | None) -> pd.Series:
     """Each fitted row's group, as a categorical."""
     sample = record.sample
@@ -68,10 +79,11 @@ def _groups(record: Record, by: Any, bins: int | Sequence[float] | None) -> pd.S
                 .cat.rename_categories(feature.describe)
             )
     else:
+        _require_same_rows(record, by)
         groups = pd.Series(by)
-        if pd.api.types.is_float_dtype(groups) and (
-            bins is not None or groups.nunique() > _MOST_NUMBERED_GROUPS
-        ):
+
+        measured = pd.api.types.is_float_dtype(groups) and groups.nunique() > _MOST_NUMBERED_GROUPS
+        if measured or bins is not None and groups.dtype.kind in "iuf":
             groups = _bins(groups.to_numpy(dtype=float), bins).rename(groups.name)
         elif pd.api.types.is_float_dtype(groups) and not (groups.dropna() % 1).any():
             groups = groups.astype("Int64")
@@ -92,6 +104,12 @@ def _groups(record: Record, by: Any, bins: int | Sequence[float] | None) -> pd.S
     return groups
 
 
+def _fewest_units(record: Record, rows: np.ndarray, pair: Sequence[int]) -> int:
+    """The number of independent, weighted units that the poorer arm has among `rows`."""
+    masses = record.weighting.masses
+    return min(len(np.unique(record.sample.groups[rows & (masses[arm] > 0)])) for arm in pair)
+
+
 def _doubt(record: Record, rows: np.ndarray, pair: Sequence[int]) -> str | None:
     """Why one group's estimate should be doubted, if it should."""
     sample = record.sample
@@ -100,6 +118,20 @@ def _doubt(record: Record, rows: np.ndarray, pair: Sequence[int]) -> str | None:
     sizes = 1 / np.square(masses).sum(axis=1)
     if sizes.min() < _LEAST_EFFECTIVE_ROWS:
         return f"is small: its {sample.arm_names[pair[sizes.argmin()]]} rows count as {sizes.min():.0f}"
+    if (
+        sample.clusters is not None
+        and (units := _fewest_units(record, rows, pair)) < _LEAST_CLUSTERS
+    ):
+        return f"is small: one arm has only {units} clusters in it"
+    if record.ensemble.scale.binary:
+        events = record.outcome == record.outcome.max()
+        fewest = min(
+            np.bincount(events[rows & (sample.treated == arm)], minlength=2).min() for arm in pair
+        )
+        if fewest < _LEAST_EVENTS:
+            return (
+                f"is small: one arm has only {fewest} row(s) with one of the outcome's two values"
+            )
     points = sample.points[rows]
     gaps = np.abs((masses[0] - masses[1]) @ points)
     chance = _IMBALANCE_BY_CHANCE * points.std(axis=0) * np.sqrt(np.sum(1 / sizes))
@@ -116,12 +148,13 @@ def _one_comparison(
     contrast = np.eye(record.arms)[pair[0]] - np.eye(record.arms)[pair[1]]
     found: list[tuple[Any, ...]] = []
     concerns = []
+    kind = "weighted rows" if record.sample.clusters is None else "clusters"
     for code, name in enumerate(groups.cat.categories):
         rows = groups.cat.codes.to_numpy() == code
-        members = np.count_nonzero(weighting.masses[:, rows][list(pair)], axis=1)
-        if members.min() < 2 or not weighting.target[rows].any():
+        units = _fewest_units(record, rows, pair)
+        if units < 2 or not weighting.target[rows].any():
             concerns.append(
-                f"Subgroup {name!r} has no estimate, since an arm has under two weighted rows in it. Merge it with another."
+                f"Subgroup {name!r} has no estimate, since an arm has under two {kind} in it. Merge it with another."
             )
             found.append((np.nan, np.nan, 1.0, rows.sum()))
             continue

@@ -52,7 +52,11 @@ def _notes(record: Record) -> list[str]:
         )
     if record.missed:
         model = "additive model" if record.settings["model"] == "nam" else "network"
-        remedy = "The weights balance it" if _refined(record) else "The interval allows for it"
+        remedy = (
+            "The weights balance it"
+            if _refined(record) and record.formula in ("regularised", "weights_only")
+            else "The interval allows for it"
+        )
         caveat = ", but the shapes of these covariates tell only part of the story" * (
             record.settings["model"] == "nam"
         )
@@ -167,7 +171,7 @@ def summarise(fit: Fitted, level: float, by: Any = None) -> Summary:
         n_control=sizes[0],
         arms=dict(zip(labels, sizes, strict=True)),
         n_trimmed=0 if record.kept is None else int(np.sum(~record.kept)),
-        n_clusters=None if sample.clusters is None else int(sample.clusters.max() + 1),
+        n_clusters=None if sample.clusters is None else sample.count_groups(),
         survey_weighted=sample.sample_weight is not None,
         method=_method(record),
         held_out_r2=float(

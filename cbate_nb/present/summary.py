@@ -220,7 +220,7 @@ class Summary:
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The means, contrasts and subgroups as rounded text, by heading."""
-        rows = {"Adjusted mean" if self.event is None else "Adjusted risk": self.means}
+        rows = {"Adjusted risk" if self.scale == "risk difference" else "Adjusted mean": self.means}
         rows |= {
             _SCALES[scale]: table
             for scale, table in (self.contrasts or {}).items()

@@ -216,11 +216,28 @@ def _are_digit_labels(column: pd.Series) -> bool:
     )
 
 
+def _is_untidy(column: pd.Series) -> bool:
+    """Whether text that holds numbers, or two labels, could not be used without cleaning."""
+    if pd.api.types.infer_dtype(column) != "string":
+        return False
+    texts = pd.Series(column.dropna().unique())
+    blank = texts.map(folded).isin(MISSING)
+    numbers = texts.map(
+        lambda text: _number(text, ".") is not None or _number(text, ",") is not None
+    )
+    if (numbers | blank).all() and numbers.any():
+        return bool(pd.to_numeric(texts, errors="coerce").isna().any())
+    answers = texts[~blank].map(folded).isin(_ANSWERS).all() and len(texts) > 2
+    return bool(answers or (texts.str.strip() == "").any() and len(texts) == 3)
+
+
 def _as_declared(cells: Cells, name: str) -> pd.Series | None:
     """The column, if its file has settled what it is."""
     column = cells.table[name]
-    if cells.ending in (".parquet", ".pq") or isinstance(column.dtype, pd.CategoricalDtype):
+    if isinstance(column.dtype, pd.CategoricalDtype):
         return column
+    if cells.ending in (".parquet", ".pq"):
+        return None if _is_untidy(column) else column
     if name in cells.labels or cells.ending in TYPED and _are_digit_labels(column):
         is_text = pd.api.types.infer_dtype(column) == "string"
         return column.str.strip().replace("", None).astype("category") if is_text else column
@@ -257,6 +274,8 @@ def clean(
         column = declared[name]
         if column is None:
             column = _clean_column(cells.table[name], marks[name])
+        # A code that is labelled "Missing" says so itself.
+        words = words + [label for label in labels.values() if folded(label) in MISSING - {""}]
         if words and (hits := matching(column, words, labels, options.decimal or ".")).any():
             values = [
                 f"{value:.12g}" if isinstance(value, float) else value
@@ -270,7 +289,19 @@ def clean(
                 ).infer_objects()
         columns[name] = column
     if blanked:
-        cells.notes.append(f"Made missing on request: {'; '.join(blanked)}.")
+        cells.notes.append(f"Made missing by --missing or by a label: {'; '.join(blanked)}.")
+    elif any(extra.values()):
+        cells.notes.append("--missing matched no value in the columns that are used.")
+    if digits := [
+        name
+        for name in names
+        if cells.ending in TYPED
+        and columns[name].dtype == "category"
+        and _are_digit_labels(cells.table[name])
+    ]:
+        cells.notes.append(
+            f"Digits that the file stores as text were kept as categories in {listed(digits)}. Store any measurement as a number."
+        )
     table = pd.DataFrame(columns)
     cells.notes.extend(_doubts(table))
     return table

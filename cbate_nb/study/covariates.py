@@ -261,9 +261,10 @@ def _learn_feature(
     feature = Feature(
         name, levels, len(distinct) == 2, float(np.quantile(seen, 0.5, method="lower")), missing
     )
+    if not levels:
+        concerns += code_concerns(name, seen) + weight_concerns(name, seen)
     if not feature.continuous:
         return feature
-    concerns += code_concerns(name, seen) + weight_concerns(name, seen)
     low, high = tame_limits(seen)
     if low is None and high is None:
         return feature

@@ -378,10 +378,9 @@ def read_cells(
     delimiter = None
     if ending in TYPED:
         with _reading(path):
-            tables, labels = read_typed(
-                content, ending, MAX_FILE_BYTES, options.encoding, options.catalog
-            )
+            tables = read_typed(content, ending, MAX_FILE_BYTES, options.encoding, options.catalog)
         table = _choose_table(tables, options.sheet, expected)
+        labels = table.attrs.pop("labels")
         _require_width(table.shape[1])
         table = table.set_axis(range(1, len(table) + 1))
     else:

@@ -20,9 +20,11 @@ from .cleaning import matching
 # %% ../../nbs/4_internals/study/04-filters.ipynb #08d38353
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
-_COMPARISON = re.compile(
-    rf"\s*({_QUOTED}|.+?)\s*(==|!=|<=|>=|<|>|=|\snot in\b|\sin\b)\s*(\S.*?)\s*"
-)
+# Symbols are tried first, since "in" also occurs in names such as "time in study".
+_COMPARISONS = [
+    rf"(?i)\s*({_QUOTED}|[^'\"`]+?)\s*({signs})\s*(\S.*?)\s*"
+    for signs in ["==|!=|<=|>=|<|>|=", r"\snot in\b|\sin\b"]
+]
 
 
 @dataclass(frozen=True)
@@ -70,12 +72,16 @@ def _unquoted(text: str) -> str:
 
 
 def _comparison(text: str) -> Comparison:
-    match = _COMPARISON.fullmatch(text)
+    match = next(filter(None, (re.fullmatch(pattern, text) for pattern in _COMPARISONS)), None)
+    if text.count("(") != text.count(")"):
+        raise ValueError(
+            "--where has no brackets for grouping. Give each part its own --where, and a row must pass them all."
+        )
     if match is None:
         raise ValueError(
-            f"--where cannot read {text!r}. Write a column, a comparison and a value, as in 'age >= 40' or 'site in north, east'."
+            f"--where cannot read {text!r}. Write a column, a comparison and a value, as in 'age >= 40' or 'site in north, east'. Put backticks around an awkward name."
         )
-    column, sign, right = match[1], match[2].strip(), match[3]
+    column, sign, right = match[1], match[2].strip().lower(), match[3]
     values = _split(right.strip("[]()"), ",") if sign.endswith("in") else [right]
     return Comparison(_unquoted(column), sign, [_unquoted(value) for value in values])
 
@@ -83,6 +89,6 @@ def _comparison(text: str) -> Comparison:
 def parse_filter(text: str) -> list[list[Comparison]]:
     """The alternatives in `text`. A row passes if it meets every comparison of any one."""
     return [
-        [_comparison(part) for part in _split(alternative, r"\sand\s|&+")]
-        for alternative in _split(text, r"\sor\s|\|+")
+        [_comparison(part) for part in _split(alternative, r"\s(?:and|AND)\s|&+")]
+        for alternative in _split(text, r"\s(?:or|OR)\s|\|+")
     ]

@@ -15,6 +15,7 @@ import warnings
 import zipfile
 from collections.abc import Mapping
 from contextlib import ExitStack
+from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -127,14 +128,64 @@ def _read_parquet(content: bytes, limit: int) -> pd.DataFrame:
     return table.reset_index(drop=None in table.index.names)
 
 
-def _r_labelled(values: Any, attributes: Mapping[str, Any]) -> Any:
-    """A column from R's haven package, with its labels as categories if they name every code."""
-    codes = pd.Series(np.ma.filled(np.ma.asarray(values).astype(object), np.nan)).infer_objects()
-    labels: Any = attributes.get("labels")
-    if not hasattr(labels, "dims"):
-        return codes.array
-    names = dict(zip(labels.values.tolist(), labels[labels.dims[0]].values.tolist(), strict=True))
-    return with_labels(codes, names).array
+@dataclass(frozen=True)
+class _Coded:
+    """A column from R's haven package."""
+
+    codes: pd.Series
+    labels: dict[Any, str]
+
+
+def _r_values(values: Any) -> pd.Series:
+    return pd.Series(np.ma.filled(np.ma.asarray(values).astype(object), np.nan)).infer_objects()
+
+
+def _r_labelled(values: Any, attributes: Mapping[str, Any]) -> _Coded:
+    codes = _r_values(values)
+    low, high = attributes.get("na_range", (np.inf, np.inf))
+    codes = codes.mask(
+        codes.isin(np.ravel(attributes.get("na_values", [])))
+        | pd.to_numeric(codes, errors="coerce").between(low, high)
+    )
+    named: Any = attributes.get("labels")
+    if not hasattr(named, "dims"):
+        return _Coded(codes, {})
+    return _Coded(
+        codes, dict(zip(named.values.tolist(), named[named.dims[0]].values.tolist(), strict=True))
+    )
+
+
+def _r_factor(values: Any, attributes: Mapping[str, Any]) -> pd.Categorical:
+    names = dict(
+        enumerate(
+            _r_values(attributes["levels"]).dropna().reindex(range(len(attributes["levels"]))),
+            start=1,
+        )
+    )
+    return pd.Categorical(_r_values(values).map(names), pd.Series(names).dropna())
+
+
+def _r_table(columns: Mapping[str, Any], attributes: Mapping[str, Any]) -> pd.DataFrame:
+    """A data frame, with any labels in its `attrs`. A column of lists becomes text."""
+    plain, labels = {}, {}
+    for name, column in columns.items():
+        if isinstance(column, _Coded):
+            plain[str(name)], labels[str(name)] = column.codes, column.labels
+        elif isinstance(column, list):
+            plain[str(name)] = pd.Series(map(str, column))
+        elif isinstance(column, pd.Categorical | pd.DatetimeIndex):
+            plain[str(name)] = pd.Series(column)
+        elif np.ndim(column) == 2:  # As `scale` makes.
+            matrix = np.asarray(column)
+            plain |= {
+                str(name) + f".{place + 1}" * (matrix.shape[1] > 1): _r_values(own)
+                for place, own in enumerate(matrix.T)
+            }
+        else:
+            plain[str(name)] = _r_values(column)
+    table = pd.DataFrame(plain)
+    table.attrs["labels"] = labels
+    return table
 
 
 def _read_r(content: bytes, ending: str, encoding: str | None) -> dict[str, pd.DataFrame]:
@@ -151,10 +202,18 @@ def _read_r(content: bytes, ending: str, encoding: str | None) -> dict[str, pd.D
         "POSIXct": dates("s"),
         "haven_labelled": _r_labelled,
     }
+    classes |= {"factor": _r_factor, "ordered": _r_factor, "data.frame": _r_table}
     # The library warns of each R class that it reads as its plain contents, such as a tibble.
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        parsed = rdata.parser.parse_data(content, extension=".rds" if ending == ".rds" else ".rda")
-        found = rdata.conversion.convert(parsed, classes, default_encoding=encoding or "utf-8")
+        try:
+            parsed = rdata.parser.parse_data(
+                content, extension=".rds" if ending == ".rds" else ".rda"
+            )
+            found = rdata.conversion.convert(parsed, classes, default_encoding=encoding or "utf-8")
+        except Exception as error:
+            raise ValueError(
+                "it is damaged, or holds more than data, such as a model or a function. In R, write the data frame alone with saveRDS"
+            ) from error
     objects = found if isinstance(found, dict) else {"data": found}
     tables = {
         str(name): table for name, table in objects.items() if isinstance(table, pd.DataFrame)
@@ -166,14 +225,16 @@ def _read_r(content: bytes, ending: str, encoding: str | None) -> dict[str, pd.D
 
 def read_typed(
     content: bytes, ending: str, limit: int, encoding: str | None, catalog: str | Path | None
-) -> tuple[dict[str, pd.DataFrame], Labels]:
-    """The tables in a file whose ending is in `TYPED`, by name, and any labels for their codes."""
+) -> dict[str, pd.DataFrame]:
+    """The tables in a file whose ending is in `TYPED`, by name. Any labels are in `attrs["labels"]`."""
     if ending in _R:
-        return _read_r(content, ending, encoding), {}
+        return _read_r(content, ending, encoding)
     if ending in _PARQUET:
-        return {"data": _read_parquet(content, limit)}, {}
-    table, labels = _read_statistical(content, ending, limit, encoding, catalog)
-    return {"data": table}, labels
+        table, labels = _read_parquet(content, limit), Labels()
+    else:
+        table, labels = _read_statistical(content, ending, limit, encoding, catalog)
+    table.attrs["labels"] = labels
+    return {"data": table}
 
 # %% ../../nbs/4_internals/study/02-formats.ipynb #9c551bde
 def with_labels(codes: pd.Series, labels: Mapping[Any, str]) -> pd.Series:
@@ -181,10 +242,5 @@ def with_labels(codes: pd.Series, labels: Mapping[Any, str]) -> pd.Series:
     seen = sorted(codes.dropna().unique())
     if not seen or any(code not in labels for code in seen):
         return codes
-    names = [" ".join(labels[code].split()) for code in seen]
-    # Two codes with one label stay two categories.
-    names = [
-        name if name and names.count(name) == 1 else f"{name} ({code})"
-        for name, code in zip(names, seen, strict=True)
-    ]
-    return codes.map(dict(zip(seen, names, strict=True))).astype(pd.CategoricalDtype(names))
+    names = {code: " ".join(labels[code].split()) or str(code) for code in seen}
+    return codes.map(names).astype(pd.CategoricalDtype(list(dict.fromkeys(names.values()))))

@@ -4,9 +4,11 @@
 
 # %% auto #0
 __all__ = ['MIN_ARM', 'MAX_ROWS', 'MAX_COLUMNS', 'MAX_FILE_BYTES', 'MAX_LEVELS', 'MAX_ARMS', 'in_pandas', 'as_table',
-           'require_aligned', 'as_column', 'Treatment', 'event_label', 'outcome_values', 'require_no_copy']
+           'index_digest', 'require_aligned', 'as_column', 'Treatment', 'event_label', 'outcome_values',
+           'require_no_copy']
 
 # %% ../../nbs/4_internals/study/05-inputs.ipynb #d98a07f8
+import hashlib
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -18,7 +20,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._base.arrays import Floats
-from .._base.messages import leave_out, listed, option
+from .._base.messages import either, leave_out, listed, option
 
 # %% ../../nbs/4_internals/study/05-inputs.ipynb #e6704b6c
 MIN_ARM = 10  # Rows in each arm for a fit: two for each of five held-out folds.
@@ -67,7 +69,14 @@ def as_table(X: Any) -> pd.DataFrame:
         )
     return table
 
-# %% ../../nbs/4_internals/study/05-inputs.ipynb #b6fb2d44
+# %% ../../nbs/4_internals/study/05-inputs.ipynb #2eb3c446
+def index_digest(values: Any) -> str | None:
+    """A fingerprint of a pandas object's index, with which later columns can be checked."""
+    if not isinstance(values, pd.Series | pd.DataFrame):
+        return None
+    return hashlib.sha256(pd.util.hash_pandas_object(values.index).to_numpy().tobytes()).hexdigest()
+
+
 def require_aligned(**parts: Any) -> None:
     """Refuse pandas objects of the same length whose indexes differ."""
     indexed = [
@@ -175,7 +184,7 @@ def _require_arm_count(labels: dict[str, str], has_reference: bool) -> None:
     if len(labels) > 2 and not has_reference:
         raise ValueError(
             f"The treatment has {len(labels):,} levels ({shown}), but needs two. Keep the rows of the two that you "
-            f"want to compare, or compare every arm with one that you name in {option('reference')}."
+            f"want to compare{either('', ' (--where, or --missing with --drop-missing)')}, or compare every arm with one that you name in {option('reference')}."
         )
 
 

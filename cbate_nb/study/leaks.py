@@ -10,7 +10,6 @@ import warnings
 
 import numpy as np
 from scipy.stats import rankdata
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.metrics import r2_score
 from sklearn.model_selection import train_test_split
@@ -24,6 +23,10 @@ _CHECKED_ROWS = 3000  # A relation this tight shows in any sample.
 _BINARY_BAR = 0.9  # Held-out R-squared for a two-valued target: about one error in forty.
 _RANK_BAR = 0.999  # For a recoding that keeps the order.
 _FORMULA_BAR = 0.9999  # For a sum or product. It leaves room for rounding and no more.
+_DIFFERENCE_BAR = 0.98  # For large terms that nearly cancel, as after minus before does. Honest predictors rarely do.
+_CANCELLING = 2  # The terms' variances, as a multiple of the outcome's.
+_MOST_BANDS = 50
+_NEWTON_COLUMNS = 300
 _LEAST_ROWS = 10  # Of the rarer value. Fewer could line up by chance.
 _MOST_COLUMNS = 1000  # Beyond this, a search for formulas would be slow.
 _MOST_ROUNDS = 5
@@ -35,11 +38,16 @@ def _binary_sources(points: Floats, target: np.ndarray) -> np.ndarray:
         points, target, test_size=0.4, stratify=target, random_state=0
     )
     tree = DecisionTreeClassifier(max_depth=3, random_state=0)
-    line = LogisticRegression(C=10, max_iter=30)
+    # Newton's method finds a difference between two closely related columns, which gradient steps crawl towards.
+    line = LogisticRegression(
+        C=100,
+        max_iter=12,
+        solver="newton-cholesky" if points.shape[1] <= _NEWTON_COLUMNS else "lbfgs",
+    )
     for model in (tree, line):
         # An unfinished fit can only miss a leak, and never invent one.
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            model.fit(seen, known)
+        with warnings.catch_warnings(action="ignore"):
+            model.fit(seen.astype(float), known)
         if r2_score(unknown, model.predict_proba(unseen)[:, 1]) > _BINARY_BAR:
             if model is tree:
                 return tree.feature_importances_ > 0.05
@@ -71,14 +79,22 @@ def _is_recoding(column: Floats, outcome: Floats) -> bool:
     levels, counts = np.unique(column, return_counts=True)
     if len(column) - counts.max(initial=0) < _LEAST_ROWS or not np.ptp(outcome):
         return False
-    if len(levels) > _LEAST_ROWS:
-        return _follows(outcome, column) or _follows(column, outcome)
+    if len(levels) > _LEAST_ROWS and (_follows(outcome, column) or _follows(column, outcome)):
+        return True
+    if len(levels) > _MOST_BANDS:
+        return False
+    # If the outcome was rounded after it was cut, the value at each cut lies on both sides.
     order = np.argsort(outcome, kind="stable")
-    changes = np.diff(column[order]) != 0
-    if changes.sum() > len(levels):
+    column, outcome = column[order], outcome[order]
+    mixed = np.unique(outcome[1:][(np.diff(outcome) == 0) & (np.diff(column) != 0)])
+    at_cut = np.isin(outcome, mixed)
+    if len(mixed) < len(levels) and at_cut.mean() < 0.25:
+        column, outcome = column[~at_cut], outcome[~at_cut]
+    changes = np.diff(column) != 0
+    if not 0 < changes.sum() <= len(levels):
         return False
     coarse = len(np.unique(outcome)) <= 2 * _LEAST_ROWS
-    return coarse or bool(np.diff(outcome[order])[changes].max() < outcome.std() / 2)
+    return coarse or bool(at_cut.any() or np.diff(outcome)[changes].max() < outcome.std() / 2)
 
 
 def _formula_sources(columns: Floats, outcome: Floats) -> np.ndarray:
@@ -90,8 +106,10 @@ def _formula_sources(columns: Floats, outcome: Floats) -> np.ndarray:
         line = Ridge(alpha=1e-4).fit(columns[kept], outcome[kept])
         errors = np.abs(outcome - line.predict(columns))
         kept = errors <= np.quantile(errors, 0.85)
-    exact = np.mean(errors[kept] ** 2) < (1 - _FORMULA_BAR) * outcome[kept].var()
-    return exact & (np.abs(line.coef_) > 0.05 * outcome[kept].std())
+    variance = outcome[kept].var()
+    bar = _DIFFERENCE_BAR if line.coef_ @ line.coef_ > _CANCELLING * variance else _FORMULA_BAR
+    large = np.abs(line.coef_) > 0.1 * np.abs(line.coef_).max()
+    return large & (np.mean(errors[kept] ** 2) < (1 - bar) * variance)
 
 
 def _measured_leaks(
@@ -105,6 +123,13 @@ def _measured_leaks(
     if points.shape[1] > min(_MOST_COLUMNS, len(outcome) / 4):
         return found
     found |= set(owners[_formula_sources(points.astype(float), outcome)].tolist())
+    gaps = np.isnan(values).mean(axis=0)
+    for place in np.flatnonzero((gaps > 0.1) & (gaps < 0.6))[:_MOST_ROUNDS]:
+        seen = ~np.isnan(values[:, place])
+        if seen.sum() > 4 * points.shape[1]:
+            found |= set(
+                owners[_formula_sources(points[seen].astype(float), outcome[seen])].tolist()
+            )
     positive = np.flatnonzero(np.nanmin(values, axis=0, initial=np.inf) > 0)
     if outcome.min() > 0 and len(positive):
         logs = np.nan_to_num(np.log(values[:, positive]))

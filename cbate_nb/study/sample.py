@@ -27,7 +27,7 @@ from cbate_nb.study.inputs import (
 )
 from .leaks import leaking
 from .suspects import numbered_concerns
-from .wild import code_concerns
+from .wild import code_concerns, tame_limits
 
 # %% ../../nbs/4_internals/study/11-sample.ipynb #f2b08211
 _LEAST_CLUSTERS = 2  # In each arm. With one, its effect and the treatment's are the same thing.
@@ -116,7 +116,7 @@ class Sample:
                 raise ValueError(
                     f"{arm} has too few rows with a positive survey weight. Include at least {min_arm}."
                 )
-            if self.clusters is not None and len(np.unique(self.clusters[rows])) < _LEAST_CLUSTERS:
+            if self.clusters is not None and self.count_groups(rows) < _LEAST_CLUSTERS:
                 raise ValueError(
                     f"{arm} lies in a single cluster, so the treatment's effect cannot be told from that cluster's. "
                     "Include more clusters, or check that it is the right column."
@@ -174,6 +174,10 @@ class Sample:
         """Each row's independent unit: its cluster, or the row itself."""
         return np.arange(len(self.treated)) if self.clusters is None else self.clusters
 
+    def count_groups(self, rows: np.ndarray | bool = True) -> int:
+        """The number of independent units that have any weight among the mask `rows`."""
+        return len(np.unique(self.groups[rows & (self.survey > 0)]))
+
     @property
     def survey(self) -> Floats:
         """Each row's survey weight, or one."""
@@ -198,11 +202,21 @@ def read_all(
     with problems:
         sample = Sample.read(X, treatment, treated, categorical, min_arm, **design)
     with problems:
-        outcome_values(as_column(outcome, "outcome", rows), event)
+        values = outcome_values(as_column(outcome, "outcome", rows), event)
+        if problems.messages:
+            numbers = as_table(X).select_dtypes("number")
+            require_no_copy(
+                numbers.columns, numbers.to_numpy(dtype=float, na_value=np.nan), values, "outcome"
+            )
     problems.raise_any()
     return sample, *sample.read_outcome(outcome, event)
 
-# %% ../../nbs/4_internals/study/11-sample.ipynb #b5f3208b
+# %% ../../nbs/4_internals/study/11-sample.ipynb #840bacad
+_WILD_OUTCOME_GAP = (
+    10  # Outcomes are never pulled in, and real ones have long tails, so only a huge gap is named.
+)
+
+
 def _leak_concerns(sample: Sample, targets: Sequence[Floats], role: str, harm: str) -> list[str]:
     found = {
         place
@@ -226,13 +240,21 @@ def _outcome_concerns(name: str, outcome: Floats) -> list[str]:
             f"The outcome {name!r} is coded {low} and {high}, and {high} was counted as the event. If {low} means "
             f"yes, the conclusion is reversed. Say which to count with {option('event')}."
         ] * bool(levels[0] > 0)
-    return code_concerns(name, outcome)
+    concerns = code_concerns(name, outcome)
+    low_limit, high_limit = tame_limits(outcome, _WILD_OUTCOME_GAP)
+    if concerns or low_limit is None and high_limit is None:
+        return concerns
+    wild = outcome[outcome.clip(low_limit, high_limit) != outcome]
+    return [
+        f"The outcome {name!r} is far from all its other values in {len(wild):,} row(s), as in {wild[0]:.12g}. "
+        "That can decide the estimate. Check those values, and correct them or remove the rows."
+    ]
 
 
 def _cluster_concerns(sample: Sample) -> list[str]:
     if sample.clusters is None:
         return []
-    counts = [len(np.unique(sample.clusters[rows])) for rows in sample.arm_masks]
+    counts = [sample.count_groups(rows) for rows in sample.arm_masks]
     return [
         f"Few clusters: the {name} rows lie in only {count}, so the interval is uncertain and may be too narrow. Include more clusters."
         for name, count in zip(sample.arm_names, counts, strict=True)

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import stats
+from scipy.stats import norm
 
 from .._base.arrays import Floats
 from .._base.messages import either, option
@@ -18,12 +19,16 @@ from .inputs import MAX_LEVELS
 
 # %% ../../nbs/4_internals/study/08-suspects.ipynb #6c4f0255
 _CODE_NAME = r"(^|_)(site|cent(er|re)|hosp(ital)?|clinic|practice|region|state|county|district|zip|id|code)(_?(id|code|no|num|number))?$"
-_WEIGHT_NAME = r"(^|_)((p|s|samp|sample|sampling|survey|svy|design|final|person|per|hh)_?(weight|wght|wgt|wt)s?|wt(mec|int|saf)\w*|llcpwt)$"
+_WEIGHT_NAME = r"(^|_)((p|s|samp|sample|sampling|survey|svy|design|hh)_?(weight|wght|wgt|wt)s?|(final|person)_?wg?t|wt(mec|int|saf|fa|ss)\w*|perwt\w*|llcpwt|weights)$"
+_QUANTITY_NAME = r"(^|_)(in|to|at|per|from|n|days|weeks|months|years|time|visits|distance)_"
 _LEAST_LEVELS = 8  # Fewer cannot show that the roughness is everywhere.
 _LEAST_LEVEL_ROWS = 5
 _JUMP = (
     1.15  # Standard errors. By chance, a quarter of the levels are this far from their neighbours.
 )
+_UNORDERED = 0.55  # Unordered levels jump by their whole spread. A steep curve, however exact, jumps by far less.
+_LEAST_JUMP = 0.2  # In standard deviations within a level. Less could hardly bias the estimate.
+_LEAST_EVENNESS = 0.45  # Measurements heap up on a few values, and sites are nearer in size.
 _FALSE_ALARMS = 1e-4  # For each column.
 
 
@@ -34,11 +39,13 @@ def _words(name: str) -> str:
 
 def named_like_codes(name: str) -> bool:
     """Whether a column's name says that its values label places or groups."""
-    return bool(re.search(_CODE_NAME, _words(name)))
+    return bool(re.search(_CODE_NAME, _words(name)) and not re.search(_QUANTITY_NAME, _words(name)))
 
 
 def _jumps_everywhere(codes: np.ndarray, target: Floats) -> bool:
     sizes = np.bincount(codes)
+    if sizes.mean() ** 2 < _LEAST_EVENNESS * np.mean(sizes**2):
+        return False
     means = np.bincount(codes, target) / sizes
     spreads = np.bincount(codes, (target - means[codes]) ** 2) / np.maximum(sizes - 1, 1)
     common = sizes >= _LEAST_LEVEL_ROWS
@@ -57,7 +64,9 @@ def _jumps_everywhere(codes: np.ndarray, target: Floats) -> bool:
     beyond_chance = (
         stats.chi2.sf(freedom * np.mean(scores.clip(max=4) ** 2), freedom) < _FALSE_ALARMS
     )
-    return bool(beyond_chance and np.median(scores) > _JUMP)
+    typical = np.median(np.abs(jumps)) / norm.ppf(0.75) / np.sqrt(20)
+    large = typical > max(_UNORDERED * means.std(), _LEAST_JUMP * np.sqrt(pooled))
+    return bool(beyond_chance and np.median(scores) > _JUMP and large)
 
 
 def numbered_concerns(name: str, values: Floats, targets: Sequence[Floats]) -> list[str]:

@@ -20,22 +20,22 @@ _FEW_VALUES = 10  # With fewer, the range says little: counts often go 0, 1, 2, 
 _WILD_GAP_IF_FEW = 20
 
 
-def _upper_limit(ordered: Floats) -> float | None:
+def _upper_limit(ordered: Floats, gap: float) -> float | None:
     distinct, first = np.unique(ordered, return_index=True)
     ranges = distinct[:-1] - distinct[0]
-    factors = np.where(np.arange(len(ranges)) < _FEW_VALUES, _WILD_GAP_IF_FEW, _WILD_GAP)
+    factors = np.where(np.arange(len(ranges)) < _FEW_VALUES, _WILD_GAP_IF_FEW, gap)
     few_beyond = len(ordered) - first[1:] <= max(1, _WILD_SHARE * len(ordered))
     cuts = few_beyond & (ranges > 0) & (np.diff(distinct) > factors * ranges)
     return float(distinct[cuts.argmax()]) if cuts.any() else None
 
 
-def tame_limits(values: Floats) -> tuple[float | None, float | None]:
+def tame_limits(values: Floats, gap: float = _WILD_GAP) -> tuple[float | None, float | None]:
     """The lowest and highest ordinary values, or None on a side that has no wild ones."""
     ordered = np.sort(values)
     # A wild value at one end must not hide one at the other by stretching the range.
     edge = int(_WILD_SHARE * len(ordered))
-    high = _upper_limit(ordered.clip(min=ordered[edge]))
-    low = _upper_limit(-ordered.clip(max=ordered[-1 - edge])[::-1])
+    high = _upper_limit(ordered.clip(min=ordered[edge]), gap)
+    low = _upper_limit(-ordered.clip(max=ordered[-1 - edge])[::-1], gap)
     return None if low is None else -low, high
 
 # %% ../../nbs/4_internals/study/07-wild.ipynb #733c49b0
@@ -43,14 +43,25 @@ _CODES = [9, 99, 99.9, 999.9, *(10**digits - less for digits in range(3, 11) for
 _REPEATED = 3  # A code is usually in several rows. A real extreme is usually alone.
 _NEAR_GAP = 0.3  # In ranges of the other values. A repeated code needs only this gap.
 _SPIKE = 10  # Times as common as any neighbouring value.
-_SHORT_SCALE = 4  # A plain 9 is suspect only on a scale that ends here.
+_SHORT_SCALE = 5  # A plain 9 is suspect only on a scale that ends here.
 
 
 def _is_suspect(code: float, count: int, others: Floats, counts: np.ndarray) -> bool:
+    if code == -1:
+        return bool(others[0] > _SHORT_SCALE)
     if code < 0:
-        return bool(others[0] >= code / 3)
+        return bool(
+            others[0] >= code / 3
+            or count >= _REPEATED
+            and others[0] - code > _NEAR_GAP * np.ptp(others)
+        )
     if code == 9:
-        return bool(others[-1] <= _SHORT_SCALE and count >= _REPEATED and not (others % 1).any())
+        return bool(
+            len(others) > 1
+            and others[-1] <= _SHORT_SCALE
+            and count >= _REPEATED
+            and not (others % 1).any()
+        )
     gap = code - others[-1]
     if gap > 0:
         return bool(gap > np.ptp(others) * (_NEAR_GAP if count >= _REPEATED else 1))
@@ -61,13 +72,17 @@ def _is_suspect(code: float, count: int, others: Floats, counts: np.ndarray) -> 
 def missing_codes(values: Floats) -> dict[float, int]:
     """The values that look like codes for "missing", each with its number of rows."""
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    coded = np.isin(np.abs(distinct), _CODES)
-    # A 9 or a 99 is often a real value, and then belongs with the others.
-    plain = ~coded | (distinct > 0) & (distinct < 100)
+    coded = np.isin(np.abs(distinct), _CODES) | (distinct == -1)
+    # A -1, a 9 or a 99 is often a real value, and then belongs with the others.
+    plain = ~coded | (distinct >= -1) & (distinct < 100)
     found = {}
     for place in np.flatnonzero(coded):
-        others = plain & (distinct != distinct[place]) & ~(coded & (distinct > distinct[place]))
-        if others.sum() > 1 and _is_suspect(
+        others = (
+            plain
+            & (distinct != distinct[place])
+            & ~(coded & (distinct > max(distinct[place], 0)) & (distinct[place] > 0))
+        )
+        if others.any() and _is_suspect(
             distinct[place], counts[place], distinct[others], counts[others]
         ):
             found[float(distinct[place])] = int(counts[place])
