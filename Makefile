@@ -47,16 +47,27 @@ test-install: .venv/dev.stamp
 	$(BIN)/pytest --quiet -m install
 
 # IHDP=path/to/replications.npz uses the published replications instead of simulated ones.
+# ACIC=folder adds the competitions, from the output of nbs/3_experiments/export-acic.R.
+# RECHECK=2 keeps the rows of edited code, if two replications of each method still match.
 DATA := $(if $(IHDP),--data "$(IHDP)")
+REPRODUCE := $(BIN)/cbate reproduce $(if $(RECHECK),--recheck $(RECHECK))
 QUICK := nam mlp difference least-squares weights
+CHANGES := paper-mlp-alpha0 paper-mlp-alpha1 mlp-beta0 mlp-beta5 mlp-weighted mlp-joint nam-three-way nam-standard
+COVERAGE := $(foreach design,- -product- -uneven-,$(addprefix coverage$(design),ate att binary)) coverage-blocks
 reproduce: .venv/baselines.stamp
-	$(BIN)/cbate reproduce ihdp $(DATA) --methods $(QUICK)
-	$(BIN)/cbate reproduce ihdp $(DATA) --methods all ablations --replications 50
-	$(BIN)/cbate reproduce ihdp $(DATA) --protocol split --methods $(QUICK)
-	$(BIN)/cbate reproduce ihdp $(DATA) --protocol split --replications 50
-	$(BIN)/cbate reproduce acic2016
-	$(BIN)/cbate reproduce kang-schafer --methods $(QUICK) ablations paper-mlp paper-mlp-plain bart doubleml
-	for design in ate att binary blocks; do $(BIN)/cbate reproduce coverage-$$design --methods nam || exit 1; done
+ifdef ACIC
+	$(REPRODUCE) acic2016-competition --data "$(ACIC)" --methods nam
+	$(REPRODUCE) acic2017-competition --data "$(ACIC)" --methods nam nam-standard
+endif
+	$(REPRODUCE) ihdp $(DATA) --methods $(QUICK)
+	$(REPRODUCE) ihdp $(DATA) --methods all $(CHANGES) --replications 50
+	$(REPRODUCE) ihdp $(DATA) --protocol split --replications 50
+	$(REPRODUCE) acic2016
+	$(REPRODUCE) kang-schafer --methods nam mlp
+	$(REPRODUCE) kang-schafer --methods $(QUICK) ablations paper-mlp paper-mlp-plain bart bart-per-arm doubleml --replications 20
+	$(REPRODUCE) product --methods nam mlp nam-standard
+	for design in $(COVERAGE); do $(REPRODUCE) $$design --methods nam || exit 1; done
+	$(REPRODUCE) calibration
 
 benchmark: .venv/baselines.stamp
 	$(BIN)/cbate benchmark

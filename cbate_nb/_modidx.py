@@ -831,6 +831,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                        'cbate_nb/experiments/timing.py'),
                                              'cbate_nb.experiments.timing._peak_bytes': ( '4_internals/experiments/06-timing.html#_peak_bytes',
                                                                                           'cbate_nb/experiments/timing.py'),
+                                             'cbate_nb.experiments.timing.fit_with_arms': ( '4_internals/experiments/06-timing.html#fit_with_arms',
+                                                                                            'cbate_nb/experiments/timing.py'),
                                              'cbate_nb.experiments.timing.osqp_weights': ( '4_internals/experiments/06-timing.html#osqp_weights',
                                                                                            'cbate_nb/experiments/timing.py'),
                                              'cbate_nb.experiments.timing.our_weights': ( '4_internals/experiments/06-timing.html#our_weights',

@@ -397,8 +397,8 @@ class CBATE(BaseEstimator):
         Parameters
         ----------
         scale : {"difference", "ratio", "odds_ratio"}
-            For a two-level outcome both ratios are of the event's risk. A ratio's interval
-        is made on the log scale, and its `stderr` is that of the ratio itself.
+            For a two-level outcome, these compare the event's risks or its odds. A ratio's interval
+            is made on the log scale, and its `stderr` is that of the ratio itself.
         level : float
             The confidence level.
         pairs : {"reference", "all"}
@@ -429,8 +429,8 @@ class CBATE(BaseEstimator):
         level : float
             The confidence level.
         bins : int or sequence of float, optional
-        For a number, how many groups of equal size to make, or where to cut it. By default it is
-        cut into quarters, unless it has only a few values.
+            For a number, how many groups of equal size to make, or where to cut it. By default it is
+            cut into quarters, unless it has only a few values.
         arm : optional
             Among several arms, one to compare with the reference, or a pair. By default, each in turn.
         """

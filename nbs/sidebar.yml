@@ -38,9 +38,11 @@ website:
           - 2_practice/14-api.ipynb
       - section: Experiments
         contents:
+          - 3_experiments/01-competition.ipynb
           - 3_experiments/02-accuracy.ipynb
-          - 3_experiments/03-table-one.ipynb
-          - 3_experiments/04-performance.ipynb
+          - 3_experiments/03-calibration.ipynb
+          - 3_experiments/04-table-one.ipynb
+          - 3_experiments/05-performance.ipynb
           - 3_experiments/06-datasets.ipynb
           - 3_experiments/07-simulations.ipynb
           - 3_experiments/08-library-baselines.ipynb

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from configparser import ConfigParser
 from pathlib import Path
 
 import pytest
@@ -41,3 +42,21 @@ def test_the_demo_runs_in_a_clean_environment(sources, tmp_path, source, pandas)
     assert "95% interval" in run("cbate", "demo", "--report", "report.html")
     assert "E-value" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert not {"nbdev", "econml", "causallib"} & set(run("pip", "list").split())
+
+
+def test_the_declared_minimum_versions_work(tmp_path):
+    settings = ConfigParser()
+    settings.read(ROOT / "settings.ini")
+    oldest = [
+        line.split(",")[0].replace(">=", "==") for line in settings["requirements"]["core"].split()
+    ]
+    tools = ["pytest", "hypothesis", "polars", "statsmodels"]
+    python = tmp_path / "bin" / "python"
+    subprocess.run([sys.executable, "-m", "venv", tmp_path], check=True)
+    subprocess.run([python, "-m", "pip", "install", "--no-compile", *oldest, *tools], check=True)
+    suites = ["estimator", "effects", "arms", "files", "real_files", "storage"]
+    subprocess.run(
+        [python, "-m", "pytest", "-q", *(f"tests/test_{name}.py" for name in suites)],
+        cwd=ROOT,
+        check=True,
+    )
