@@ -289,10 +289,9 @@ class CBATE(BaseEstimator):
             The level that the others are compared with.
         """
         _check_settings(self)
-        settings = self.get_params() | {
-            "random_state": _seed(self.random_state),
-            "device": str(self.device),
-        }
+        # A subclass may offer fewer arguments than it passes on.
+        settings = {name: getattr(self, name) for name in CBATE().get_params()}
+        settings |= {"random_state": _seed(self.random_state), "device": str(self.device)}
         settings["hidden"] = None if self.hidden is None else tuple(map(int, self.hidden))
         min_arm = max(MIN_ARM, self.members)
         sample, name, y = read_all(
@@ -468,4 +467,4 @@ class CBATE(BaseEstimator):
         return storage.load(path, cls)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(storage.unpickled(state, type(self)().get_params()))
+        super().__setstate__(storage.unpickled(state, CBATE().get_params()))

@@ -1,8 +1,6 @@
 import json
-import re
 import subprocess
 import sys
-from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -100,20 +98,3 @@ def test_imports_stay_light(code, unwanted):
         [sys.executable, "-c", f"{code}; import sys; print(*sys.modules)"], text=True
     )
     assert not set(unwanted.split()) & set(loaded.split())
-
-
-def test_the_readme_examples_run(tmp_path, monkeypatch, capsys):
-    root = Path(__file__).parent.parent
-    readme = (root / "README.md").read_text(encoding="utf-8")
-    (tmp_path / "cbate_nb").symlink_to(root / "cbate_nb")
-    monkeypatch.chdir(tmp_path)
-    assert (
-        main(
-            re.search(r"^cbate (estimate.*?)```", readme, re.S | re.M)[1].replace("\\", "").split()
-        )
-        == 0
-    )
-    assert (tmp_path / "nhefs-report.html").exists()
-    assert "(yes against no)" in capsys.readouterr().out
-    exec(re.search(r"```python(.*?)```", readme, re.S)[1], names := {})
-    assert names["fit"].conf_int() == pytest.approx((2.3, 4.3), abs=0.1)

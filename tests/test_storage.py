@@ -48,6 +48,8 @@ def test_every_released_format_still_opens(version, model):
     assert fit.conf_int() == pytest.approx(expected[model]["interval"])
     assert fit.effect(pd.DataFrame(expected["rows"])) == pytest.approx(expected[model]["effects"])
     assert fit.summary().n == 240
+    if version > 1:
+        assert fit.means().to_numpy() == pytest.approx(np.array(expected[model]["means"]))
 
 
 def test_damage_is_reported(fit, tmp_path):

@@ -1,0 +1,68 @@
+"""The README is written by hand, so its commands are run and its figures are recomputed here."""
+
+import re
+from pathlib import Path
+
+import pandas as pd
+
+from cbate_nb.cli import main
+from cbate_nb.experiments.tables import LABELS, league_table, read_results, tabulate
+
+ROOT = Path(__file__).parent.parent
+README = (ROOT / "README.md").read_text(encoding="utf-8")
+PROSE = " ".join(README.split())
+
+
+def test_the_examples_run(tmp_path, monkeypatch, capsys):
+    (tmp_path / "cbate_nb").symlink_to(ROOT / "cbate_nb")
+    monkeypatch.chdir(tmp_path)
+    command = re.search(r"^cbate (estimate.*?)```", README, re.S | re.M)[1]
+    assert main(command.replace("\\", "").split()) == 0
+    assert (tmp_path / "nhefs-report.html").exists()
+    assert "(yes against no)" in capsys.readouterr().out
+    exec(re.search(r"```python(.*?)```", README, re.S)[1], names := {})
+    stated = re.search(r"about ([\d.]+) to ([\d.]+) kg", README).groups()
+    assert (
+        max(
+            abs(float(text) - end)
+            for text, end in zip(stated, names["fit"].conf_int(), strict=True)
+        )
+        < 0.12
+    )
+
+
+def test_the_links_lead_somewhere():
+    assert all((ROOT / link).exists() for link in re.findall(r"\]\(([^)#]+)\)", README))
+
+
+def test_the_competition_figures():
+    entries = pd.read_csv(ROOT / "results" / "acic2016-competition-entries.csv")
+    league = league_table(read_results(ROOT / "results" / "acic2016-competition.csv"), entries)
+    ours, best = league.loc[LABELS["nam"]], league.loc[entries["method"].unique(), "error"].min()
+    assert (
+        f"is {ours['error']:.4f} standard deviations, against {best:.4f} for the best of the {entries['method'].nunique()} entries"
+        in PROSE
+    )
+    assert f"covers in {ours['coverage']:.1%} of the {ours['sets']:.0f} data sets" in PROSE
+
+
+def test_the_table_of_errors():
+    tables = []
+    for name in ["ihdp", "acic2016", "kang-schafer"]:
+        rows = read_results(ROOT / "results" / f"{name}.csv")
+        common = rows["replication"].isin(rows.query("method == 'doubleml'")["replication"])
+        tables.append(tabulate(rows[common]))
+    for method in ["nam", "mlp", "bart", "bart-per-arm", "doubleml"]:
+        cells = [
+            f"{table.loc[method, 'error']:.3f} ({table.loc[method, 'bias']:+.3f})"
+            for table in tables
+        ]
+        assert f"| {LABELS[method]} | {' | '.join(cells)} |" in README
+
+
+def test_the_timings():
+    timings = pd.read_csv(ROOT / "results" / "performance.csv").set_index(["case", "contestant"])
+    acic, million = timings.loc["acic2016", "seconds"], timings.loc["1000000x25", "nam"]
+    assert f"take {acic['exact']:.1f} s, against {acic['osqp']:.0f} s for OSQP" in PROSE
+    assert f"takes {acic['nam']:.1f} s against DoubleML's {acic['doubleml']:.1f} s" in PROSE
+    assert f"{million['seconds'] / 60:.0f} minutes and {million['gigabytes']:.1f} GB" in PROSE
