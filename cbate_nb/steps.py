@@ -25,7 +25,7 @@ from .balance.weighting import Weighting, balance_sample
 from .balance.weights import signed_weights
 from .effects.formulas import arm_means
 from .effects.record import Record
-from .effects.scores import gather_scores, link_scores, means_among
+from .effects.scores import gather_scores, link_scores, means_among, with_extrapolation
 from .outcome.ensemble import RECIPES, Ensemble, train_ensemble
 from .outcome.joint import Joint
 from .outcome.knots import Design
@@ -152,7 +152,8 @@ def fit_record(
     own = (rows, treated.astype(int))
     unseen = scale.to_outcome(links[folds, rows])
     residuals = (outcome - unseen[own]) * (sample.survey > 0)
-    refinement = refine(design, unseen, residuals, folds, seed, settings["ridge"])
+    refinement = refine(design, unseen, residuals, folds, seed, settings["ridge"], scale.binary)
+
     used = refined = replace(design, weights=refinement.weights)
     if not staged:
         used = design.moved_to(objective.weights().detach().mean(0).cpu().numpy())
@@ -177,6 +178,8 @@ def fit_record(
     means = arm_means(predictions, treated, outcome, used.weights, design.target, epsilon)
     formula = _formula(settings)
     scores = gather_scores(means[formula], design, refinement, outcome, members, predictions)
+    if settings["model"] == "mlp":
+        scores = with_extrapolation(scores, design, outcome, predictions)
     errors = means_among(scores, used, arms=[1, 0])
     estimates = {name: float(mean[1] - mean[0]) for name, mean in means.items()}
     return Record(

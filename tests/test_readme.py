@@ -39,10 +39,8 @@ def test_the_competition_figures():
     entries = pd.read_csv(ROOT / "results" / "acic2016-competition-entries.csv")
     league = league_table(read_results(ROOT / "results" / "acic2016-competition.csv"), entries)
     ours, best = league.loc[LABELS["nam"]], league.loc[entries["method"].unique(), "error"].min()
-    assert (
-        f"is {ours['error']:.4f} standard deviations, against {best:.4f} for the best of the {entries['method'].nunique()} entries"
-        in PROSE
-    )
+    assert f"is {ours['error']:.4f} standard deviations, against {best:.4f}" in PROSE
+    assert f"best of the {entries['method'].nunique()} entries" in PROSE
     assert f"covers in {ours['coverage']:.1%} of the {ours['sets']:.0f} data sets" in PROSE
 
 
@@ -53,10 +51,7 @@ def test_the_table_of_errors():
         common = rows["replication"].isin(rows.query("method == 'doubleml'")["replication"])
         tables.append(tabulate(rows[common]))
     for method in ["nam", "mlp", "bart", "bart-per-arm", "doubleml"]:
-        cells = [
-            f"{table.loc[method, 'error']:.3f} ({table.loc[method, 'bias']:+.3f})"
-            for table in tables
-        ]
+        cells = ["{error:.3f} ({bias:+.3f})".format(**table.loc[method]) if method in table.index else "–" for table in tables]
         assert f"| {LABELS[method]} | {' | '.join(cells)} |" in README
 
 

@@ -20,9 +20,16 @@ from .programmes import reweighted_arms
 from .weighting import Weighting
 from ..study.sample import Sample
 
-# %% ../../nbs/1_method/12-refine.ipynb #f34095c9
-_ALIGNMENT = 10  # A larger value removes more bias, and makes the weights less even.
-_EVENING = 0.75  # The share of equal weights in the anchor. More would lower the noise, and trust the model more.
+# %% ../../nbs/1_method/12-refine.ipynb #03caf22a
+@dataclass(frozen=True)
+class _Caution:
+    alignment: float  # Divides the ridge. More removes more bias, and makes the weights less even.
+    evening: float  # The share of equal weights in the anchor. More lowers the noise, and trusts the model more.
+    doubt: float  # Multiplies the variance of what is left unbalanced. More widens the interval.
+
+
+_MEASURED = _Caution(alignment=10, evening=0.75, doubt=1)
+_BINARY = _Caution(alignment=40, evening=0, doubt=5)
 _MEANS_PULL = 0.01  # For each row of an arm. At 100 rows, half of a gap in a mean is closed.
 _PREDICTION_PULL = (
     0.2  # The same for the model's own prediction, which is one column and matters most.
@@ -63,7 +70,12 @@ class Refinement:
 
 
 def _refine_arm(
-    design: Weighting, rows: np.ndarray, features: Floats, predicted: Floats, ridge: float
+    design: Weighting,
+    rows: np.ndarray,
+    features: Floats,
+    predicted: Floats,
+    ridge: float,
+    evening: float,
 ) -> tuple[Floats, bool]:
     """The masses for one arm's `rows`, and whether they converged."""
     sample = design.sample
@@ -80,7 +92,7 @@ def _refine_arm(
     )
     own = np.hstack([scale * part[rows] for part, scale in parts])
     survey = sample.survey[rows] / sample.survey[rows].mean()
-    anchor = design.weights[rows] + narrow * _EVENING * (survey - design.weights[rows])
+    anchor = design.weights[rows] + narrow * evening * (survey - design.weights[rows])
     return anchored_masses(own, goal, anchor / rows.sum(), survey, ridge)
 
 
@@ -91,9 +103,11 @@ def refine(
     folds: np.ndarray,
     seed: int,
     ridge: float = 0.0,
+    binary: bool = False,
 ) -> Refinement:
     """Rebalance the outcome-free `design`, given held-out `predictions` for every arm and their `residuals`."""
     sample, target = design.sample, design.target
+    caution = _BINARY if binary else _MEASURED
     rng = np.random.default_rng(seed)
     encoder = sample.encoder
     if sample.clusters is not None:
@@ -122,12 +136,14 @@ def refine(
             )
             if arm not in reweighted_arms(sample.treated, design.estimand):
                 continue
-            pull = noise_ratio / _ALIGNMENT + grain + ridge * rows.mean() ** 2
-            masses, converged = _refine_arm(design, rows, features, predictions[:, arm], pull)
+            pull = noise_ratio / caution.alignment + grain + ridge * rows.mean() ** 2
+            masses, converged = _refine_arm(
+                design, rows, features, predictions[:, arm], pull, caution.evening
+            )
             bold[rows] = masses * rows.sum()
             gap = target - rows * bold / rows.sum()
             energy = np.sum(np.einsum("i,ij->j", gap, features) ** 2) + missed @ gap**2
-            unbalanced[arm] = metric.signal[arm] * energy
+            unbalanced[arm] = caution.doubt * metric.signal[arm] * energy
             settled.append(converged)
     trust = max(0.0, 1 - design.unsupported / _NO_TRUST)
     weights = design.weights + trust * (bold - design.weights)

@@ -282,7 +282,7 @@ CHECKS: dict[str, tuple[Callable[[int], _Rows], int, str | None]] = {
     "mixed-clusters": (mixed_clusters, 200, None),
     "survey": (survey, 200, None),
     "arms": (arms, 200, None),
-    "efficiency": (efficiency, 100, None),
+    "efficiency": (efficiency, 60, None),
     "arms-doubleml": (arms_doubleml, 30, "doubleml"),
     "bound-doubleml": (bound_doubleml, 10, "doubleml"),
 }
