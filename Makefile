@@ -68,7 +68,8 @@ endif
 	$(REPRODUCE) acic2016 --methods $(TABLE)
 	$(REPRODUCE) kang-schafer --methods nam mlp
 	$(REPRODUCE) kang-schafer --methods $(QUICK) ablations paper-mlp paper-mlp-plain bart doubleml --replications 20
-	$(REPRODUCE) product --methods nam mlp nam-standard
+	$(REPRODUCE) product --methods nam
+	$(REPRODUCE) product --methods mlp nam-standard --replications 40
 	for design in $(COVERAGE); do $(REPRODUCE) $$design --methods nam || exit 1; done
 	$(REPRODUCE) calibration
 

@@ -223,6 +223,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                  'cbate_nb/balance/refine.py'),
                                          'cbate_nb.balance.refine._Caution': ( '1_method/12-refine.html#_caution',
                                                                                'cbate_nb/balance/refine.py'),
+                                         'cbate_nb.balance.refine._metric_for': ( '1_method/12-refine.html#_metric_for',
+                                                                                  'cbate_nb/balance/refine.py'),
                                          'cbate_nb.balance.refine._refine_arm': ( '1_method/12-refine.html#_refine_arm',
                                                                                   'cbate_nb/balance/refine.py'),
                                          'cbate_nb.balance.refine.missed_covariates': ( '1_method/12-refine.html#missed_covariates',

@@ -51,7 +51,12 @@ def test_the_table_of_errors():
         common = rows["replication"].isin(rows.query("method == 'doubleml'")["replication"])
         tables.append(tabulate(rows[common]))
     for method in ["nam", "mlp", "bart", "bart-per-arm", "doubleml"]:
-        cells = ["{error:.3f} ({bias:+.3f})".format(**table.loc[method]) if method in table.index else "–" for table in tables]
+        cells = [
+            "{error:.3f} ({bias:+.3f})".format(**table.loc[method])
+            if method in table.index
+            else "–"
+            for table in tables
+        ]
         assert f"| {LABELS[method]} | {' | '.join(cells)} |" in README
 
 

@@ -99,3 +99,9 @@ def test_awkward_outcomes_give_finite_answers(case):
     fit = CBATE().fit(study.X, study.treated, outcome)
     assert np.isfinite(fit.conf_int()).all()
     assert "nan" not in str(fit.summary()).split() and "E-value" in render(fit)
+
+
+def test_a_large_sample_leaves_less_bias_than_its_noise():
+    study = product_design(8000, seed=0)
+    fit = CBATE().fit(study.X, study.treated, study.outcome)
+    assert abs(imbalance(study, fit.weights_)) < fit.sample_stderr_ / 3

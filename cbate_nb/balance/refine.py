@@ -6,7 +6,7 @@
 __all__ = ['Refinement', 'refine', 'missed_covariates']
 
 # %% ../../nbs/1_method/12-refine.ipynb #d98a07f8
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from sklearn.ensemble import ExtraTreesRegressor
@@ -30,6 +30,7 @@ class _Caution:
 
 _MEASURED = _Caution(alignment=10, evening=0.75, doubt=1)
 _BINARY = _Caution(alignment=40, evening=0, doubt=5)
+_LARGE_ROWS = 5000  # Beyond this, bias that is too faint for the likelihood can exceed the noise.
 _MEANS_PULL = 0.01  # For each row of an arm. At 100 rows, half of a gap in a mean is closed.
 _PREDICTION_PULL = (
     0.2  # The same for the model's own prediction, which is one column and matters most.
@@ -69,6 +70,30 @@ class Refinement:
     converged: bool
 
 
+def _metric_for(
+    sample: Sample,
+    coordinates: Floats,
+    owners: np.ndarray,
+    residuals: Floats,
+    rng: np.random.Generator,
+) -> Metric:
+    """The learned metric. In a large sample it is blended with one that has the covariates alone."""
+    metric = learn_metric(coordinates, owners, sample.treated, residuals, rng)
+    if len(residuals) <= _LARGE_ROWS:
+        return metric
+    own = sample.points.shape[1]
+    plain = learn_metric(coordinates[:, :own], owners[:own], sample.treated, residuals, rng)
+    scales = np.hypot(metric.scales, np.pad(plain.scales, (0, len(owners) - own))) / np.float32(
+        np.sqrt(2)
+    )
+    return replace(
+        metric,
+        scales=scales,
+        power=min(metric.power, plain.power),
+        signal=metric.signal + plain.signal,
+    )
+
+
 def _refine_arm(
     design: Weighting,
     rows: np.ndarray,
@@ -92,7 +117,9 @@ def _refine_arm(
     )
     own = np.hstack([scale * part[rows] for part, scale in parts])
     survey = sample.survey[rows] / sample.survey[rows].mean()
-    anchor = design.weights[rows] + narrow * evening * (survey - design.weights[rows])
+    anchor = design.weights[rows] + narrow * evening * min(1, _LARGE_ROWS / len(rows)) * (
+        survey - design.weights[rows]
+    )
     return anchored_masses(own, goal, anchor / rows.sum(), survey, ridge)
 
 
@@ -122,7 +149,7 @@ def refine(
             sample.groups,
             rng,
         )
-        metric = learn_metric(coordinates, owners, sample.treated, residuals, rng)
+        metric = _metric_for(sample, coordinates, owners, residuals, rng)
         features, missed = landmark_features(coordinates * metric.scales, metric.power, rng)
         bold = design.weights.copy()
         patterns, unbalanced, settled = [], np.zeros(len(metric.signal)), []

@@ -244,7 +244,7 @@ def _outcome_concerns(name: str, outcome: Floats) -> list[str]:
     low_limit, high_limit = tame_limits(outcome, _WILD_OUTCOME_GAP)
     if concerns or low_limit is None and high_limit is None:
         return concerns
-    wild = outcome[outcome.clip(low_limit, high_limit) != outcome]
+    wild = outcome[outcome.clip(low_limit, high_limit) != outcome]  # type: ignore[arg-type]
     return [
         f"The outcome {name!r} is far from all its other values in {len(wild):,} row(s), as in {wild[0]:.12g}. "
         "That can decide the estimate. Check those values, and correct them or remove the rows."
