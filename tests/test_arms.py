@@ -35,7 +35,7 @@ def fitted(study):
 
 
 def within(table, truths, errors=3):
-    return bool(((table["estimate"] - truths).abs() < errors * table["stderr"]).all())
+    return bool(((table["estimate"] - np.array(truths)).abs() < errors * table["stderr"]).all())
 
 
 def test_each_arm_is_compared_with_the_reference(fitted):

@@ -198,9 +198,10 @@ def test_the_outcome_of_a_row_with_no_weight_does_not_matter(trial):
 @pytest.mark.filterwarnings("ignore:Few events")
 def test_an_arm_with_no_events_has_an_exact_limit_and_no_ratio(trial):
     fit = CBATE().fit(trial[["x"]], trial["a"], (trial["y"] > 1) & (trial["a"] == 0))
-    exact = stats.binomtest(0, 400).proportion_ci().high
+    effective_rows = fit.summary().balance["after"]["effective rows, treated"]
+    exact = stats.binomtest(0, round(effective_rows)).proportion_ci().high
     assert fit.means().loc["1", ["ci_low", "ci_high"]].tolist() == pytest.approx(
-        [0, exact], rel=0.05
+        [0, exact], rel=0.01
     )
     assert fit.sensitivity().limit_e_value > 1 and list(fit.summary().contrasts) == ["difference"]
 
