@@ -80,21 +80,26 @@ website:
               - 4_internals/balance/09-coordinates.ipynb
               - 4_internals/balance/10-metric.ipynb
               - 4_internals/balance/11-features.ipynb
+              - 4_internals/balance/12-refinement.ipynb
           - section: Outcome
             contents:
               - 4_internals/outcome/01-layers.ipynb
               - 4_internals/outcome/02-knots.ipynb
-              - 4_internals/outcome/03-scale.ipynb
-              - 4_internals/outcome/04-training.ipynb
-              - 4_internals/outcome/05-joint.ipynb
-              - 4_internals/outcome/06-pooling.ipynb
+              - 4_internals/outcome/03-architectures.ipynb
+              - 4_internals/outcome/04-scale.ipynb
+              - 4_internals/outcome/05-losses.ipynb
+              - 4_internals/outcome/06-training.ipynb
+              - 4_internals/outcome/07-joint.ipynb
+              - 4_internals/outcome/08-recipes.ipynb
+              - 4_internals/outcome/09-pooling.ipynb
           - section: Effects
             contents:
               - 4_internals/effects/01-record.ipynb
-              - 4_internals/effects/02-contrasts.ipynb
-              - 4_internals/effects/03-subgroups.ipynb
-              - 4_internals/effects/04-heterogeneity.ipynb
-              - 4_internals/effects/05-terms.ipynb
+              - 4_internals/effects/02-errors.ipynb
+              - 4_internals/effects/03-contrasts.ipynb
+              - 4_internals/effects/04-subgroups.ipynb
+              - 4_internals/effects/05-heterogeneity.ipynb
+              - 4_internals/effects/06-terms.ipynb
               - 4_internals/effects/07-robustness-value.ipynb
               - 4_internals/effects/08-e-values.ipynb
               - 4_internals/effects/09-first-errors.ipynb

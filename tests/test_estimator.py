@@ -171,7 +171,8 @@ MISTAKES = {
 
 @pytest.mark.parametrize("message", MISTAKES)
 def test_mistakes_in_the_data_are_named(parts, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(ValueError, match=message), warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
         quick().fit(*MISTAKES[message](*parts))
 
 

@@ -5,8 +5,10 @@ from pathlib import Path
 
 import pandas as pd
 
+from cbate_nb.balance.blocks import EXACT_ROWS
 from cbate_nb.cli import main
 from cbate_nb.experiments.tables import LABELS, league_table, read_results, tabulate
+from cbate_nb.study import inputs
 
 ROOT = Path(__file__).parent.parent
 README = (ROOT / "README.md").read_text(encoding="utf-8")
@@ -66,3 +68,15 @@ def test_the_timings():
     assert f"take {acic['exact']:.1f} s, against {acic['osqp']:.0f} s for OSQP" in PROSE
     assert f"takes {acic['nam']:.1f} s against DoubleML's {acic['doubleml']:.1f} s" in PROSE
     assert f"{million['seconds'] / 60:.0f} minutes and {million['gigabytes']:.1f} GB" in PROSE
+
+
+def test_the_limits():
+    assert f"Above {EXACT_ROWS:,} rows the weights are approximate" in PROSE
+    assert (
+        f"{inputs.MAX_ROWS / 1e6:.0f} million rows, {inputs.MAX_COLUMNS:,} encoded columns" in PROSE
+    )
+    assert (
+        f"{inputs.MAX_LEVELS:,} levels in a category, and {inputs.MAX_FILE_BYTES / 1e9:.0f} GB"
+        in PROSE
+    )
+    assert f"up to {inputs.MAX_ARMS} arms" in PROSE

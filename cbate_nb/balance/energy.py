@@ -9,35 +9,7 @@ __all__ = ['energy_distance']
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.arrays import Floats
-from .distances import distance_product
-
-# %% ../../nbs/1_method/03-energy.ipynb #4eb0a0c6
-def _as_points(values: ArrayLike, name: str) -> Floats:
-    try:
-        points = np.asarray(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"{name} must hold only numbers. Encode its text columns first."
-        ) from error
-    if points.ndim not in (1, 2) or points.size == 0:
-        raise ValueError(
-            f"{name} has shape {points.shape}. Pass one row per point, and at least one."
-        )
-    if not np.isfinite(points).all():
-        raise ValueError(f"{name} has missing or infinite values. Fill or remove them.")
-    return points.reshape(len(points), -1)
-
-
-def _as_masses(weights: ArrayLike | None, size: int, name: str) -> Floats:
-    masses = np.ones(size) if weights is None else np.asarray(weights, dtype=float)
-    if masses.shape != (size,):
-        raise ValueError(
-            f"{name} has shape {masses.shape}. Pass one weight for each of {size} rows."
-        )
-    if not np.isfinite(masses).all() or masses.min() < 0 or masses.sum() == 0:
-        raise ValueError(f"{name} must be finite, non-negative and not all zero.")
-    return masses / masses.sum()
+from .distances import as_masses, as_points, distance_product
 
 # %% ../../nbs/1_method/03-energy.ipynb #0ea73d0f
 def energy_distance(
@@ -55,15 +27,15 @@ def energy_distance(
     x_weights, y_weights : array-like of shape (rows,), optional
         Non-negative weights on any scale. Equal by default.
     """
-    first, second = _as_points(x, "x"), _as_points(y, "y")
+    first, second = as_points(x, "x"), as_points(y, "y")
     if first.shape[1] != second.shape[1]:
         raise ValueError(
             f"x has {first.shape[1]} columns and y has {second.shape[1]}. Give both the same columns."
         )
     signed = np.concatenate(
         [
-            _as_masses(x_weights, len(first), "x_weights"),
-            -_as_masses(y_weights, len(second), "y_weights"),
+            as_masses(x_weights, len(first), "x_weights"),
+            -as_masses(y_weights, len(second), "y_weights"),
         ]
     )
     return max(0.0, float(-signed @ distance_product(np.vstack([first, second]), signed)))

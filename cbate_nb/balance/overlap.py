@@ -149,10 +149,12 @@ def _imbalance_concerns(
         functions = [np.bincount(ranks, arm).cumsum() for arm in masses]
         if np.ptp(functions, axis=0).max() > max(_MOST_KS, chance):
             uneven.append(label)
+    if not uneven:
+        return []
     return [
         f"Poor overlap: after weighting, the arms have like means but different distributions of {listed(uneven)}, "
         f"so the answer rests on extrapolation. {_remedy()}"
-    ] * bool(uneven)
+    ]
 
 
 def overlap_concerns(
@@ -262,4 +264,4 @@ def event_concerns(outcome: Floats, treated: np.ndarray) -> list[str]:
         f"Few events: one arm has only {fewest} row(s) with one of the outcome's two values, "
         "so the interval may be too narrow. Collect more rows, or use a commoner outcome."
     )
-    return [message] * int(fewest < _LEAST_EVENTS)
+    return [message] if fewest < _LEAST_EVENTS else []

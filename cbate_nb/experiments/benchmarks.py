@@ -84,7 +84,7 @@ def _in_blocks(name: str) -> Benchmark:
     # The three designs take turns. Each has a population effect of 1.
     designs = list(_DESIGNS.values())
     replications: dict[str, Callable[[], Study]] = {
-        str(seed): partial(designs[seed % 3], 21_000, seed=seed) for seed in range(1, 46)
+        str(seed): partial(designs[seed % 3], 21_000, seed=seed) for seed in range(1, 121)
     }
     return Benchmark(name, replications, population_effect=1.0)
 

@@ -139,7 +139,7 @@ def _clustered(seed: int, whole: bool) -> _Rows:
         # The fifteen clusters with the highest draws are treated.
         draws = np.bincount(clusters, wealth) / np.bincount(clusters) / 2 + rng.logistic(size=30)
         treated = (draws > np.median(draws))[clusters]
-    effects = 1 + (not whole) * response / 2
+    effects = 1 if whole else 1 + response / 2
     outcome = (
         study.mu0 + wealth / 2 + shock / 2 + treated * effects + rng.normal(size=len(clusters))
     )
@@ -282,8 +282,8 @@ CHECKS: dict[str, tuple[Callable[[int], _Rows], int, str | None]] = {
     "mixed-clusters": (mixed_clusters, 200, None),
     "survey": (survey, 200, None),
     "arms": (arms, 200, None),
-    "efficiency": (efficiency, 60, None),
-    "arms-doubleml": (arms_doubleml, 30, "doubleml"),
+    "efficiency": (efficiency, 200, None),
+    "arms-doubleml": (arms_doubleml, 100, "doubleml"),
     "bound-doubleml": (bound_doubleml, 10, "doubleml"),
 }
 _COLUMNS = ["method", "replication", "digest", "quantity", "estimate", "truth", "low", "high"]

@@ -85,9 +85,8 @@ def run(
     `recheck` is the number of replications that must match for rows from other code to be adopted.
     """
     require_choice("protocol", protocol, ["all", "split"])
-    journal = Journal(
-        Path(folder) / f"{benchmark.name}{'-split' * (protocol == 'split')}.csv", COLUMNS
-    )
+    suffix = "-split" if protocol == "split" else ""
+    journal = Journal(Path(folder) / f"{benchmark.name}{suffix}.csv", COLUMNS)
     journal.rows()
     seeds = {key: seed for seed, key in enumerate(benchmark.replications, start=1)}
 

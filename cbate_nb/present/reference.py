@@ -24,7 +24,8 @@ def _as_list(section: re.Match[str]) -> str:
     items = []
     for heading, description in re.findall(r"(?m)^(\S.*)\n((?: +.*\n?)+)", section[2]):
         name, _, kind = heading.partition(" : ")
-        items.append(f"- `{name}`{f' ({kind})' * bool(kind)}: {' '.join(description.split())}")
+        label = f"`{name}` ({kind})" if kind else f"`{name}`"
+        items.append(f"- {label}: {' '.join(description.split())}")
     return f"**{section[1]}**\n\n" + "\n".join(items)
 
 

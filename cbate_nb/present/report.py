@@ -115,7 +115,7 @@ def _comparisons(record: Record) -> dict[str, str]:
     """For each arm that gets figures, the words that open their captions."""
     reference, *others = record.sample.treatment.labels
     return {
-        label: f"{label} against {reference}. " * (record.arms > 2)
+        label: f"{label} against {reference}. " if record.arms > 2 else ""
         for label in others[:_MOST_COMPARISONS]
     }
 
@@ -127,6 +127,10 @@ def _numbers(summary: Summary) -> list[str]:
         for heading, table in summary.tables().items()
         if heading not in shown_elsewhere
     ]
+    if len(summary.arms or {}) - 1 > _MOST_COMPARISONS:
+        tables.append(
+            paragraph(f"Figures are drawn for the first {_MOST_COMPARISONS} comparisons only.")
+        )
     return [fact_table(summary.answer()), *tables]
 
 
@@ -150,7 +154,9 @@ def _balance(record: Record, summary: Summary) -> list[str]:
     table = balance_table(record).set_axis(
         ["SMD before", "SMD after", "KS before", "KS after"], axis=1
     )
-    worst = " Each point is the worst of the comparisons with the reference." * summary.several
+    worst = (
+        " Each point is the worst of the comparisons with the reference." if summary.several else ""
+    )
     return [
         paragraph(
             "Rows were weighted so that the arms resemble each other. A standardised mean difference (SMD) under 0.1 is usually counted as balanced."
@@ -217,8 +223,10 @@ def _hidden_confounding(record: Record) -> list[str]:
             if ratios.limit_e_value > 1
             else "The interval already includes no effect."
         )
-        rough = " Both rest on an approximate conversion to risk ratios." * (
-            not record.ensemble.scale.binary
+        rough = (
+            ""
+            if record.ensemble.scale.binary
+            else " Both rest on an approximate conversion to risk ratios."
         )
         parts.append(
             paragraph(
@@ -238,7 +246,8 @@ def _hidden_confounding(record: Record) -> list[str]:
         name, bias = next(iter(bound.yardsticks["bias"].items()))
         reach = (
             f"One that explained {bound.interval_value:.1%} could bring zero into the interval. "
-            * (bound.interval_value > 0)
+            if bound.interval_value > 0
+            else ""
         )
         parts.append(
             paragraph(
@@ -296,15 +305,13 @@ def render(fit: Fitted, by: Any = None) -> str:
     record = record_of(fit)
     summary = summarise(record, 0.95, by)
     units = "Clusters" if summary.n_clusters else "Rows"
-    undrawn = f"Figures are drawn for the first {_MOST_COMPARISONS} comparisons only."
     with mpl.rc_context(FIGURE_STYLE), warnings.catch_warnings():
         # The browser draws the figures' text, so glyphs that matplotlib's font lacks are no loss.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         # The summary has already raised these, and the page shows them.
         warnings.filterwarnings("ignore", "Subgroup", DataWarning)
         sections = {
-            "The numbers": _numbers(summary)
-            + [paragraph(undrawn)] * (record.arms - 1 > _MOST_COMPARISONS),
+            "The numbers": _numbers(summary),
             "Subgroups": _subgroups(record, summary, by),
             "Balance": _balance(record, summary),
             "Does the effect vary?": _drivers(record, summary),

@@ -233,7 +233,8 @@ def plot_breakdown(
     ]
     order = np.argsort(-np.abs(steps))
     shown = [(labels[j], steps[j]) for j in order[:top]]
-    shown += [("all other features", steps[order[top:]].sum())] * (len(order) > top)
+    if len(order) > top:
+        shown.append(("all other features", steps[order[top:]].sum()))
     sizes = np.array([size for _, size in shown])
     ax = axes_or_new(ax, 1.5 + 0.25 * len(shown))
     ax.use_sticky_edges = False

@@ -57,8 +57,10 @@ def _notes(record: Record) -> list[str]:
             if _refined(record) and record.formula in ("regularised", "weights_only")
             else "The interval allows for it"
         )
-        caveat = ", but the shapes of these covariates tell only part of the story" * (
-            record.settings["model"] == "nam"
+        caveat = (
+            ", but the shapes of these covariates tell only part of the story"
+            if record.settings["model"] == "nam"
+            else ""
         )
         notes.append(
             f"The {model} missed a pattern, such as an interaction, that involves {listed(record.missed, 8)}. {remedy}{caveat}."
@@ -78,7 +80,7 @@ def _method(record: Record) -> str:
         record.settings["model"]
     ]
     method = f"{network}, {record.settings['training']} training, {record.formula.replace('_', '-')} estimate"
-    return method + ", refined weights" * _refined(record)
+    return f"{method}, refined weights" if _refined(record) else method
 
 
 def _one_comparison(record: Record, level: float) -> dict[str, Any]:

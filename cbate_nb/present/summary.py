@@ -187,14 +187,14 @@ class Summary:
     def details(self) -> dict[str, str]:
         """What stands behind the estimate."""
         sizes = {"treated": self.n_treated, "control": self.n_control}
-        arms = ", ".join(
-            f"{size:,} {'in ' * self.several}{name}"
-            for name, size in (self.arms or {} if self.several else sizes).items()
-        )
-        design = f", in {self.n_clusters:,} clusters" if self.n_clusters else ""
-        facts = {
-            "Rows": f"{self.n:,} ({arms}){design}{', with survey weights' * self.survey_weighted}"
-        }
+        if self.several:
+            sizes = {f"in {name}": size for name, size in (self.arms or {}).items()}
+        arms = ", ".join(f"{size:,} {name}" for name, size in sizes.items())
+        facts = {"Rows": f"{self.n:,} ({arms})"}
+        if self.n_clusters:
+            facts["Rows"] += f", in {self.n_clusters:,} clusters"
+        if self.survey_weighted:
+            facts["Rows"] += ", with survey weights"
         if self.covariates:
             facts["Adjusted for"] = ", ".join(self.covariates)
         if self.heterogeneity_p is not None:
@@ -206,7 +206,7 @@ class Summary:
             facts["Does the effect vary?"] = f"{verdict} (adjusted {p_text(self.heterogeneity_p)})"
         if self.robustness:
             values = [
-                f"{row['value']:.1%}{f' for {arm}' * self.several}"
+                f"{row['value']:.1%} for {arm}" if self.several else f"{row['value']:.1%}"
                 for arm, row in self.robustness.items()
             ]
             facts["Robustness value"] = ", ".join(values)

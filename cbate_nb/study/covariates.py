@@ -93,7 +93,7 @@ class Feature:
         if self.continuous and len(grid) > size:
             quantiles = np.quantile(seen, np.linspace(0, 1, size // 2), method="nearest")
             grid = np.union1d(quantiles, np.linspace(grid[0], grid[-1], size // 2))
-        return np.append(grid, [np.nan] * bool(self.missing))
+        return np.append(grid, np.nan) if self.missing else grid
 
     def describe(self, value: float) -> str:
         """One of the results of `values`, as a reader would write it."""
@@ -352,7 +352,8 @@ class Encoder:
         for feature in self.features:
             levels = feature.levels[1:] if feature.two_valued else feature.levels
             labels += [f"{feature.name}: {level}" for level in levels] or [feature.name]
-            labels += [f"{feature.name} (missing)"] * bool(feature.missing)
+            if feature.missing:
+                labels.append(f"{feature.name} (missing)")
         return labels
 
     def position(self, name: object) -> int:

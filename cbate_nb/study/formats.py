@@ -177,8 +177,9 @@ def _r_table(columns: Mapping[str, Any], attributes: Mapping[str, Any]) -> pd.Da
             plain[str(name)] = pd.Series(column)
         elif np.ndim(column) == 2:  # As `scale` makes.
             matrix = np.asarray(column)
+            single = matrix.shape[1] == 1
             plain |= {
-                str(name) + f".{place + 1}" * (matrix.shape[1] > 1): _r_values(own)
+                str(name) if single else f"{name}.{place + 1}": _r_values(own)
                 for place, own in enumerate(matrix.T)
             }
         else:

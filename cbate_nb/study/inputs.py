@@ -314,7 +314,7 @@ def require_no_copy(names: Iterable[str], values: Floats, target: np.ndarray, ro
     """Refuse a column of `values` that is `target` in other units or with other labels."""
     copies = []
     for name, column in zip(names, values.T, strict=True):
-        seen = ~np.isnan(column)
+        seen = np.isfinite(column)
         x, y = column[seen], target[seen].astype(float)
         varies = seen.mean() > 0.5 and np.ptp(x) and np.ptp(y)
         if varies and abs(np.corrcoef(x, y)[0, 1]) > 1 - 1e-10:

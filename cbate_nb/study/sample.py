@@ -34,6 +34,10 @@ _LEAST_CLUSTERS = 2  # In each arm. With one, its effect and the treatment's are
 _FEW_CLUSTERS = 10  # In an arm. With fewer, even a small-sample correction is unreliable.
 
 
+def _outcome_name(column: pd.Series) -> str:
+    return "outcome" if column.name is None else str(column.name)
+
+
 def _read_clusters(clusters: Any, rows: int) -> np.ndarray:
     return pd.factorize(as_column(clusters, "cluster label", rows))[0]
 
@@ -126,12 +130,15 @@ class Sample:
         """The name and the checked values of an outcome for these rows."""
         column = as_column(outcome, "outcome", len(self.treated))
         values = outcome_values(column, event)
+        self._require_new_outcome(values)
+        return _outcome_name(column), values
+
+    def _require_new_outcome(self, values: Floats) -> None:
         require_no_copy(self.names, self.values, values, "outcome")
         if not any(np.ptp(values[rows]) for rows in self.arm_masks):
             raise ValueError(
                 "The outcome is a copy of the treatment. Check that it is the right column."
             )
-        return "outcome" if column.name is None else str(column.name), values
 
     def take(self, kept: np.ndarray, min_arm: int) -> "Sample":
         """The rows in the mask `kept`, under the same encoding."""
@@ -202,14 +209,16 @@ def read_all(
     with problems:
         sample = Sample.read(X, treatment, treated, categorical, min_arm, **design)
     with problems:
-        values = outcome_values(as_column(outcome, "outcome", rows), event)
+        column = as_column(outcome, "outcome", rows)
+        values = outcome_values(column, event)
         if problems.messages:
             numbers = as_table(X).select_dtypes("number")
             require_no_copy(
                 numbers.columns, numbers.to_numpy(dtype=float, na_value=np.nan), values, "outcome"
             )
     problems.raise_any()
-    return sample, *sample.read_outcome(outcome, event)
+    sample._require_new_outcome(values)
+    return sample, _outcome_name(column), values
 
 # %% ../../nbs/4_internals/study/11-sample.ipynb #840bacad
 _WILD_OUTCOME_GAP = (
@@ -235,16 +244,18 @@ def _leak_concerns(sample: Sample, targets: Sequence[Floats], role: str, harm: s
 def _outcome_concerns(name: str, outcome: Floats) -> list[str]:
     levels = np.unique(outcome)
     if len(levels) == 2:
+        if levels[0] <= 0:
+            return []
         low, high = (f"{level:g}" for level in levels)
         return [
             f"The outcome {name!r} is coded {low} and {high}, and {high} was counted as the event. If {low} means "
             f"yes, the conclusion is reversed. Say which to count with {option('event')}."
-        ] * bool(levels[0] > 0)
+        ]
     concerns = code_concerns(name, outcome)
     low_limit, high_limit = tame_limits(outcome, _WILD_OUTCOME_GAP)
     if concerns or low_limit is None and high_limit is None:
         return concerns
-    wild = outcome[outcome.clip(low_limit, high_limit) != outcome]  # type: ignore[arg-type]
+    wild = outcome[np.clip(outcome, low_limit, high_limit) != outcome]
     return [
         f"The outcome {name!r} is far from all its other values in {len(wild):,} row(s), as in {wild[0]:.12g}. "
         "That can decide the estimate. Check those values, and correct them or remove the rows."
