@@ -130,7 +130,7 @@ CASES: dict[str, tuple[Callable[[], Study], list[str]]] = {
     "kang-schafer": (partial(kang_schafer, 20_000), ["exact", "blocks", "nam", "nam-blocks"]),
     "10000x177": (partial(confounded, 10_000, 177), ["nam"]),
     "100000x25": (partial(confounded, 100_000, 25), ["blocks", "nam", "mlp"]),
-    "1000000x25": (partial(confounded, 1_000_000, 25), ["nam"]),
+    "1000000x25": (partial(confounded, 1_000_000, 25), ["nam", "mlp"]),
     "rare-treatment": (partial(confounded, 100_000, 25, intercept=-4.9), ["nam"]),
     "rare-outcome": (partial(confounded, 100_000, 25, binary=True, baseline=-7), ["nam"]),
 }
