@@ -54,7 +54,7 @@ REPRODUCE := $(BIN)/cbate reproduce $(if $(RECHECK),--recheck $(RECHECK))
 PAPER := paper-nam paper-nam-plain paper-mlp paper-mlp-plain
 NETWORKS := tarnet tarnet-nam dragonnet dragonnet-nam flextenet-nam site ganite perfect-match cbps-network
 QUICK := nam mlp difference least-squares weights
-TABLE := $(QUICK) $(PAPER) $(NETWORKS) bart cbps causal-forest doubleml
+TABLE := $(QUICK) $(PAPER) $(NETWORKS) bart bart-per-arm cbps causal-forest doubleml
 CHANGES := paper-mlp-alpha0 paper-mlp-alpha1 mlp-beta0 mlp-beta5 mlp-weighted mlp-joint nam-three-way nam-standard
 COVERAGE := $(foreach design,- -product- -uneven-,$(addprefix coverage$(design),ate att binary)) coverage-blocks
 reproduce: .venv/baselines.stamp
@@ -67,9 +67,8 @@ endif
 	$(REPRODUCE) ihdp $(DATA) --protocol split --methods $(TABLE) --replications 50
 	$(REPRODUCE) acic2016 --methods $(TABLE)
 	$(REPRODUCE) kang-schafer --methods nam mlp
-	$(REPRODUCE) kang-schafer --methods $(QUICK) ablations paper-mlp paper-mlp-plain bart doubleml --replications 20
-	$(REPRODUCE) product --methods nam
-	$(REPRODUCE) product --methods mlp nam-standard --replications 40
+	$(REPRODUCE) kang-schafer --methods $(QUICK) ablations paper-mlp paper-mlp-plain bart bart-per-arm doubleml --replications 20
+	$(REPRODUCE) product --methods nam mlp nam-standard
 	for design in $(COVERAGE); do $(REPRODUCE) $$design --methods nam || exit 1; done
 	$(REPRODUCE) calibration
 

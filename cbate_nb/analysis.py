@@ -13,7 +13,7 @@ import shlex
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import reduce
 from importlib import import_module
 from pathlib import Path
@@ -251,6 +251,17 @@ def _errors_in_python() -> Iterator[None]:
         raise
 
 
+def _file_options(options: Mapping[str, Any]) -> FileOptions:
+    if unknown := [
+        name for name in options if name not in {each.name for each in fields(FileOptions)}
+    ]:
+        raise TypeError(
+            f"read_study has no argument {listed(unknown)}. The estimator's settings go to the result's `fit`, "
+            'as in `read_study(...).fit(estimand="att")`.'
+        )
+    return FileOptions(**options)
+
+
 @_errors_in_python()
 def read_study(
     path: str | Path,
@@ -297,7 +308,7 @@ def read_study(
     **options
         Any of the settings of `FileOptions`: encoding, delimiter, decimal, header_row, sheet, missing, catalog.
     """
-    settings = FileOptions(**options)
+    settings = _file_options(options)
     cells = read_cells(path, settings, expected=[treatment, outcome])
     columns = list(cells.table)
     problems = Problems()

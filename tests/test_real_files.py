@@ -397,3 +397,42 @@ def test_what_a_library_prints_stays_out_of_the_json(data, tmp_path, capsys, mon
     )
     assert main(["estimate", str(path), "--treatment", "drug", "--outcome", "score", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["n"] == 240
+
+
+def acutely_ill(seed, rows=1400):
+    """3% have a huge, real value of a confounder. The true effect is 1."""
+    rng = np.random.default_rng(seed)
+    acute = rng.random(rows) < 0.03
+    crp = np.where(acute, rng.uniform(50, 300, rows), rng.normal(5, 1.5, rows))
+    treated = rng.random(rows) < np.where(acute, np.where(crp > 175, 0.85, 0.15), 0.5)
+    X = pd.DataFrame({"crp": crp, "age": rng.normal(50, 10, rows)})
+    return X, treated, crp / 5 + treated + rng.normal(size=rows)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_far_values_that_are_real_are_still_adjusted_for(sign, tmp_path):
+    X, treated, outcome = acutely_ill(seed=0)
+    X["crp"] *= sign
+    fit = CBATE().fit(X, treated, outcome)
+    assert fit.estimate_ == pytest.approx(1, abs=0.15) and fit.stderr_ < 0.08
+    assert not fit.warnings_ and "crp (far values)" in fit.notes_[1]
+
+    patients = pd.DataFrame({"crp": [sign * 100, sign * 200], "age": 50})
+    assert np.diff(fit.predict(patients, False)) == pytest.approx(20, rel=0.1)
+    fit.save(tmp_path / "fit")
+    loaded = CBATE.load(tmp_path / "fit")
+    assert list(loaded.feature_names_in_) == ["crp", "age"]
+    assert (loaded.effect(X.to_numpy()) == fit.effect()).all()
+    loaded.report(tmp_path / "report.html", by="crp (far values)")
+
+
+def test_a_slip_does_not_hide_the_far_values_that_are_real():
+    X, treated, _ = acutely_ill(seed=0)
+    X.loc[0, "crp"] = 1e9
+    far = energy_weights(X, treated).sample.values[:, -1]
+    assert far.max() < 300 and np.corrcoef(far[1:], X["crp"][1:])[0, 1] > 0.99
+
+
+def test_a_setting_given_to_the_reader_is_sent_to_fit():
+    with pytest.raises(TypeError, match=r"'estimand'.*\.fit\("):
+        read_study("study.csv", "drug", "score", estimand="att")

@@ -15,6 +15,7 @@ _EDITS = {
     r"__main__\.|collections\.abc\.|\btyping\.|(cbate_nb|matplotlib)(\.\w+)+\.(?=[A-Z])": "",
     r"numpy\.ndarray\[tuple\[Any, \.\.\.\], numpy\.dtype\[numpy\.floating\]\]": "Floats",
     r"Union\[[^\n]*?_SupportsArray[^\n]*?\](?=(=None)?(,? #|,?\n|, \w+:))": "ArrayLike",
+    r"(?m)^    # .*\n": "",
     r"(?m)^(    \S.*?) # .*$": r"\1",
 }
 _SECTION = re.compile(r"(?ms)^(Parameters|Attributes)\n-+\n(.*?)(?=\n\n|\Z)")
@@ -36,3 +37,26 @@ def tidy_reference(cell: Any) -> None:
             for pattern, replacement in _EDITS.items():
                 text = re.sub(pattern, replacement, text)
             output["data"]["text/markdown"] = _SECTION.sub(_as_list, text)
+
+# %% ../../nbs/4_internals/package/07-reference.ipynb #86a3d390
+def _documented_name(cell: Any) -> str | None:
+    if not cell.get("has_sd") or not cell.get("outputs"):
+        return None
+    text = "".join(cell["outputs"][0].get("data", {}).get("text/markdown", ""))
+    heading = re.search(r"(?m)^#+ (\w+)$", text)
+    return heading[1] if heading else None
+
+
+class _SourceOnce:
+    """Swaps the reference entry of each definition whose source is shown for a bare anchor."""
+
+    def __init__(self, nb: Any) -> None:
+        sources = "\n".join(
+            cell["source"] for cell in nb["cells"] if "#| exports" in (cell["source"] or "")
+        )
+        self.shown = set(re.findall(r"(?m)^(?:def|class) (\w+)", sources))
+
+    def __call__(self, cell: Any) -> None:
+        name = _documented_name(cell)
+        if name is not None and name in self.shown:
+            cell["outputs"][0]["data"] = {"text/html": f'<span id="{name.lower()}"></span>'}

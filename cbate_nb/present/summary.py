@@ -40,6 +40,9 @@ def encoding_notes(encoder: Encoder) -> list[str]:
         "Missing values were filled and given an indicator": gaps,
         "Covariates left out": ignored,
         "Values far from all the others were pulled in to the nearest ordinary one, so check them": wild,
+        "In case those values are real, what was cut off is adjusted for separately": [
+            feature.name for feature in encoder.features if feature.parent is not None
+        ],
     }
     return [f"{heading}: {', '.join(items)}." for heading, items in notes.items() if items]
 

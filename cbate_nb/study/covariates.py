@@ -50,6 +50,10 @@ class Feature:
         The limits that wild values are pulled in to, on a side that had any.
     wild : int
         How many of the training rows were pulled in.
+    parent : str, optional
+        For a feature that holds what was cut off another's wild values, that feature's name.
+    ordinary : list, optional
+        That feature's `low` and `high`.
     """
 
     name: str
@@ -60,6 +64,13 @@ class Feature:
     low: float | None = None
     high: float | None = None
     wild: int = 0
+    parent: str | None = None
+    ordinary: list[float | None] | None = None
+
+    @property
+    def column(self) -> str:
+        """The name of the table's column that it reads."""
+        return self.name if self.parent is None else self.parent
 
     @property
     def continuous(self) -> bool:
@@ -74,7 +85,10 @@ class Feature:
     def values(self, column: pd.Series) -> Floats:
         """The column as numbers or as positions in `levels`, with NaN for a gap."""
         if not self.levels:
-            numbers = _numbers(column, self.name)
+            numbers = _numbers(column, self.column)
+            if self.ordinary is not None:
+                low, high = self.ordinary
+                numbers = np.nan_to_num(numbers - np.clip(numbers, low, high))
             return np.clip(numbers, self.low, self.high) if self.wild else numbers
         labels = _labels(column)
         unseen = [label for label in labels.cat.categories if label not in self.levels]
@@ -270,6 +284,22 @@ def _learn_feature(
         return feature
     return replace(feature, low=low, high=high, wild=int(np.sum(np.clip(seen, low, high) != seen)))
 
+
+_LEAST_FAR_ROWS = 5  # Fewer are taken for slips. A column of their own would only fit their noise.
+
+
+def _far_part(feature: Feature, column: pd.Series) -> Feature:
+    """A feature for what was cut off the wild values of `feature`, which is zero in every other row."""
+    ordinary = [feature.low, feature.high]
+    far = Feature(
+        f"{feature.name} (far values)", [], False, 0.0, 0, parent=feature.name, ordinary=ordinary
+    )
+    excess = far.values(column)
+    # A slip among the far values must not hide the rest of them in turn.
+    low, high = tame_limits(np.append(excess[excess != 0], 0))
+    wild = int(np.sum(np.clip(excess, low, high) != excess))
+    return replace(far, two_valued=len(np.unique(excess)) == 2, low=low, high=high, wild=wild)
+
 # %% ../../nbs/4_internals/study/06-covariates.ipynb #a6c6c764
 @dataclass(frozen=True)
 class Encoder:
@@ -315,6 +345,11 @@ class Encoder:
                 learned[name] = _learn_feature(table[name], name, name in declared, concerns)
         problems.raise_any()
         features = [feature for feature in learned.values() if isinstance(feature, Feature)]
+        features += [
+            _far_part(feature, table[feature.name])
+            for feature in features
+            if feature.wild >= _LEAST_FAR_ROWS
+        ]
         ignored = {name: reason for name, reason in learned.items() if isinstance(reason, str)}
         if not features:
             raise ValueError(
@@ -325,7 +360,7 @@ class Encoder:
                 f"The covariates expand to {width:,} columns; the limit is {MAX_COLUMNS:,}. "
                 "Group rare categories, or use fewer covariates."
             )
-        blocks = (feature.expand(feature.values(table[feature.name])) for feature in features)
+        blocks = (feature.expand(feature.values(table[feature.column])) for feature in features)
         means, scales = np.hstack([(block.mean(axis=0), block.std(axis=0)) for block in blocks])
         return cls(
             features, ignored, list(table), means, np.where(scales > 0, scales, 1.0), concerns
@@ -382,11 +417,11 @@ class Encoder:
             table.columns = self.columns
         values = np.empty((len(table), len(self.features)), order="F")
         for position, feature in enumerate(self.features):
-            if feature.name not in table:
+            if feature.column not in table:
                 raise ValueError(
                     f"The new rows lack the covariate {feature.name!r}. Add it.{suggestion(feature.name, table)}"
                 )
-            values[:, position] = feature.values(table[feature.name])
+            values[:, position] = feature.values(table[feature.column])
             if not feature.missing and np.isnan(values[:, position]).any():
                 warnings.warn(
                     f"Covariate {feature.name!r} has gaps, but had none in the fit. They were filled "

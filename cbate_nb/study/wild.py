@@ -96,7 +96,7 @@ def code_concerns(name: str, values: Floats) -> list[str]:
         text = f"{code:.12g}"
         remedy = either(
             f"replace it with NaN. For a file, give read_study `missing={{{name!r}: [{text}]}}` "
-            f"(the command line's --missing={text} would blank it in every column)",
+            f"(the command line's --missing={text} blanks it in every column, and COLUMN={text} in one)",
             f"add --missing {shlex.quote(f'{name}={text}')}",
         )
         concerns.append(
