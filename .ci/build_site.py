@@ -54,6 +54,8 @@ def notebook_problems(notebooks: Path, site: Path) -> Iterator[str]:
             outputs = cell.get("outputs", [])
             if any(output["output_type"] == "error" for output in outputs):
                 yield f"{name}: an error is stored in its outputs"
+            if any(re.search(r"it/s|s/it", "".join(output.get("text", ""))) for output in outputs):
+                yield f"{name}: a progress bar is stored in its outputs; rerun it on idle cores"
             drawn = any("image/png" in output.get("data", {}) for output in outputs)
             if drawn != ("fig-cap:" in "".join(cell["source"])):
                 yield f"{name}: a figure and its caption do not go together"

@@ -463,7 +463,7 @@ class CBATE(BaseEstimator):
 
     @classmethod
     def load(cls, path: str | Path) -> "CBATE":
-        """Read a fit that `save` wrote."""
+        """Read a saved fit."""
         return storage.load(path, cls)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

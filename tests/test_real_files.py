@@ -436,3 +436,32 @@ def test_a_slip_does_not_hide_the_far_values_that_are_real():
 def test_a_setting_given_to_the_reader_is_sent_to_fit():
     with pytest.raises(TypeError, match=r"'estimand'.*\.fit\("):
         read_study("study.csv", "drug", "score", estimand="att")
+
+
+def test_far_values_in_one_arm_are_named_and_trimmed():
+    X, treated, outcome = acutely_ill(seed=0)
+    acute = X["crp"].to_numpy() > 40
+    outcome += acute & ~treated
+    treated |= acute
+    with pytest.warns(DataWarning, match="no control rows with 'crp far above the rest'"):
+        CBATE().fit(X, treated, outcome)
+    trimmed = CBATE(trim=True).fit(X, treated, outcome)
+    assert not trimmed.kept_[acute].any() and "most in 'crp'," in trimmed.notes_[-1]
+    assert trimmed.estimate_ == pytest.approx(1, abs=0.15) and not trimmed.warnings_
+
+
+@pytest.mark.filterwarnings("ignore:Column|Subgroup")
+def test_a_code_beside_real_far_values_is_no_leak():
+    X, treated, outcome = acutely_ill(seed=0)
+    X.loc[:39, "crp"] = 9999
+    fit = CBATE().fit(X, treated, outcome)
+    assert ["9999" in warning for warning in fit.warnings_] == [True]
+    rows = fit.subgroups("crp (far values)")["rows"]
+    assert rows.to_dict() == {"ordinary": 1360, "far above": 40}
+
+
+def test_new_rows_are_held_within_the_far_values_that_were_fitted():
+    X, treated, outcome = acutely_ill(seed=0)
+    fit = CBATE(steps=20).fit(X, treated, outcome)
+    at_edge, beyond = fit.predict(pd.DataFrame({"crp": [X["crp"].max(), 1e6], "age": 50}), True)
+    assert beyond == pytest.approx(at_edge)

@@ -18,6 +18,7 @@ from .._base.messages import either, listed
 from .._base.threads import one_blas_thread
 from .programmes import reweighted_arms, target_rows
 from .weights import arm_masses, effective_sample_size
+from ..study.covariates import FAR_SIDES, Feature
 from ..study.sample import Sample
 
 # %% ../../nbs/4_internals/balance/06-overlap.ipynb #001de863
@@ -181,13 +182,22 @@ def overlap_concerns(
     concerns += size_concerns(treated, weights, names)
     return concerns + _imbalance_concerns(points, labels, arm_masses(weights, treated), names)
 
-# %% ../../nbs/4_internals/balance/06-overlap.ipynb #c599061a
+# %% ../../nbs/4_internals/balance/06-overlap.ipynb #69a68540
+def _category_name(feature: Feature, level: float) -> str:
+    if feature.parent is not None:
+        return f"{feature.parent} {FAR_SIDES[int(level)]} the rest"
+    label = "(recorded)" if feature.continuous and level == 0 else feature.describe(level)
+    return f"{feature.name} = {label}"
+
+
 def _lacking(sample: Sample, estimand: str) -> Iterator[tuple[str, int, np.ndarray]]:
     """Yield each category that a reweighted arm lacks, the arm, and a mask of the category's rows."""
     target = target_rows(sample.treated, estimand)
     masks = sample.arm_masks
     for feature, values in zip(sample.encoder.features, sample.values.T, strict=True):
-        if feature.continuous:
+        if feature.parent is not None:
+            values = np.sign(values)
+        elif feature.continuous:
             values = np.where(np.isnan(values), np.nan, 0)
         levels, codes = np.unique(values, return_inverse=True)
         expected = np.bincount(codes)
@@ -197,12 +207,7 @@ def _lacking(sample: Sample, estimand: str) -> Iterator[tuple[str, int, np.ndarr
             for level in np.flatnonzero(
                 absent & common & (expected * masks[arm].mean() >= _LEAST_EXPECTED)
             ):
-                label = (
-                    "(recorded)"
-                    if feature.continuous and levels[level] == 0
-                    else feature.describe(levels[level])
-                )
-                yield f"{feature.name} = {label}", arm, codes == level
+                yield _category_name(feature, levels[level]), arm, codes == level
 
 
 def category_concerns(sample: Sample, estimand: str) -> list[str]:
@@ -241,7 +246,8 @@ def trimming_note(sample: Sample, kept: np.ndarray) -> str:
         np.abs(each[~kept].mean(axis=0) - each[kept].mean(axis=0))
         for each in (sample.points, np.abs(sample.points))
     )
-    place = sample.encoder.owners[np.argmax(shifts)]
+    most_shifted = sample.encoder.features[sample.encoder.owners[np.argmax(shifts)]]
+    place = sample.encoder.position(most_shifted.column)
     feature, values = sample.encoder.features[place], sample.values[kept, place]
     if feature.continuous:
         low, high = np.nanquantile(values, [0.01, 0.99])

@@ -111,7 +111,7 @@ def rank_features(fit: Fitted, *, arm: object = None) -> pd.DataFrame:
 def break_down(fit: Fitted, X: Any = None, *, arm: object = None) -> pd.DataFrame:
     """The bias and each feature's contribution, for each row of `X` or of the fitted data.
 
-    Each row sums to `record.effect(X, scale="link")`. For a continuous outcome that is `record.effect(X)`.
+    Each row sums to `fit.effect(X, scale="link")`. For a continuous outcome that is `fit.effect(X)`.
     """
     record = record_of(fit)
     network, sample = _network(record), record.sample

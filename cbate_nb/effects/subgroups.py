@@ -18,6 +18,7 @@ from .._base.messages import require_number, warn_about
 from .contrasts import interval_table, wald_test
 from .record import Fitted, Record, record_of
 from .scores import by_group, critical_value, means_among
+from ..study.covariates import FAR_SIDES
 from ..study.inputs import in_pandas, index_digest
 
 # %% ../../nbs/4_internals/effects/04-subgroups.ipynb #0b410826
@@ -70,7 +71,10 @@ def _groups(record: Record, by: Any, bins: int | Sequence[float] | None) -> pd.S
         place = sample.encoder.position(by)
         feature, values = sample.encoder.features[place], sample.values[:, place]
         levels = np.unique(values[~np.isnan(values)])
-        if feature.continuous and (bins is not None or len(levels) > _FEW_VALUES):
+        if feature.parent is not None and bins is None:
+            sides = pd.Series(np.sign(values).astype(int), name=feature.name)
+            groups = sides.astype("category").cat.rename_categories(FAR_SIDES)
+        elif feature.continuous and (bins is not None or len(levels) > _FEW_VALUES):
             groups = _bins(values, bins).rename(feature.name)
         else:
             groups = (

@@ -100,7 +100,7 @@ def whole_fit(study: Study, method: str, **settings: Any) -> Quality:
 
 # %% ../../nbs/4_internals/experiments/06-timing.ipynb #fe635928
 def fit_with_arms(study: Study, arms: int) -> Quality:
-    """The default fit as far as its intervals, with the treated rows dealt into `arms` - 1 doses."""
+    """The default fit as far as its intervals, with the treated rows dealt among all arms but the first."""
     from cbate_nb.estimator import CBATE
 
     dose = study.treated * (1 + np.arange(len(study.X)) % (arms - 1))

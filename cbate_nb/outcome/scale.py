@@ -19,7 +19,7 @@ class OutcomeScale:
     """The map from the networks' scores to the outcome's units.
 
     A score plus its arm's entry in `offsets` is on the *link* scale. That passes through the
-    logistic function if the outcome is `binary`, and is then stretched by `unit` from `origin`.
+    logistic function if the outcome is binary, and is then stretched by `unit` from `origin`.
     """
 
     binary: bool

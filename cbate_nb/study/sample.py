@@ -227,11 +227,11 @@ _WILD_OUTCOME_GAP = (
 
 
 def _leak_concerns(sample: Sample, targets: Sequence[Floats], role: str, harm: str) -> list[str]:
-    found = {
-        place
-        for target in targets
-        for place in leaking(sample.values, sample.points, sample.encoder.owners, target)
-    }
+    # A column and its far part can cancel, which would look like after minus before. Far parts come last.
+    given = sum(feature.parent is None for feature in sample.encoder.features)
+    owners = sample.encoder.owners[sample.encoder.owners < given]
+    values, points = sample.values[:, :given], sample.points[:, : len(owners)]
+    found = {place for target in targets for place in leaking(values, points, owners, target)}
     if not found:
         return []
     names = listed([sample.names[place] for place in sorted(found)], 12)
