@@ -465,3 +465,15 @@ def test_new_rows_are_held_within_the_far_values_that_were_fitted():
     fit = CBATE(steps=20).fit(X, treated, outcome)
     at_edge, beyond = fit.predict(pd.DataFrame({"crp": [X["crp"].max(), 1e6], "age": 50}), True)
     assert beyond == pytest.approx(at_edge)
+
+
+@pytest.mark.filterwarnings("ignore::cbate_nb.DataWarning")
+@pytest.mark.parametrize("role", ["treatment", "outcome"])
+def test_far_values_that_give_a_column_away_get_a_warning_and_not_a_refusal(role):
+    rare = np.arange(len(STUDY.X)) < 0.04 * len(STUDY.X)
+    X = STUDY.X.assign(x5=STUDY.X["x5"].mask(rare, 999))
+    columns = {"treatment": STUDY.treated, "outcome": STUDY.outcome, role: rare}
+    fit = CBATE(steps=10).fit(X, **columns)
+    assert f"The {role} is all but determined by, or recoded in, 'x5'" in " ".join(fit.warnings_)
+    if role == "treatment":
+        assert "no treated rows with 'ordinary x5'" in " ".join(fit.warnings_)

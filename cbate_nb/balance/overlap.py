@@ -185,7 +185,11 @@ def overlap_concerns(
 # %% ../../nbs/4_internals/balance/06-overlap.ipynb #69a68540
 def _category_name(feature: Feature, level: float) -> str:
     if feature.parent is not None:
-        return f"{feature.parent} {FAR_SIDES[int(level)]} the rest"
+        return (
+            f"{feature.parent} {FAR_SIDES[int(level)]} the rest"
+            if level
+            else f"ordinary {feature.parent}"
+        )
     label = "(recorded)" if feature.continuous and level == 0 else feature.describe(level)
     return f"{feature.name} = {label}"
 

@@ -378,6 +378,11 @@ class Encoder:
         )
 
     @property
+    def given(self) -> int:
+        """How many features are the table's own columns. Their far parts come after them."""
+        return sum(feature.parent is None for feature in self.features)
+
+    @property
     def owners(self) -> np.ndarray:
         """The position in `features` of each encoded column's feature."""
         return np.repeat(

@@ -105,10 +105,15 @@ class Sample:
             )
         problems.raise_any()
         sample = cls(encoder, coding, encoder.values(table), arms, clusters, sample_weight)
-        require_no_copy(sample.names, sample.values, arms, "treatment")
+        sample._require_no_copy(arms, "treatment")
         sample._require_design(min_arm)
         warn_about(encoder.concerns)
         return sample
+
+    def _require_no_copy(self, target: np.ndarray, role: str) -> None:
+        # A far part is our own making, so it is no reason to refuse a table.
+        given = self.encoder.given
+        require_no_copy(self.names[:given], self.values[:, :given], target, role)
 
     def _require_design(self, min_arm: int) -> None:
         for label, rows in zip(self.treatment.labels, self.arm_masks, strict=True):
@@ -134,7 +139,7 @@ class Sample:
         return _outcome_name(column), values
 
     def _require_new_outcome(self, values: Floats) -> None:
-        require_no_copy(self.names, self.values, values, "outcome")
+        self._require_no_copy(values, "outcome")
         if not any(np.ptp(values[rows]) for rows in self.arm_masks):
             raise ValueError(
                 "The outcome is a copy of the treatment. Check that it is the right column."
@@ -227,8 +232,8 @@ _WILD_OUTCOME_GAP = (
 
 
 def _leak_concerns(sample: Sample, targets: Sequence[Floats], role: str, harm: str) -> list[str]:
-    # A column and its far part can cancel, which would look like after minus before. Far parts come last.
-    given = sum(feature.parent is None for feature in sample.encoder.features)
+    # A column and its far part can cancel, which would look like after minus before.
+    given = sample.encoder.given
     owners = sample.encoder.owners[sample.encoder.owners < given]
     values, points = sample.values[:, :given], sample.points[:, : len(owners)]
     found = {place for target in targets for place in leaking(values, points, owners, target)}
