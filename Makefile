@@ -51,10 +51,7 @@ test-install: .venv/dev.stamp
 # RECHECK=2 keeps the rows of edited code, if two replications of each method still match.
 DATA := $(if $(IHDP),--data "$(IHDP)")
 REPRODUCE := $(BIN)/cbate reproduce $(if $(RECHECK),--recheck $(RECHECK))
-PAPER := paper-nam paper-nam-plain paper-mlp paper-mlp-plain
-NETWORKS := tarnet tarnet-nam dragonnet dragonnet-nam flextenet-nam site ganite perfect-match cbps-network
 QUICK := nam mlp difference least-squares weights
-TABLE := $(QUICK) $(PAPER) $(NETWORKS) bart bart-per-arm cbps causal-forest doubleml
 CHANGES := paper-mlp-alpha0 paper-mlp-alpha1 mlp-beta0 mlp-beta5 mlp-weighted mlp-joint nam-three-way nam-standard
 COVERAGE := $(foreach design,- -product- -uneven-,$(addprefix coverage$(design),ate att binary)) coverage-blocks
 reproduce: .venv/baselines.stamp
@@ -64,8 +61,8 @@ ifdef ACIC
 endif
 	$(REPRODUCE) ihdp $(DATA) --methods $(QUICK)
 	$(REPRODUCE) ihdp $(DATA) --methods all $(CHANGES) --replications 50
-	$(REPRODUCE) ihdp $(DATA) --protocol split --methods $(TABLE) --replications 50
-	$(REPRODUCE) acic2016 --methods $(TABLE)
+	$(REPRODUCE) ihdp $(DATA) --protocol split --methods all --replications 50
+	$(REPRODUCE) acic2016 --methods all
 	$(REPRODUCE) kang-schafer --methods nam mlp
 	$(REPRODUCE) kang-schafer --methods $(QUICK) ablations paper-mlp paper-mlp-plain bart bart-per-arm doubleml --replications 20
 	$(REPRODUCE) product --methods nam mlp nam-standard

@@ -29,7 +29,7 @@ def test_the_examples_run(tmp_path, monkeypatch, capsys):
             abs(float(text) - end)
             for text, end in zip(stated, names["fit"].conf_int(), strict=True)
         )
-        < 0.12
+        < 0.1
     )
 
 
