@@ -6,6 +6,7 @@
 __all__ = ['Baseline', 'TARNet', 'Dragonnet', 'FlexTENet', 'SITE', 'GANITE', 'PerfectMatch', 'CBPSNetwork', 'run_baseline']
 
 # %% ../../nbs/3_experiments/09-neural-baselines.ipynb #d98a07f8
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ class Baseline(Factual):
     """A baseline's network and loss. The plain version minimises the factual error."""
 
     network: Any
-    schedule = Schedule(steps=150, batch=192, rate=0.015)
+    schedule = Schedule(steps=150, batch=192, rate=0.015, patience=10)
 
     def __init__(self, task: Task, additive: bool = False) -> None:
         encoder, self.points, self.queries = task.encoded()
@@ -87,7 +88,7 @@ class Dragonnet(Baseline):
 class FlexTENet(Baseline):
     """Shared and private subspaces in each feature's subnetwork."""
 
-    schedule = Schedule(steps=150, batch=192, rate=0.03)
+    schedule = Schedule(steps=150, batch=192, rate=0.03, patience=10)
 
     def build(self, design: Design, additive: bool) -> FlexNAM:
         return FlexNAM(design, self.members, self.generator)
@@ -205,7 +206,7 @@ class PerfectMatch(Baseline):
 class CBPSNetwork(Baseline):
     """A propensity head that is trained to balance the covariates."""
 
-    schedule = Schedule(steps=120, batch=400, rate=0.015)
+    schedule = Schedule(steps=120, batch=400, rate=0.015, patience=10)
 
     def loss(self, rows: Tensor, training: Tensor) -> Tensor:
         inputs = self.inputs[rows]
@@ -232,6 +233,11 @@ _BASELINES = {
 }
 
 
-def run_baseline(task: Task, name: str, additive: bool = False) -> Result:
-    """Train the baseline called `name`. TARNet and Dragonnet can be `additive`."""
-    return _BASELINES[name](task, additive).result()
+def run_baseline(task: Task, name: str, additive: bool = False, budget: int = 1) -> Result:
+    """Train the baseline called `name`, with `budget` times the usual patience.
+
+    TARNet and Dragonnet can be `additive`.
+    """
+    baseline = _BASELINES[name](task, additive)
+    baseline.schedule = replace(baseline.schedule, patience=budget * baseline.schedule.patience)
+    return baseline.result()

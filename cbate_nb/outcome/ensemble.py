@@ -13,11 +13,12 @@ import numpy as np
 import torch
 
 from .._base.arrays import Floats, arm_masks
+from .descent import BASE_ROWS, Schedule
 from .knots import Design
 from .networks import Additive, FullyConnected, OutcomeNetwork
 from .objective import CHUNK_ROWS, Factual
 from .scale import OutcomeScale
-from .training import BASE_ROWS, Schedule, deal_folds, train
+from .training import deal_folds, train
 
 # %% ../../nbs/4_internals/outcome/08-recipes.ipynb #8ded2931
 _MOST_EASE = 2  # Easing the penalty further lets noise into the fit.
@@ -45,17 +46,19 @@ class Recipe:
         """The recipe for `rows` rows, with any of a user's choices."""
         schedule = self.schedule.scaled_to(rows)
         ease = min(max(1, rows / BASE_ROWS) ** self.taper, _MOST_EASE)
+        if steps:
+            schedule = replace(schedule, steps=steps, patience=0)
+        else:
+            schedule = replace(schedule, steps=min(round(ease * schedule.steps), _MOST_STEPS))
         return replace(
             self,
             hidden=self.hidden if hidden is None else tuple(hidden),
             penalty=(self.penalty if penalty is None else penalty) / ease,
-            schedule=replace(
-                schedule, steps=steps or min(round(ease * schedule.steps), _MOST_STEPS)
-            ),
+            schedule=schedule,
         )
 
 
-PAPER_SCHEDULE = Schedule(steps=150, batch=192, rate=0.05, optimiser="sgd")
+PAPER_SCHEDULE = Schedule(steps=150, batch=192, rate=0.05, optimiser="sgd", patience=10)
 RECIPES = {
     ("nam", "staged"): Recipe(Additive, (16, 16), True, 1.0, Schedule(150, 512, 0.03)),
     ("mlp", "staged"): Recipe(
