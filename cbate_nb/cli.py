@@ -119,16 +119,16 @@ def _recorded(arguments: argparse.Namespace, names: Sequence[str]) -> str:
     command += ["--methods", *names] if names else []
     command += ["--data", arguments.data.name] if arguments.data else []
     command += ["--replications", str(arguments.replications)] if arguments.replications else []
-    command += ["--recheck", str(arguments.recheck)] if arguments.recheck else []
+    command += ["--recompute"] if arguments.recompute else []
     return shlex.join(command)
 
 
 def _chosen_methods(arguments: argparse.Namespace) -> dict[str, Any]:
     from cbate_nb._base.messages import suggestion
-    from cbate_nb.experiments.methods import ABLATIONS, METHODS
+    from cbate_nb.experiments.methods import ABLATIONS, DOUBLED, METHODS
 
-    known = METHODS | ABLATIONS
-    groups = {"all": list(METHODS), "ablations": list(ABLATIONS)}
+    known = METHODS | ABLATIONS | DOUBLED
+    groups = {"all": list(METHODS), "ablations": list(ABLATIONS), "doubled": list(DOUBLED)}
     default = ["all"] if arguments.benchmark in ("ihdp", "acic2016", "acic2018") else ["nam", "mlp"]
     names = [name for word in arguments.methods or default for name in groups.get(word, [word])]
     for name in names:
@@ -141,6 +141,16 @@ def _chosen_methods(arguments: argparse.Namespace) -> dict[str, Any]:
         )
         names = [name for name in names if name not in absent]
     return {name: known[name] for name in names}
+
+
+def _comparison(rows: Any) -> str:
+    from cbate_nb.experiments.journal import tabulate_comparison
+
+    differing = (~rows["matches"]).sum()
+    verdict = f"{differing} of {len(rows)} rows differ. To replace the saved rows, use --recompute."
+    if not differing:
+        verdict = "Every row matches."
+    return f"{tabulate_comparison(rows).to_string()}\n{verdict} Nothing was written."
 
 
 def _run_benchmark(arguments: argparse.Namespace, running: dict[str, Any]) -> str:
@@ -159,6 +169,8 @@ def _run_benchmark(arguments: argparse.Namespace, running: dict[str, Any]) -> st
         command=_recorded(arguments, list(methods)),
         **running,
     )
+    if arguments.recheck:
+        return _comparison(rows)
     year, replications = COMPETITIONS.get(arguments.benchmark, ("", ()))
     if year != "2016":
         return readable(tabulate(rows)).to_string()
@@ -169,7 +181,8 @@ def _run_benchmark(arguments: argparse.Namespace, running: dict[str, Any]) -> st
 
 
 def _reproduce(arguments: argparse.Namespace) -> int:
-    running = {name: getattr(arguments, name) for name in ["replications", "jobs", "recheck"]}
+    options = ["replications", "jobs", "recheck", "recompute"]
+    running = {name: getattr(arguments, name) for name in options}
     with ExitStack() as stack:
         if arguments.scheduler:
             _use_cluster(arguments.scheduler, stack)
@@ -180,7 +193,8 @@ def _reproduce(arguments: argparse.Namespace) -> int:
             rows = run_checks(
                 names, arguments.output, command=_recorded(arguments, names), **running
             )
-            print(tabulate_checks(rows).round(3).to_string(na_rep=""))
+            table = tabulate_checks(rows).round(3).to_string(na_rep="")
+            print(_comparison(rows) if arguments.recheck else table)
         else:
             print(_run_benchmark(arguments, running))
     return 0
@@ -310,7 +324,7 @@ def _add_reproduce(parser: argparse.ArgumentParser) -> None:
         "--methods",
         nargs="+",
         metavar="NAME",
-        help="such as nam, mlp or bart; or all; or ablations",
+        help="such as nam, mlp or bart; or all, ablations or doubled",
     )
     parser.add_argument(
         "--protocol",
@@ -322,12 +336,16 @@ def _add_reproduce(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--jobs", type=_positive, default=-1, metavar="N", help="workers (default: one per core)"
     )
-    parser.add_argument(
+    saved_rows = parser.add_mutually_exclusive_group()
+    saved_rows.add_argument(
+        "--recompute", action="store_true", help="replace saved rows that other commits computed"
+    )
+    saved_rows.add_argument(
         "--recheck",
         type=_positive,
         default=0,
         metavar="N",
-        help="keep rows from other code if N replications still match",
+        help="compare N replications with the saved rows, and write nothing",
     )
     parser.add_argument(
         "--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address"

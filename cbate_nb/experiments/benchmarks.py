@@ -46,16 +46,6 @@ class Benchmark:
     fingerprint: str = ""
     population_effect: float | None = None
 
-    @property
-    def functions(self) -> list[str]:
-        """The functions that make and score its studies, as "module:name"."""
-        found: set[Any] = {score}
-        for load in self.replications.values():
-            while isinstance(load, partial):
-                load = load.func
-            found.add(load)
-        return sorted(f"{function.__module__}:{function.__name__}" for function in found)
-
 # %% ../../nbs/4_internals/experiments/03-benchmarks.ipynb #0ee3031e
 def _seeded(draw: Callable[..., Study], count: int) -> dict[str, Callable[[], Study]]:
     return {str(seed): partial(draw, seed=seed) for seed in range(1, count + 1)}

@@ -21,12 +21,10 @@ from scipy.special import expit, logit
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from .._base.messages import require_choice
-from .._base.output import environment
 from ..datasets import Study, load_nhefs
 from ..effects.contrasts import interval_table
 from ..effects.scores import critical_value
-from .digest import code_digest
-from .journal import Journal, Work, complete, digest_of
+from .journal import Journal, Work, compare, complete, describe
 from .library_baselines import forests
 from .simulations import ARM_EFFECTS, confounded, product_design, several_arms
 
@@ -286,16 +284,13 @@ CHECKS: dict[str, tuple[Callable[[int], _Rows], int, str | None]] = {
     "arms-doubleml": (arms_doubleml, 100, "doubleml"),
     "bound-doubleml": (bound_doubleml, 10, "doubleml"),
 }
-_COLUMNS = ["method", "replication", "digest", "quantity", "estimate", "truth", "low", "high"]
+_COLUMNS = ["method", "replication", "run", "quantity", "estimate", "truth", "low", "high"]
 
 
-def _one_study(name: str, digest: str, key: str) -> list[dict[str, Any]]:
+def _one_study(name: str, key: str) -> list[dict[str, Any]]:
     with warnings.catch_warnings(action="ignore"):
         rows = CHECKS[name][0](int(key))
-    return [
-        {"method": name, "replication": key, "digest": digest, "quantity": quantity} | row
-        for quantity, row in rows.items()
-    ]
+    return [{"quantity": quantity} | row for quantity, row in rows.items()]
 
 
 def run_checks(
@@ -306,37 +301,30 @@ def run_checks(
     jobs: int = -1,
     command: str = "",
     recheck: int = 0,
+    recompute: bool = False,
 ) -> pd.DataFrame:
-    """Run the checks in `names`, or all, and return their rows."""
+    """Run the checks in `names`, or all, and return their rows. The options are those of `run`."""
     for name in names:
         require_choice("check", name, CHECKS)
     journal = Journal(Path(folder) / "calibration.csv", _COLUMNS)
-    journal.rows()
     tables = []
     for name in names or CHECKS:
-        function, count, package = CHECKS[name]
-        code = code_digest(f"{function.__module__}:{function.__name__}", on_request=True)
-        description = {
-            "method": name,
-            "settings": {},
-            "benchmark": ["calibration"],
-            "code": code,
-            **environment(*filter(None, [package])),
-        }
-        digest = digest_of(description, package)
-        journal.describe(digest, description, command)
-        work: dict[tuple[str, str], Work] = {
-            (name, digest): partial(joblib.delayed(_one_study), name, digest)
-        }
+        _, count, package = CHECKS[name]
+        experiment = {"method": name, "settings": {}, "benchmark": ["calibration"]}
+        work = Work(
+            describe(experiment, package, command), partial(joblib.delayed(_one_study), name)
+        )
         seeds = [str(seed) for seed in range(1, (replications or count) + 1)]
-        tables.append(complete(journal, work, seeds, jobs, recheck, progress=True))
+        if recheck:
+            tables.append(compare(journal, [work], recheck, jobs))
+        else:
+            tables.append(complete(journal, [work], seeds, jobs, recompute, progress=True))
     return pd.concat(tables)
 
 
 def read_checks(path: str | Path) -> pd.DataFrame:
     """The latest rows of each check in the file at `path`."""
-    rows = pd.read_csv(path, dtype={"digest": str})
-    return rows[rows["digest"] == rows.groupby("method")["digest"].transform("last")]
+    return Journal(Path(path)).latest().astype({"replication": int})
 
 
 def tabulate_checks(rows: pd.DataFrame) -> pd.DataFrame:

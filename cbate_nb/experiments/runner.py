@@ -15,10 +15,8 @@ import joblib
 import pandas as pd
 
 from .._base.messages import require_choice
-from .._base.output import environment
 from .benchmarks import Benchmark, score
-from .digest import code_digest
-from .journal import Journal, Work, complete, digest_of
+from .journal import Journal, Work, compare, complete, describe
 from .methods import Method
 
 # %% ../../nbs/4_internals/experiments/04-runner.ipynb #24140871
@@ -26,7 +24,7 @@ COLUMNS = [
     *[
         "method",
         "replication",
-        "digest",
+        "run",
         "estimate",
         "truth",
         "low",
@@ -39,7 +37,7 @@ COLUMNS = [
 ]
 
 
-def _describe(method: Method, benchmark: Benchmark, protocol: str) -> dict[str, Any]:
+def _experiment(name: str, method: Method, benchmark: Benchmark, protocol: str) -> dict[str, Any]:
     if not method.available:
         raise ValueError(
             f"{method.label} needs {method.package}. Install the `baselines` extra, or choose other --methods."
@@ -49,11 +47,10 @@ def _describe(method: Method, benchmark: Benchmark, protocol: str) -> dict[str, 
             f"{method.label} is set up for the ATE only, and {benchmark.name} asks for the {benchmark.estimand.upper()}. Choose other --methods."
         )
     return {
+        "method": name,
         "function": method.function,
         "settings": method.settings,
         "benchmark": [benchmark.name, benchmark.estimand, protocol, benchmark.fingerprint],
-        "code": code_digest(method.function, *benchmark.functions),
-        **environment(*filter(None, [method.package])),
     }
 
 
@@ -78,39 +75,31 @@ def run(
     command: str = "cbate_nb.experiments.runner.run",
     progress: bool = True,
     recheck: int = 0,
+    recompute: bool = False,
 ) -> pd.DataFrame:
     """Score `methods` on the first `replications` of `benchmark`, and return a row for each fit.
 
     Results are kept in `folder`. `jobs` is joblib's number of workers, and `command` is recorded.
-    `recheck` is the number of replications that must match for rows from other code to be adopted.
+    `recompute` replaces rows from other commits. With `recheck`, nothing is written: that many
+    replications are computed again, and returned with a column that says whether each `matches`.
     """
     require_choice("protocol", protocol, ["all", "split"])
     suffix = "-split" if protocol == "split" else ""
     journal = Journal(Path(folder) / f"{benchmark.name}{suffix}.csv", COLUMNS)
-    journal.rows()
     seeds = {key: seed for seed, key in enumerate(benchmark.replications, start=1)}
+    known = {"population_truth": benchmark.population_effect}
 
-    def fit(name: str, digest: str, key: str) -> Any:
-        row = {
-            "method": name,
-            "replication": key,
-            "digest": digest,
-            "population_truth": benchmark.population_effect,
-        }
+    def fit(method: Method, key: str) -> Any:
+        load = benchmark.replications[key]
         return joblib.delayed(_attempt)(
-            methods[name],
-            benchmark.replications[key],
-            seeds[key],
-            protocol,
-            benchmark.estimand,
-            row,
+            method, load, seeds[key], protocol, benchmark.estimand, known
         )
 
-    work: dict[tuple[str, str], Work] = {}
+    works = []
     for name, method in methods.items():
-        description = {"method": name} | _describe(method, benchmark, protocol)
-        digest = digest_of(description, method.package)
-        journal.describe(digest, description, command)
-        work[name, digest] = partial(fit, name, digest)
-    rows = complete(journal, work, list(seeds)[:replications], jobs, recheck, progress)
-    return rows.drop_duplicates(["digest", "replication"])
+        entry = describe(_experiment(name, method, benchmark, protocol), method.package, command)
+        works.append(Work(entry, partial(fit, method)))
+    if recheck:
+        return compare(journal, works, recheck, jobs)
+    rows = complete(journal, works, list(seeds)[:replications], jobs, recompute, progress)
+    return rows.drop_duplicates(["method", "replication"])

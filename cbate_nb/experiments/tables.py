@@ -11,17 +11,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .methods import ABLATIONS, METHODS
+from .journal import Journal
+from .methods import ABLATIONS, DOUBLED, METHODS
 
 # %% ../../nbs/4_internals/experiments/05-tables.ipynb #363b7c97
-LABELS = {name: method.label for name, method in (METHODS | ABLATIONS).items()}
+LABELS = {name: method.label for name, method in (METHODS | ABLATIONS | DOUBLED).items()}
 
 
 def read_results(path: str | Path) -> pd.DataFrame:
     """A results file's rows. A method that was run under several settings keeps only its latest."""
-    rows = pd.read_csv(path, dtype={"replication": str, "digest": str, "failure": str})
-    latest = rows.groupby("method")["digest"].transform("last")
-    return rows[rows["digest"] == latest].drop_duplicates(["method", "replication"])
+    return Journal(Path(path)).latest().drop_duplicates(["method", "replication"])
 
 # %% ../../nbs/4_internals/experiments/05-tables.ipynb #e8a69367
 def _covers(rows: pd.DataFrame, prefix: str) -> pd.Series:
@@ -43,6 +42,7 @@ def tabulate(rows: pd.DataFrame) -> pd.DataFrame:
             "coverage": _covers(rows, ""),
             "width": rows["high"] - rows["low"],
             "population_coverage": _covers(rows, "population_"),
+            "population_width": rows["population_high"] - rows["population_low"],
             "seconds": rows["seconds"],
         }
     ).astype(float)
@@ -66,6 +66,7 @@ _FORMATS = {
     "coverage": ("coverage", "{:.1%}"),
     "width": ("width", "{:.2f}"),
     "population_coverage": ("population coverage", "{:.1%}"),
+    "population_width": ("population width", "{:.2f}"),
     "seconds": ("seconds", "{:.1f}"),
     "fits": ("fits", "{:.0f}"),
     "failed": ("failed", "{:.0f}"),
