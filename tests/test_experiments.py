@@ -1,7 +1,9 @@
 import json
+import shutil
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,7 @@ from cbate_nb.experiments.runner import run
 from cbate_nb.experiments.simulations import confounded
 from cbate_nb.experiments.tables import read_results, tabulate
 
+SAVED = Path(__file__).parent / "saved"
 TASKS = []
 
 
@@ -144,26 +147,71 @@ def drifting(task):
 DRIFT = [0]
 
 
-@pytest.mark.parametrize(("drift", "adopted"), [(0, True), (0.01, False)])
-def test_rechecked_rows_are_kept_only_if_they_still_match(tmp_path, monkeypatch, drift, adopted):
-    def fits(**options):
-        methods = {"mine": Method("Mine", f"{__name__}:drifting")}
-        return run(
-            load_benchmark("ihdp"),
-            methods,
-            tmp_path,
-            replications=4,
-            jobs=1,
-            progress=False,
-            **options,
-        )
+@pytest.fixture
+def fits_at(tmp_path, monkeypatch):
+    """Runs a method whose estimates are off by `drift`, as if from the given commit."""
 
-    fits()
-    monkeypatch.setattr("cbate_nb.experiments.runner.code_digest", lambda *_: "edited")
-    monkeypatch.setattr(f"{__name__}.DRIFT", [drift])
-    assert fits(recheck=2)["estimate"].tolist() == pytest.approx(np.arange(1, 5) + drift)
-    assert len(pd.read_csv(tmp_path / "ihdp-simulated.csv")) == (4 if adopted else 8)
-    assert ("adopted" in (tmp_path / "ihdp-simulated.json").read_text()) == adopted
+    def fits(commit, drift, replications=4, **options):
+        monkeypatch.setattr("cbate_nb.experiments.journal.current_commit", lambda: commit)
+        monkeypatch.setattr(f"{__name__}.DRIFT", [drift])
+        methods = {"mine": Method("Mine", f"{__name__}:drifting")}
+        options |= {"replications": replications, "jobs": 1, "progress": False}
+        return run(load_benchmark("ihdp"), methods, tmp_path, **options)
+
+    return fits
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+@pytest.mark.parametrize("drift", [0, 0.01])
+def test_a_recheck_compares_and_writes_nothing(tmp_path, fits_at, drift):
+    with pytest.raises(ValueError, match="no rows of mine"):
+        fits_at("first", 0, recheck=2)
+    assert not contents(tmp_path)
+    fits_at("first", 0)
+    before = contents(tmp_path)
+    compared = fits_at("second", drift, recheck=2)
+    assert compared["matches"].tolist() == [drift == 0] * 2
+    assert (compared["estimate"] - compared["saved_estimate"]).tolist() == pytest.approx(
+        [drift] * 2
+    )
+    assert contents(tmp_path) == before
+
+
+def test_rows_keep_the_commit_that_computed_them(tmp_path, fits_at):
+    fits_at("first", 0, replications=2)
+    rows = fits_at("second", 0.5, command="again")
+    assert rows["estimate"].tolist() == [1, 2, 3.5, 4.5]
+    runs = json.loads((tmp_path / "ihdp-simulated.json").read_text())
+    assert [runs[name]["commit"] for name in rows["run"]] == ["first"] * 2 + ["second"] * 2
+    assert runs[rows["run"].iloc[-1]]["commands"] == ["again"]
+    assert runs[rows["run"].iloc[-1]]["versions"]["numpy"] == np.__version__
+
+
+def test_recomputing_resumes_and_replaces(tmp_path, fits_at):
+    fits_at("first", 0)
+    fits_at("second", 0.5, replications=2, recompute=True)
+    assert read_results(tmp_path / "ihdp-simulated.csv")["estimate"].tolist() == [3, 4, 1.5, 2.5]
+    assert fits_at("second", 0.25, recompute=True)["estimate"].tolist() == [1.5, 2.5, 3.25, 4.25]
+    assert len(pd.read_csv(tmp_path / "ihdp-simulated.csv")) == 4
+    assert "first" not in (tmp_path / "ihdp-simulated.json").read_text()
+    with pytest.raises(ValueError, match="uncommitted changes"):
+        fits_at("second+edited", 0, recompute=True)
+
+
+def test_results_from_a_released_version_still_open(tmp_path, fits_at):
+    for suffix in ["csv", "json"]:
+        shutil.copy(SAVED / f"results.{suffix}", tmp_path / f"ihdp-simulated.{suffix}")
+    path = tmp_path / "ihdp-simulated.csv"
+    before = pd.read_csv(path, dtype={"digest": str})
+    assert read_results(path)["estimate"].tolist() == before["estimate"].tolist()
+    assert read_results(path)["digest"].tolist() == before["digest"].tolist()
+    methods = {"difference": METHODS["difference"]}
+    assert run(load_benchmark("ihdp"), methods, tmp_path, jobs=1, recheck=2)["matches"].all()
+    fits_at("later", 0)
+    assert tabulate(read_results(path))["fits"].to_dict() == {"difference": 2, "mine": 4}
 
 
 def test_a_competition_is_scored_beside_its_entries(tmp_path, capsys):

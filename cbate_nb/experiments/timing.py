@@ -34,6 +34,7 @@ from ..balance.diagnostics import balance_summary
 from ..balance.energy import energy_distance
 from ..balance.weighting import energy_weights
 from ..datasets import Study, load_acic2016, simulate_ihdp
+from .journal import current_commit
 from .methods import METHODS, Task, weighted_difference
 from .simulations import confounded, kang_schafer
 from ..study.covariates import Encoder
@@ -174,7 +175,8 @@ def run_timings(
     path = Path(folder) / "performance.csv"
     path.parent.mkdir(parents=True, exist_ok=True)
     peers = [name for name in ["osqp", "doubleml"] if find_spec(name)]
-    record, notes = {"command": "cbate benchmark", **environment(*peers)}, path.with_suffix(".json")
+    record = {"command": "cbate benchmark", "commit": current_commit(), **environment(*peers)}
+    notes = path.with_suffix(".json")
     setup = str(joblib.hash(json.dumps(record)))[:8]
     setups = json.loads(notes.read_text(encoding="utf-8")) if notes.exists() else {}
     write_atomically(notes, (json.dumps(setups | {setup: record}, indent=2) + "\n").encode())

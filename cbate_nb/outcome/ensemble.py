@@ -13,10 +13,12 @@ import numpy as np
 import torch
 
 from .._base.arrays import Floats, arm_masks
+from .bases import OutcomeNetwork
 from .descent import BASE_ROWS, Schedule
 from .knots import Design
-from .networks import Additive, FullyConnected, OutcomeNetwork
-from .objective import CHUNK_ROWS, Factual
+from .networks import Additive, FullyConnected
+from .objective import Factual
+from .observed import CHUNK_ROWS
 from .scale import OutcomeScale
 from .training import deal_folds, train
 

@@ -86,7 +86,7 @@ class Design:
 # The rank buys detail where rows are dense; the value keeps straight lines straight.
 _RANK_SHARE = 0.25
 _VALUE_SHARE = 1.5
-_TAIL = 4  # Values beyond about this many standard deviations are pulled in.
+_TAIL = 4  # Values beyond about this many standard deviations are compressed.
 
 
 class KnotGrid(nn.Module):
