@@ -20,6 +20,7 @@ website:
           - 1_method/13-scores.ipynb
           - 1_method/14-efficiency.ipynb
           - 1_method/15-differences.ipynb
+          - 1_method/16-references.ipynb
       - section: The guide
         contents:
           - 2_practice/01-nhefs.ipynb
