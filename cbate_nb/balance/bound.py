@@ -17,11 +17,12 @@ from .energy import energy_distance
 
 # %% ../../nbs/1_method/04-bound.ipynb #80e3ad14
 def roughness(points: Floats, values: Floats) -> Floats:
-    """The smallest seminorm of a function through each column of `values` at `points`."""
+    """The smallest RKHS seminorm of a function through each column of `values` at `points`."""
     distinct, first, copy_of = np.unique(points, axis=0, return_index=True, return_inverse=True)
     if not np.allclose(values, values[first][copy_of.ravel()]):
         raise ValueError("Identical rows have different values. Pass a function of the covariates.")
     distances = cdist(distinct, distinct)
+    # The energy kernel, with the first row as the origin.
     kernel = distances[1:, :1] + distances[:1, 1:] - distances[1:, 1:]
     rises = values[first[1:]] - values[first[0]]
     return np.sqrt(np.sum(rises * cho_solve(cho_factor(kernel), rises), axis=0))
@@ -29,7 +30,10 @@ def roughness(points: Floats, values: Floats) -> Floats:
 # %% ../../nbs/1_method/04-bound.ipynb #361345d9
 @dataclass(frozen=True)
 class BoundTerms:
-    """The terms of Lemma 1 and Theorem 1 in a sample. Arrays hold the control arm, then the treated."""
+    """The terms of Lemma 1 and Theorem 1 in a sample.
+
+    Arrays hold the control arm, then the treated. `roughness` is the RKHS seminorm of each arm's loss.
+    """
 
     squared_ate_error: float
     effect_loss: float
@@ -63,8 +67,9 @@ def bound_terms(
     masses = arms * (1.0 if weights is None else weights)
     masses /= masses.sum(axis=1, keepdims=True)
     mean_loss = masses @ losses  # Rows: whose covariates. Columns: whose model.
-    other_share = arms.mean(axis=1)[::-1]
-    norms = roughness(points, np.column_stack([losses, losses @ (other_share * [-1, 1])]))
+    other_share = arms.mean(axis=1)[::-1]  # An arm's outcome is missing for the other arm's rows.
+    lemma_loss = losses @ (other_share * [-1, 1])
+    norms = roughness(points, np.column_stack([losses, lemma_loss]))
     energy = np.array(
         [
             energy_distance(points[arm], points, mass[arm])
