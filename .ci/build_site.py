@@ -1,37 +1,61 @@
-"""Render the site into _docs, and fail on a broken internal link or a stored error."""
+"""Render the site into _docs.
+
+The build fails on YAML that Quarto would refuse, a broken internal link, a stored error, or a page
+that loads anything from the network.
+"""
 
 import json
 import re
 import shutil
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from html.parser import HTMLParser
 from importlib.metadata import distribution
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
+from nbdev.serve import proc_nbs
+from strict_yaml import yaml_problems
+
+_REMOTE = r"(?:https?:)?//"
+# The font's address has semicolons of its own, so the rule ends at its closing quote or bracket.
+_WEB_FONT = re.compile(
+    r"""@import\s*(?:url\()?["']?https://fonts\.googleapis\.com/[^"')]*["')]+;?"""
+)
+# Quarto adds these to a page with an HTML output, for widgets. Our HTML outputs are plain tables.
+_WIDGET_SCRIPTS = re.compile(
+    rf'<script[^>]* src="{_REMOTE}[^"]*/(?:require|jquery)(?:\.min)?\.js"[^>]*>\s*</script>'
+    r"|<script[^>]*>\s*define\('jquery',[^<]*</script>"
+)
+_REMOTE_IN_CSS = re.compile(rf"""(?:@import\s*|url\(\s*)["']?({_REMOTE}[^"')\s]+)""")
+_LOADED_LINKS = {"stylesheet", "icon", "preload", "modulepreload", "preconnect", "dns-prefetch"}
+
 
 class Page(HTMLParser):
-    """The links and anchors of one HTML file."""
+    """The links and anchors of one HTML file, and the files that a browser loads with it."""
 
     def __init__(self, path: Path) -> None:
         super().__init__()
         self.links: list[str] = []
         self.anchors: set[str] = set()
+        self.loaded: list[str] = []
         self.feed(path.read_text(encoding="utf-8"))
 
     def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
         self.links += [value for name, value in attrs if name in ("href", "src") and value]
         self.anchors |= {value for name, value in attrs if name == "id" and value}
+        values = {name: value for name, value in attrs if value}
+        if "src" in values:
+            self.loaded.append(values["src"])
+        if tag == "link" and _LOADED_LINKS & set(values.get("rel", "").split()):
+            self.loaded.append(values.get("href", ""))
 
 
 def broken_links(site: Path) -> Iterator[str]:
     pages = {path.resolve(): Page(path) for path in site.rglob("*.html")}
     for path, page in pages.items():
         for link in map(urlsplit, page.links):
-            if link.netloc and "katex" in link.path:
-                yield f"{path.name}: KaTeX is loaded from the network"
             if link.scheme or link.netloc:
                 continue
             base = site if link.path.startswith("/") else path.parent
@@ -40,6 +64,15 @@ def broken_links(site: Path) -> Iterator[str]:
             anchored = target not in pages or unquote(link.fragment) in pages[target].anchors | {""}
             if not target.exists() or not anchored or target.suffix == ".ipynb":
                 yield f"{path.name}: broken link {link.geturl()}"
+
+
+def network_requests(site: Path) -> Iterator[str]:
+    for path in sorted([*site.rglob("*.html"), *site.rglob("*.css")]):
+        addresses = _REMOTE_IN_CSS.findall(path.read_text(encoding="utf-8"))
+        if path.suffix == ".html":
+            addresses += [address for address in Page(path).loaded if urlsplit(address).netloc]
+        for address in addresses:
+            yield f"{path.name}: loads {address} from the network"
 
 
 def notebook_problems(notebooks: Path, site: Path) -> Iterator[str]:
@@ -61,20 +94,22 @@ def notebook_problems(notebooks: Path, site: Path) -> Iterator[str]:
                 yield f"{name}: a figure and its caption do not go together"
 
 
-def render() -> None:
-    for folder in ("_proc", "_docs"):
-        shutil.rmtree(folder, ignore_errors=True)
+def stop_on(problems: Iterable[str]) -> None:
+    if message := "\n".join(dict.fromkeys(problems)):
+        sys.exit(message)
+
+
+def render(processed: Path) -> None:
     if shutil.which("quarto"):
+        # This finds the processed pages up to date, and so renders the ones that were checked.
         subprocess.run(["nbdev-docs"], check=True)
     else:
-        from nbdev.serve import proc_nbs
-
-        built = subprocess.run(["smalldocs", "render", proc_nbs()], capture_output=True, text=True)
+        built = subprocess.run(["smalldocs", "render", processed], capture_output=True, text=True)
         # nbdev gives every page an output-file, which smalldocs says that it ignores.
         lines = (built.stdout + built.stderr).splitlines()
         print(*(line for line in lines if "output-file" not in line), sep="\n")
         built.check_returncode()
-        shutil.move("_proc/_docs", "_docs")
+        shutil.move(processed / "_docs", "_docs")
 
 
 def serve_katex_locally(site: Path) -> None:
@@ -92,10 +127,25 @@ def serve_katex_locally(site: Path) -> None:
         )
 
 
-if __name__ == "__main__":
-    render()
-    serve_katex_locally(Path("_docs"))
-    problems = [*notebook_problems(Path("nbs"), Path("_docs")), *broken_links(Path("_docs"))]
-    if problems:
-        sys.exit("\n".join(dict.fromkeys(problems)))
+def drop_remote_extras(site: Path) -> None:
+    """Remove the theme's web font and the widget scripts, which the pages read well without."""
+    for files, extras in [("*.css", _WEB_FONT), ("*.html", _WIDGET_SCRIPTS)]:
+        for path in site.rglob(files):
+            path.write_text(extras.sub("", path.read_text(encoding="utf-8")), encoding="utf-8")
+
+
+def main() -> None:
+    site = Path("_docs")
+    for folder in ("_proc", site):
+        shutil.rmtree(folder, ignore_errors=True)
+    processed = proc_nbs()
+    stop_on(yaml_problems(processed))
+    render(processed)
+    serve_katex_locally(site)
+    drop_remote_extras(site)
+    stop_on([*notebook_problems(Path("nbs"), site), *broken_links(site), *network_requests(site)])
     print("The site is in _docs. To read it: python3 -m http.server --directory _docs")
+
+
+if __name__ == "__main__":
+    main()
