@@ -42,7 +42,8 @@ def test_the_competition_figures():
     league = league_table(read_results(ROOT / "results" / "acic2016-competition.csv"), entries)
     ours, best = league.loc[LABELS["nam"]], league.loc[entries["method"].unique(), "error"].min()
     assert f"is {ours['error']:.4f} standard deviations, against {best:.4f}" in PROSE
-    assert f"best of the {entries['method'].nunique()} entries" in PROSE
+    assert entries["method"].nunique() == 15 + 9
+    assert "best of 24 methods: 15 entries, and 9 added after the competition" in PROSE
     assert f"covers in {ours['coverage']:.1%} of the {ours['sets']:.0f} data sets" in PROSE
 
 
