@@ -190,20 +190,20 @@ def _passing(cells: Cells, settings: FileOptions, where: Sequence[str]) -> pd.Se
     return passing
 
 
-def _find_gaps(
+def _incomplete_rows(
     table: pd.DataFrame, drop_missing: bool, notes: list[str], problems: Problems
 ) -> pd.Series:
-    """A mask of the rows of `table` that have a gap."""
-    gaps = table.isna().any(axis=1)
-    if gaps.any():
+    """A mask of the rows of `table` that have a missing value."""
+    incomplete = table.isna().any(axis=1)
+    if incomplete.any():
         lacking = " or no ".join(repr(name) for name in table if table[name].isna().any())
-        problem = f"{gaps.sum():,} of {len(table):,} rows have no {lacking}"
+        problem = f"{incomplete.sum():,} of {len(table):,} rows have no {lacking}"
         notes.append(f"{problem}, and were dropped.")
         if not drop_missing:
             problems.messages.append(
-                f"{problem}, the first being row {gaps.idxmax()}. Fill them in, or add --drop-missing."
+                f"{problem}, the first being row {incomplete.idxmax()}. Fill them in, or add --drop-missing."
             )
-    return gaps
+    return incomplete
 
 
 _NON_ANSWER = r"refus|declin|do(n.?t| not) know|unknown|not (sure|asked|applicable|stated|ascertained|answered)|no answer|missing|^dk$"
@@ -361,8 +361,8 @@ def read_study(
         table = clean(cells, list(dict.fromkeys(needed + chosen + grouping)), settings)
     if table is None:
         raise ValueError("\n".join(problems.messages))
-    gaps = _find_gaps(table[needed], drop_missing, cells.notes, problems)
-    table = table[~gaps]
+    incomplete = _incomplete_rows(table[needed], drop_missing, cells.notes, problems)
+    table = table[~incomplete]
 
     def labelled(name: str) -> pd.Series:
         return with_labels(table[name], cells.labels[name]) if name in cells.labels else table[name]
@@ -376,7 +376,7 @@ def read_study(
         treatment=labelled(roles["treatment"]),
         outcome=named if answers else table[roles["outcome"]],
         categorical=declared,
-        dropped=int(gaps.sum()),
+        dropped=int(incomplete.sum()),
         notes=[_in_python(note) for note in cells.notes],
         source=_provenance(
             path,
@@ -398,7 +398,7 @@ def read_study(
     used = [study.outcome, *(study.X[name] for name in study.X)]
     study = replace(study, concerns=list(_label_concerns(used, cells.labels)))
     if problems.messages and len(table):
-        # The fit's own objections are added now, so that one corrected call runs.
+        # Errors that the fit would raise are added now, so that all can be corrected at once.
         with problems, warnings.catch_warnings(action="ignore"):
             read_all(**study._arguments(), min_arm=MIN_ARM)
     problems.raise_any()

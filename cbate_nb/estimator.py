@@ -127,16 +127,17 @@ class CBATE(BaseEstimator):
     training : {"staged", "joint"}
         Solve the weights first, or use the paper's configuration and learn everything together.
     metric : {"auto", "learned", "standard"}
-        Refine the weights against what the model missed, or keep them outcome-free. "auto" is
-        "learned" in staged training.
+        "learned" refines the weights, using the outcomes, to balance what the outcome model missed.
+        "standard" keeps them outcome-free. "auto" is "learned" in staged training.
     trim : bool
-        Leave out the rows that have almost no counterpart. The summary counts them.
+        Leave out the rows that have poor overlap with another arm. The summary counts them.
     alpha : float
         The weight of the imbalance term. It matters only in joint training.
     beta : float
         The weight of the regulariser. Zero turns it off.
     formula : {"auto", "regularised", "literal", "plug_in", "weights_only"}
-        Which estimate to report. "auto" is the plug-in if `beta` is zero; otherwise it is
+        Which estimate to report. "regularised" is the augmented (AIPW) estimator, and "plug_in" is
+        g-computation. "auto" is the plug-in if `beta` is zero; otherwise it is
         "regularised" for staged training and "literal" for joint.
     weighted_loss : bool
         Weight the factual loss by the balancing weights.
@@ -173,11 +174,11 @@ class CBATE(BaseEstimator):
         The estimate under each formula.
     weights_, design_weights_ : ndarray of shape (rows,)
         The weights that the estimate uses, and the outcome-free ones. `weighting_` has the first,
-        with the solver's certificate for the second.
+        with the solver's duality gap for the second.
     kept_ : ndarray of bool
         Which of the given rows were used. Every other attribute has only those.
     epsilon_ : float
-        The best epsilon in staged training. In joint training, the learned one.
+        The regulariser's coefficient: its least-squares value in staged training, or the learned one.
     outcome_, held_out_ : ndarray of shape (rows,)
         Each outcome, and its prediction by the member that did not train on it.
     warnings_, notes_ : list of str
@@ -269,7 +270,7 @@ class CBATE(BaseEstimator):
         Parameters
         ----------
         X : table or array-like of shape (rows, covariates)
-            Covariates measured before treatment. Text, categories and gaps are welcome.
+            Covariates measured before treatment. Text, categories and missing values are allowed.
         treatment : array-like of shape (rows,)
             Two levels, or up to 20 with `reference`.
         outcome : array-like of shape (rows,)
@@ -403,7 +404,7 @@ class CBATE(BaseEstimator):
         pairs : {"reference", "all"}
             Compare each arm with the reference, or with every other.
         simultaneous : bool
-            Widen the intervals so that all of them hold at once. The p-values are not adjusted.
+            Widen the intervals so that all of them cover at once. The p-values are not adjusted.
         """
         return contrasts(self, scale, level, pairs=pairs, simultaneous=simultaneous)
 
@@ -440,7 +441,7 @@ class CBATE(BaseEstimator):
         return heterogeneity(self, arm=arm)
 
     def robustness(self, level: float = 0.95, *, arm: object = None) -> Robustness:
-        """How far a hidden confounder could move the estimate, with the covariates as yardsticks."""
+        """How far a hidden confounder could move the estimate, with the measured covariates as benchmarks."""
         return robustness(self, level, arm=arm)
 
     def summary(self, level: float = 0.95, *, by: Any = None) -> Summary:

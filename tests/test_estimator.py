@@ -219,7 +219,7 @@ DOUBTS = {
         y,
     ),
     "extrapolation": lambda X, a, y: (X, X["age"] > 50, y),
-    "Small effective sample": lambda X, a, y: (X, a.index < 15, y),
+    "Small effective sample size": lambda X, a, y: (X, a.index < 15, y),
     "Few events": lambda X, a, y: (X, a, a.index < 6),
 }
 

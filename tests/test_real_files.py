@@ -294,14 +294,14 @@ def test_clean_studies_raise_no_doubts():
 
 @pytest.mark.filterwarnings("ignore:Column")
 @pytest.mark.parametrize("model", ["nam", "mlp"])
-def test_one_wild_value_hardly_matters(model):
+def test_one_outlier_hardly_matters(model):
     X = 50 + 10 * STUDY.X
     clean = CBATE(model).fit(X, STUDY.treated, STUDY.outcome)
     X.loc[3, "x1"] = 9_999_999_999
-    wild = CBATE(model).fit(X, STUDY.treated, STUDY.outcome)
-    assert wild.estimate_ == pytest.approx(clean.estimate_, abs=clean.stderr_ / 2)
-    assert wild.stderr_ == pytest.approx(clean.stderr_, rel=0.1)
-    assert "x1 (1)" in wild.notes_[0]
+    mistyped = CBATE(model).fit(X, STUDY.treated, STUDY.outcome)
+    assert mistyped.estimate_ == pytest.approx(clean.estimate_, abs=clean.stderr_ / 2)
+    assert mistyped.stderr_ == pytest.approx(clean.stderr_, rel=0.1)
+    assert "winsorised" in mistyped.notes_[0] and "x1 (1)" in mistyped.notes_[0]
 
 
 def test_a_category_that_an_arm_lacks_is_named_and_trimmed():
@@ -410,7 +410,7 @@ def acutely_ill(seed, rows=1400):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_far_values_that_are_real_are_still_adjusted_for(sign, tmp_path):
+def test_outliers_that_are_real_are_still_adjusted_for(sign, tmp_path):
     X, treated, outcome = acutely_ill(seed=0)
     X["crp"] *= sign
     fit = CBATE().fit(X, treated, outcome)
@@ -426,7 +426,7 @@ def test_far_values_that_are_real_are_still_adjusted_for(sign, tmp_path):
     loaded.report(tmp_path / "report.html", by="crp (far values)")
 
 
-def test_a_slip_does_not_hide_the_far_values_that_are_real():
+def test_a_typo_does_not_hide_the_outliers_that_are_real():
     X, treated, _ = acutely_ill(seed=0)
     X.loc[0, "crp"] = 1e9
     far = energy_weights(X, treated).sample.values[:, -1]
@@ -438,7 +438,7 @@ def test_a_setting_given_to_the_reader_is_sent_to_fit():
         read_study("study.csv", "drug", "score", estimand="att")
 
 
-def test_far_values_in_one_arm_are_named_and_trimmed():
+def test_outliers_in_one_arm_are_named_and_trimmed():
     X, treated, outcome = acutely_ill(seed=0)
     acute = X["crp"].to_numpy() > 40
     outcome += acute & ~treated
@@ -451,7 +451,7 @@ def test_far_values_in_one_arm_are_named_and_trimmed():
 
 
 @pytest.mark.filterwarnings("ignore:Column|Subgroup")
-def test_a_code_beside_real_far_values_is_no_leak():
+def test_a_code_beside_real_outliers_is_no_leak():
     X, treated, outcome = acutely_ill(seed=0)
     X.loc[:39, "crp"] = 9999
     fit = CBATE().fit(X, treated, outcome)
@@ -460,7 +460,7 @@ def test_a_code_beside_real_far_values_is_no_leak():
     assert rows.to_dict() == {"ordinary": 1360, "far above": 40}
 
 
-def test_new_rows_are_held_within_the_far_values_that_were_fitted():
+def test_new_rows_are_held_within_the_outliers_that_were_fitted():
     X, treated, outcome = acutely_ill(seed=0)
     fit = CBATE(steps=20).fit(X, treated, outcome)
     at_edge, beyond = fit.predict(pd.DataFrame({"crp": [X["crp"].max(), 1e6], "age": 50}), True)
@@ -469,7 +469,7 @@ def test_new_rows_are_held_within_the_far_values_that_were_fitted():
 
 @pytest.mark.filterwarnings("ignore::cbate_nb.DataWarning")
 @pytest.mark.parametrize("role", ["treatment", "outcome"])
-def test_far_values_that_give_a_column_away_get_a_warning_and_not_a_refusal(role):
+def test_outliers_that_give_a_column_away_get_a_warning_and_not_a_refusal(role):
     rare = np.arange(len(STUDY.X)) < 0.04 * len(STUDY.X)
     X = STUDY.X.assign(x5=STUDY.X["x5"].mask(rare, 999))
     columns = {"treatment": STUDY.treated, "outcome": STUDY.outcome, role: rare}

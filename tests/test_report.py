@@ -64,7 +64,7 @@ def test_csv_output_holds_no_formulas(awkward, tmp_path):
     assert "<script" not in awkward.summary()._repr_html_()
 
 
-def test_gaps_and_categories_are_drawn_and_add_up(fit, parts):
+def test_missing_values_and_categories_are_drawn_and_add_up(fit, parts):
     X = parts[0]
     assert break_down(fit, X).sum(axis=1).to_numpy() == pytest.approx(fit.effect(X), abs=1e-10)
     assert break_down(fit).iloc[:, 1:].mean().to_numpy() == pytest.approx(0, abs=1e-10)
@@ -91,3 +91,12 @@ def test_a_binary_outcome_with_the_fully_connected_model(parts):
     assert "percentage points" in page and "no shape functions" in page
     with pytest.raises(ValueError, match='model="nam"'):
         shape_table(fit)
+
+
+def test_readers_see_the_usual_terms_and_programs_keep_their_labels(fit):
+    summary = fit.summary()
+    for shown in [str(summary), summary._repr_html_(), render(fit)]:
+        assert "effective sample size, treated" in shown and "effective rows" not in shown
+        assert "regularised (AIPW)" in shown
+    assert "effective rows, treated" in summary.to_dict()["balance"]["after"]
+    assert "effective rows, treated" in summary.balance_text().index

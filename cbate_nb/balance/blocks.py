@@ -132,7 +132,7 @@ def block_weights(
             objective += solution.objective / len(blocks)
             gap += solution.gap / len(blocks)
             solutions.append((solution.meets(tolerance), solution.iterations))
-        # Three-way balance counts an arm's distance about twice, which halves the ridge's say.
+        # Three-way balance counts an arm's distance about twice, which halves the ridge's relative weight.
         to_tilt += [
             (rows, ridge * (len(rows) / len(points)) ** 2 / len(arms))
             for rows in arms

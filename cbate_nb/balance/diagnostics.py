@@ -80,11 +80,11 @@ def balance_table(result: Any, binary: str = "std", *, arm: object = None) -> pd
         if spread <= 1e-9 * (column.std() or np.inf):  # Constant within the target arm.
             spread = column.std() or 1.0
         ranks = np.unique(column, return_inverse=True)[1]
-        gaps = np.reshape(
+        ks = np.reshape(
             [np.abs(np.bincount(ranks, each).cumsum()).max() for each in signed.T], (-1, 2)
         )
         differences = ((column - column.mean()) @ signed / spread).reshape(-1, 2)
-        rows.append([*differences[np.abs(differences).argmax(axis=0), [0, 1]], *gaps.max(axis=0)])
+        rows.append([*differences[np.abs(differences).argmax(axis=0), [0, 1]], *ks.max(axis=0)])
     index = pd.Index(sample.encoder.labels, name="covariate")
     return pd.DataFrame(rows, index, ["smd_before", "smd_after", "ks_before", "ks_after"])
 

@@ -26,10 +26,10 @@ from ..study.sample import Sample
 _SCARCE = 0.05  # An arm's density at a row, as a share of the whole sample's.
 _TRIMMED = 0.1  # Trimming cuts deeper, so that what it leaves is clear of the warning.
 _MOST_UNSUPPORTED = 0.05  # A share of the target rows.
-_LEAST_EFFECTIVE_ROWS = 30
+_LEAST_EFFECTIVE_SIZE = 30
 _LEAST_EFFECTIVE_SHARE = 0.1
 _MOST_IMBALANCE = 0.25  # In standard deviations.
-_MOST_KS = 0.15  # The largest gap between two arms' distribution functions.
+_MOST_KS = 0.15  # The Kolmogorov-Smirnov statistic between two arms.
 _KS_BY_CHANCE = (
     1.95  # In a randomised study, one covariate in a thousand passes this many standard errors.
 )
@@ -121,10 +121,10 @@ def size_concerns(
     concerns = []
     for name, arm in zip(names, arm_masks(treated), strict=True):
         size = effective_sample_size(weights[arm])
-        if size < max(_LEAST_EFFECTIVE_ROWS, least_share * arm.sum()):
+        if size < max(_LEAST_EFFECTIVE_SIZE, least_share * arm.sum()):
             concerns.append(
-                f"Small effective sample: the {arm.sum():,} {name} rows count as {size:.0f} after weighting. "
-                "The answer leans on a few rows, and the interval may be too narrow. "
+                f"Small effective sample size: after weighting, the {arm.sum():,} {name} rows are only as informative as {size:.0f} equally weighted ones. "
+                "The estimate depends on a few rows, and the interval may be too narrow. "
                 "Check the overlap, or collect more rows."
             )
     return concerns
@@ -141,7 +141,7 @@ def _imbalance_concerns(
         arms = "the arms" if len(names) == 2 else f"{names[lowest]} and {names[highest]}"
         return [
             f"Poor overlap: after weighting, {arms} still differ by {differences[column]:.2f} standard "
-            f"deviations in {labels[column]!r}, so the answer rests on extrapolation. {_remedy()}"
+            f"deviations in {labels[column]!r}, so the estimate rests on extrapolation. {_remedy()}"
         ]
     chance = _KS_BY_CHANCE * np.sqrt(2 * np.square(masses).sum(axis=1).max())
     uneven = []
@@ -153,8 +153,8 @@ def _imbalance_concerns(
     if not uneven:
         return []
     return [
-        f"Poor overlap: after weighting, the arms have like means but different distributions of {listed(uneven)}, "
-        f"so the answer rests on extrapolation. {_remedy()}"
+        f"Poor overlap: after weighting, the arms have similar means but different distributions of {listed(uneven)}, "
+        f"so the estimate rests on extrapolation. {_remedy()}"
     ]
 
 
@@ -175,7 +175,7 @@ def overlap_concerns(
         shares = {f"the arm {names[arm]}": rows.mean() for arm, rows in scarce.items()}
     concerns = [
         f"Poor overlap: about {share:.0%} of the target rows have almost no counterpart in {arm}, "
-        f"so the answer rests on extrapolation. {_remedy()}"
+        f"so the estimate rests on extrapolation. {_remedy()}"
         for arm, share in shares.items()
         if share > _MOST_UNSUPPORTED
     ]
@@ -221,7 +221,7 @@ def category_concerns(sample: Sample, estimand: str) -> list[str]:
         found.setdefault(arm, {})[category] = rows
     return [
         f"Poor overlap: there are no {sample.arm_names[arm]} rows with {listed(categories)} "
-        f"({np.any(list(categories.values()), axis=0).sum():,} rows), so the effect there is a guess. {_remedy()}"
+        f"({np.any(list(categories.values()), axis=0).sum():,} rows), so the effect there is extrapolated. {_remedy()}"
         for arm, categories in found.items()
     ]
 

@@ -241,8 +241,8 @@ def free_memory() -> int:
     return available
 
 # %% ../../nbs/4_internals/balance/02-solver.ipynb #2b2d51db
-_SMALL = 200  # Up to this many rows, factorising is quicker than setting up the fast way.
-_LEAST_PRODUCTS = 150  # The fast way gets these, and one more for every ten rows.
+_SMALL = 200  # Up to this many rows, factorising is quicker than building the preconditioner.
+_LEAST_PRODUCTS = 150  # Conjugate gradients get these, and one more for every ten rows.
 _EXACT_BYTES = 8.4  # For each entry of the double-precision copy, with its workspace.
 
 

@@ -18,7 +18,7 @@ from .programmes import reweighted_arms, target_masses
 from .weights import effective_sample_size
 
 # %% ../../nbs/4_internals/balance/05-tilt.ipynb #f1a8a8e0
-LANDMARKS = 1024  # More see finer detail, and every pass over the rows costs in proportion.
+LANDMARKS = 1024  # More capture finer detail, and every pass over the rows costs in proportion.
 _LEAST_MISSED = (
     0.01  # As a share of the whole. With discrete covariates the tilt would have no restraint.
 )
@@ -113,16 +113,16 @@ def tilt(
     covariance, missed = landmarks.describe(sampled)
     masses = masses ** (missed / (missed + ridge))
     masses /= masses.sum()
-    gamma = (missed + ridge) * float(masses @ masses)
-    curvature = covariance + (gamma + 1e-6 * covariance.max()) * np.eye(len(covariance))
+    rho = (missed + ridge) * float(masses @ masses)
+    curvature = covariance + (rho + 1e-6 * covariance.max()) * np.eye(len(covariance))
     root = cholesky(curvature)
 
     def objective(scaled: Floats) -> tuple[float, Floats]:
-        theta = solve_triangular(root, scaled, check_finite=False)
-        slopes = landmarks.basis @ theta
+        eta = solve_triangular(root, scaled, check_finite=False)
+        slopes = landmarks.basis @ eta
         log_total, _, means = _tilted_means(distances, masses, slopes)
-        gradient = (landmarks.goal - means) @ landmarks.basis + gamma * theta
-        value = log_total + landmarks.goal @ slopes + gamma * theta @ theta / 2
+        gradient = (landmarks.goal - means) @ landmarks.basis + rho * eta
+        value = log_total + landmarks.goal @ slopes + rho * eta @ eta / 2
         return value, solve_triangular(root, gradient, "T", check_finite=False)
 
     options = {"gtol": _SETTLED * float(masses @ masses) ** 0.5, "ftol": 0, "maxiter": max_iter}
@@ -141,7 +141,7 @@ def tilt(
     return tilted * weights.sum(), bool(best.success)
 
 # %% ../../nbs/4_internals/balance/05-tilt.ipynb #3f3b76f1
-_ROWS_PER_LANDMARK = 10  # Fewer would balance more finely, and forget more of the survey weights.
+_ROWS_PER_LANDMARK = 10  # Fewer would balance more finely, and undo more of the survey weights.
 
 
 def with_survey_weights(

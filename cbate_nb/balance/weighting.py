@@ -55,7 +55,7 @@ class Weighting(BalancingWeights):
         return arm_masses(self.weights, self.sample.treated)
 
     def moved_to(self, weights: Floats) -> "Weighting":
-        """The result after joint training has changed the weights. The certificate no longer applies."""
+        """The result after joint training has changed the weights. The duality gap no longer applies."""
         moved = weights.astype(float)
         for arm in self.sample.arm_masks:
             moved[arm] /= moved[arm].mean()
@@ -173,11 +173,11 @@ def energy_weights(
         The level that the others are compared with. "atc" then balances towards this arm, and "att"
         towards the one named in `treated`.
     sample_weight : array-like of shape (rows,), optional
-        Survey weights. The result includes them, and its certificate is for the solve before they joined.
+        Survey weights. The result includes them, and its duality gap is that of the balancing weights alone.
     categorical : list, optional
         Columns whose numbers are codes for categories.
     tolerance : float
-        The solver stops once the gap is at most this fraction of the objective.
+        The solver stops once the duality gap is at most this fraction of the objective.
     max_iter : int
         The most iterations for each programme. Running out raises a `ConvergenceWarning`.
     solver : {"auto", "exact", "blocks"}
@@ -187,7 +187,7 @@ def energy_weights(
     progress : bool
         Show a progress bar when the blocks take more than a few seconds.
     random_state : int
-        Seeds the choice of blocks. Exact weights involve no chance.
+        Seeds the choice of blocks. Exact weights involve no randomness.
     """
     sample = Sample.read(
         X,

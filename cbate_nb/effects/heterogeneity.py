@@ -43,10 +43,10 @@ def basis_for(
     others = levels[(counts >= _LEAST_LEVEL_ROWS) & (levels != commonest)]
 
     def columns(at: Floats) -> Floats:
-        gaps = np.isnan(at)
-        filled = np.where(gaps, commonest, at)[:, None]
+        missing = np.isnan(at)
+        filled = np.where(missing, commonest, at)[:, None]
         own = filled == others if spline is None else spline.transform(filled)
-        return np.column_stack([own, gaps] if len(seen) < len(values) else [own]).astype(float)
+        return np.column_stack([own, missing] if len(seen) < len(values) else [own]).astype(float)
 
     return columns
 
@@ -85,10 +85,10 @@ def _holm(p_values: Floats) -> Floats:
 def _score_test(sums: Floats, weighting: Weighting, pair: tuple[int, int]) -> float:
     """The p-value for the columns of `sums`, which has a row for each independent unit, having mean zero."""
     clustered = weighting.sample.clusters is not None
-    effective_rows = 1 / np.square(weighting.masses[list(pair)]).sum(axis=1).max()
-    freedom = freedom_of(weighting, pair) if clustered else effective_rows
+    effective_size = 1 / np.square(weighting.masses[list(pair)]).sum(axis=1).max()
+    freedom = freedom_of(weighting, pair) if clustered else effective_size
     if _UNITS_PER_COLUMN * sums.shape[1] <= freedom:
-        # Sums over few clusters already give a cautious test.
+        # Sums over few clusters already give a conservative test.
         return wald_test(sums.sum(axis=0), sums.T @ sums, np.inf if clustered else freedom)
     errors = sums.std(axis=0, ddof=1) * np.sqrt(len(sums))
     largest = np.max(np.abs(sums.sum(axis=0)) / np.where(errors > 0, errors, np.inf))

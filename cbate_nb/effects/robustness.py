@@ -45,7 +45,7 @@ class Robustness:
 
     @cached_property
     def yardsticks(self) -> pd.DataFrame:
-        """Each covariate's own two shares, and the `bias` that a hidden confounder as strong could cause."""
+        """The benchmark covariates: each one's two shares, and the `bias` from a hidden confounder as strong."""
         table = self._shares()
         table["bias"] = self.bias(table["outcome_share"], table["treatment_share"])
         return table.sort_values("bias", ascending=False)
@@ -134,7 +134,7 @@ def _shares(record: Record, pair: tuple[int, int], weights: Floats) -> pd.DataFr
 
 
 def robustness(fit: Fitted, level: float = 0.95, *, arm: object = None) -> Robustness:
-    """The omitted-variable bound for a fit, with its covariates as yardsticks."""
+    """The omitted-variable bound for a fit, with the measured covariates as benchmarks."""
     record = record_of(fit)
     sample, scores = record.sample, record.require_scores()
     pair = sample.treatment.pair(arm)

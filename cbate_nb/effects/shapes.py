@@ -46,7 +46,7 @@ def shape_table(
 ) -> pd.DataFrame:
     """Every member's centred shapes, with one row for each feature, member and value.
 
-    `value` is in the covariate's own units, and is NaN for a category or a gap; `label` is its
+    `value` is in the covariate's own units, and is NaN if categorical or missing; `label` is its
     text. `effect` is the shape of the effect, and is the difference of the outcome's shapes in
     the columns `treated` and `control`. Among several arms, `arm` chooses the comparison.
     """
@@ -86,7 +86,7 @@ def rank_features(fit: Fitted, *, arm: object = None) -> pd.DataFrame:
     """Features, ordered by the standard deviation of their shape over the fitted rows.
 
     `effect` is for the ensemble's mean shape, and `lowest` and `highest` are the extremes among
-    its members. `control` and `treated` measure the feature's pull on each arm's outcome.
+    its members. `control` and `treated` are for the feature's shape in each arm's outcome.
     """
     record = record_of(fit)
     _network(record)
@@ -109,9 +109,10 @@ def rank_features(fit: Fitted, *, arm: object = None) -> pd.DataFrame:
 
 # %% ../../nbs/4_internals/effects/06-terms.ipynb #da0eb5a9
 def break_down(fit: Fitted, X: Any = None, *, arm: object = None) -> pd.DataFrame:
-    """The bias and each feature's contribution, for each row of `X` or of the fitted data.
+    """The intercept and each feature's contribution, for each row of `X` or of the fitted data.
 
-    Each row sums to `fit.effect(X, scale="link")`. For a continuous outcome that is `fit.effect(X)`.
+    The intercept is the column "(bias)". Each row sums to `fit.effect(X, scale="link")`, which for a
+    continuous outcome is `fit.effect(X)`.
     """
     record = record_of(fit)
     network, sample = _network(record), record.sample
@@ -120,13 +121,13 @@ def break_down(fit: Fitted, X: Any = None, *, arm: object = None) -> pd.DataFram
         to_arms(network.intercepts).numpy()[:, :, 0].mean(axis=0) + record.ensemble.scale.offsets
     )
     first, second = sample.treatment.pair(arm)
-    bias = _unit(record) * (constants[first] - constants[second])
+    intercept = _unit(record) * (constants[first] - constants[second])
     columns = []
     for position in range(values.shape[1]):
         fitted = _fitted_terms(record, position).mean(axis=(0, 2))
         terms = _terms(record, position, values[:, position]).mean(axis=0) - fitted[:, None]
         columns.append(terms[first] - terms[second])
-        bias += fitted[first] - fitted[second]
+        intercept += fitted[first] - fitted[second]
     names = ["(bias)", *(feature.name for feature in sample.encoder.features)]
     index = X.index if isinstance(X, pd.DataFrame) else None
-    return pd.DataFrame(np.column_stack([np.full(len(values), bias), *columns]), index, names)
+    return pd.DataFrame(np.column_stack([np.full(len(values), intercept), *columns]), index, names)

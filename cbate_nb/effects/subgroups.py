@@ -22,7 +22,7 @@ from ..study.covariates import FAR_SIDES
 from ..study.inputs import in_pandas, index_digest
 
 # %% ../../nbs/4_internals/effects/04-subgroups.ipynb #0b410826
-_LEAST_EFFECTIVE_ROWS = 20
+_LEAST_EFFECTIVE_SIZE = 20
 _LEAST_CLUSTERS = 5
 _LEAST_EVENTS = 5
 _MOST_IMBALANCE = 0.25  # In standard deviations of the whole sample.
@@ -109,7 +109,7 @@ def _groups(record: Record, by: Any, bins: int | Sequence[float] | None) -> pd.S
 
 
 def _fewest_units(record: Record, rows: np.ndarray, pair: Sequence[int]) -> int:
-    """The number of independent, weighted units that the poorer arm has among `rows`."""
+    """The number of independent, weighted units that the smaller arm has among `rows`."""
     masses = record.weighting.masses
     return min(len(np.unique(record.sample.groups[rows & (masses[arm] > 0)])) for arm in pair)
 
@@ -120,8 +120,8 @@ def _doubt(record: Record, rows: np.ndarray, pair: Sequence[int]) -> str | None:
     masses = record.weighting.masses[:, rows][list(pair)]
     masses /= masses.sum(axis=1, keepdims=True)
     sizes = 1 / np.square(masses).sum(axis=1)
-    if sizes.min() < _LEAST_EFFECTIVE_ROWS:
-        return f"is small: its {sample.arm_names[pair[sizes.argmin()]]} rows count as {sizes.min():.0f}"
+    if sizes.min() < _LEAST_EFFECTIVE_SIZE:
+        return f"is small: its {sample.arm_names[pair[sizes.argmin()]]} rows have an effective sample size of {sizes.min():.0f}"
     if (
         sample.clusters is not None
         and (units := _fewest_units(record, rows, pair)) < _LEAST_CLUSTERS
@@ -137,11 +137,11 @@ def _doubt(record: Record, rows: np.ndarray, pair: Sequence[int]) -> str | None:
                 f"is small: one arm has only {fewest} row(s) with one of the outcome's two values"
             )
     points = sample.points[rows]
-    gaps = np.abs((masses[0] - masses[1]) @ points)
+    differences = np.abs((masses[0] - masses[1]) @ points)
     chance = _IMBALANCE_BY_CHANCE * points.std(axis=0) * np.sqrt(np.sum(1 / sizes))
-    gaps[gaps < chance] = 0
-    if gaps.max() > _MOST_IMBALANCE:
-        return f"is poorly balanced: its arms differ by {gaps.max():.2f} standard deviations in {sample.encoder.labels[gaps.argmax()]!r}"
+    differences[differences < chance] = 0
+    if differences.max() > _MOST_IMBALANCE:
+        return f"is poorly balanced: its arms differ by {differences.max():.2f} standard deviations in {sample.encoder.labels[differences.argmax()]!r}"
     return None
 
 # %% ../../nbs/4_internals/effects/04-subgroups.ipynb #0847dde9

@@ -71,7 +71,7 @@ def plot_robustness(
 ) -> Axes:
     """Contours of the effect that is left after the worst hidden confounder of each strength.
 
-    The `top` strongest covariates are marked as yardsticks.
+    The `top` strongest covariates are marked as benchmark covariates.
     """
     result = robustness(fit, arm=arm)
     marked = result.yardsticks.head(top)
@@ -116,7 +116,7 @@ def plot_robustness(
             framealpha=1,
         )
     ax.set(
-        xlabel="share of the weights that it explains (%)",
-        ylabel="share of the unexplained outcome (%)",
+        xlabel="confounder's treatment share (% of the weights' mean square)",
+        ylabel="its outcome share (% of residual variance)",
     )
     return ax

@@ -41,10 +41,10 @@ def plot_architecture(features: Sequence[object], *, ax: Axes | None = None) -> 
         shared = box(2.85, row, f"$z_{{{j}}}$", "black", subnetwork)
         for arm, colour in enumerate([CONTROL, TREATED]):
             heads[arm].append(
-                box(4, row - 0.22 + 0.44 * arm, f"$q_{{{j}}}(x_{{{j}}}, {arm})$", colour, shared)
+                box(4, row - 0.22 + 0.44 * arm, f"$q_{{{j},{arm}}}(x_{{{j}}})$", colour, shared)
             )
     for arm, colour in enumerate([CONTROL, TREATED]):
-        box(5.9, middle - 0.45 + 0.9 * arm, f"$Q(x, {arm})$\n{ARM_NAMES[arm]}", colour, *heads[arm])
+        box(5.9, middle - 0.45 + 0.9 * arm, f"$Q_{arm}(x)$\n{ARM_NAMES[arm]}", colour, *heads[arm])
     for x, heading in [
         (0.2, "feature"),
         (2.85, "shared\nrepresentation"),

@@ -34,7 +34,7 @@ from cbate_nb.present.page import (
 )
 from .shape_plots import plot_ranking, plot_shapes
 from .summarise import summarise
-from .summary import Summary, p_text, rounded
+from .summary import Summary, displayed_balance, p_text, rounded
 
 # %% ../../nbs/4_internals/present/10-report.ipynb #274e0f87
 def plain_words(summary: Summary) -> str:
@@ -74,7 +74,7 @@ def plain_words(summary: Summary) -> str:
 
 def _variation(summary: Summary) -> str:
     if summary.heterogeneity_p is None:
-        return "This model was saved without the scores that test whether the effect varies. Refit it before reading anything into its shapes."
+        return "This model was saved without the influence-function values that are needed to test whether the effect varies. Refit it before reading anything into its shapes."
     test = f"adjusted {p_text(summary.heterogeneity_p)}"
     if summary.drivers:
         return (
@@ -105,8 +105,8 @@ def _opening(summary: Summary) -> list[str]:
 _ASSUMPTIONS = [
     "No unmeasured confounding: everything that influenced both the treatment and the outcome is among the covariates.",
     "Every covariate was fixed before the treatment.",
-    "Overlap: every kind of unit could have received any of the treatments.",
-    "The treatment means the same for all, and one unit's treatment does not affect another's outcome.",
+    "Overlap (positivity): every kind of unit could have received any of the treatments.",
+    "Consistency and no interference: the treatment means the same for all, and one unit's treatment does not affect another's outcome.",
 ]
 _MOST_COMPARISONS = 4  # Beyond this, a figure for each would swamp the page.
 
@@ -159,17 +159,17 @@ def _balance(record: Record, summary: Summary) -> list[str]:
     )
     return [
         paragraph(
-            "Rows were weighted so that the arms resemble each other. A standardised mean difference (SMD) under 0.1 is usually counted as balanced."
+            "Rows were weighted so that the arms resemble each other. A standardised mean difference (SMD) under 0.1 is usually counted as balanced. The Kolmogorov-Smirnov statistic (KS) and the energy distance compare whole distributions, and are zero if those are the same. An arm's effective sample size is the number of equally weighted rows that would give as precise a mean."
         ),
         picture(
             plot_love(record, ax=canvas(1.3 + 0.22 * min(len(table), 30)).subplots()),
             f"Each covariate's imbalance before and after weighting.{worst}",
         ),
-        wide_table(summary.balance_text()),
+        wide_table(displayed_balance(summary)),
         folded_away("Every covariate", wide_table(table, float_format="{:.3f}".format)),
         picture(
             plot_weights(record, ax=canvas(3).subplots()),
-            "The weights in each arm. A long tail means that a few rows speak for many.",
+            "The weights in each arm. A long tail means that a few rows have a large influence on the estimate.",
         ),
     ]
 
@@ -181,7 +181,7 @@ def _drivers(record: Record, summary: Summary) -> list[str]:
             pd.DataFrame(summary.heterogeneity)
             .T.sort_values("p_value")
             .map(p_text)
-            .set_axis(["alone", "adjusted"], axis=1)
+            .set_axis(["unadjusted", "adjusted for multiple testing"], axis=1)
         )
         parts.append(folded_away("The test for each covariate", wide_table(tests)))
     if record.settings["model"] != "nam":
@@ -193,7 +193,7 @@ def _drivers(record: Record, summary: Summary) -> list[str]:
         ]
     caption = "How the effect departs from its average at each value of a covariate. Thin lines and small dots are ensemble members, and grey bars show where the data are."
     if record.scores is not None:
-        caption += " Shading is a 95% band for the whole of that covariate's term in the best additive approximation to the effect. The lines are shrunk towards zero, and the band is not."
+        caption += " Shading is a simultaneous 95% confidence band, which should contain the whole of that covariate's curve in the best additive approximation to the true effect. The lines are shrunk towards zero, and the band is not."
     for arm, lead in _comparisons(record).items():
         names = summary.drivers or list(rank_features(record, arm=arm).index)
         figure = plot_shapes(
@@ -204,7 +204,7 @@ def _drivers(record: Record, summary: Summary) -> list[str]:
         )
         pictures = picture(figure, lead + caption) + picture(
             ranking,
-            f"{lead}How much each covariate makes the fitted effect vary. Grey bars are no more than chance could give, and lines span the ensemble's members.",
+            f"{lead}How much each covariate makes the fitted effect vary. A bar is grey if the test for that covariate is not significant, and its line shows the range over the ensemble's members.",
         )
         parts.append(
             pictures
@@ -219,14 +219,14 @@ def _hidden_confounding(record: Record) -> list[str]:
     for arm, lead in _comparisons(record).items():
         ratios = sensitivity(record, arm=arm)
         limit = (
-            f"For the interval it is {ratios.limit_e_value:.2f}."
+            f"The E-value for the confidence limit nearer to no effect is {ratios.limit_e_value:.2f}."
             if ratios.limit_e_value > 1
             else "The interval already includes no effect."
         )
         rough = (
             ""
             if record.ensemble.scale.binary
-            else " Both rest on an approximate conversion to risk ratios."
+            else " The outcome is not binary, so these E-values rest on an approximate conversion to risk ratios."
         )
         parts.append(
             paragraph(
@@ -251,14 +251,14 @@ def _hidden_confounding(record: Record) -> list[str]:
         )
         parts.append(
             paragraph(
-                f"The robustness value is {bound.value:.1%}. A confounder would have to explain that share, both of the unexplained outcome and of "
-                f"the weights, to bring the estimate to zero. {reach}One as strong as the strongest covariate, {name!r}, could move the estimate by {rounded(bias, 10 * bound.stderr)}."
+                f"The robustness value is {bound.value:.1%}. To bring the estimate to zero, a confounder would have to explain that share both of the outcome's residual variance and of "
+                f"the variation in treatment (measured by the mean square of the weights). {reach}One as strong as the strongest benchmark covariate, {name!r}, could move the estimate by up to {rounded(bias, 10 * bound.stderr)}."
             )
         )
         parts.append(
             picture(
                 plot_robustness(record, arm=arm, ax=canvas(3.8).subplots()),
-                f"{lead}The effect that is left after the worst unmeasured confounder of each strength.",
+                f"{lead}The effect that is left after the worst unmeasured confounder of each strength. The marked points are benchmark covariates: measured covariates whose strength is shown for comparison.",
             )
         )
     return parts
@@ -272,7 +272,10 @@ def _model(record: Record, summary: Summary) -> list[str]:
     }
     return [
         fact_table(details),
-        paragraph("A low R-squared widens the interval, but does not by itself bias the estimate."),
+        paragraph(
+            "The plug-in estimate, or g-computation, averages the outcome model's predictions. The regularised estimate corrects it by a weighted mean of the residuals, "
+            "as in augmented inverse probability weighting (AIPW). A low R-squared widens the interval, but does not by itself bias the estimate."
+        ),
         picture(
             plot_held_out(record, ax=canvas(3.2).subplots()),
             "Observed against predicted outcomes, in groups of rows that the model did not train on. Points should lie along the line.",

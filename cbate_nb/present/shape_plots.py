@@ -63,7 +63,7 @@ def _draw_band(
 def _bands(
     record: Record, names: Sequence[object], part: str, band: bool | None, arm: object
 ) -> pd.DataFrame | None:
-    """The bands that were asked for. By default, those that can be had."""
+    """The bands that were asked for. By default, they are drawn if they can be computed."""
     if part != "effect" or band is False or band is None and record.scores is None:
         return None
     try:
@@ -203,7 +203,7 @@ def plot_shapes(
 
 # %% ../../nbs/4_internals/present/05-shape-plots.ipynb #1b4a5e87
 def plot_ranking(fit: Fitted, *, top: int = 12, arm: object = None, ax: Axes | None = None) -> Axes:
-    """How much each feature makes the effect vary. A grey bar is no more than chance could give."""
+    """How much each feature makes the effect vary. A bar is grey if its test is not significant."""
     record = record_of(fit)
     table = rank_features(fit, arm=arm).head(top)[::-1]
     real = np.ones(len(table), dtype=bool)
@@ -226,7 +226,7 @@ def plot_breakdown(
     parts, encoder = break_down(fit, row, arm=arm), record.sample.encoder
     if len(parts) != 1:
         raise ValueError(f"There are {len(parts)} rows here. Pass exactly one, as in X.iloc[[0]].")
-    bias, steps = parts.iloc[0, 0], parts.iloc[0, 1:].to_numpy()
+    intercept, steps = parts.iloc[0, 0], parts.iloc[0, 1:].to_numpy()
     labels = [
         f"{f.name} = {f.describe(value)}"
         for f, value in zip(encoder.features, encoder.values(row)[0], strict=True)
@@ -241,13 +241,13 @@ def plot_breakdown(
     ax.barh(
         1 + np.arange(len(sizes)),
         sizes,
-        left=bias + sizes.cumsum() - sizes,
+        left=intercept + sizes.cumsum() - sizes,
         color=np.where(sizes > 0, WEIGHTED, ACCENT),
     )
-    ax.plot([bias, bias + sizes.sum()], [0, len(sizes) + 1], "kD")
+    ax.plot([intercept, intercept + sizes.sum()], [0, len(sizes) + 1], "kD")
     ax.set_yticks(
         range(len(sizes) + 2),
-        ["average (bias)", *(as_text(label) for label, _ in shown), "this row"],
+        ["average (intercept)", *(as_text(label) for label, _ in shown), "this row"],
     )
     ax.set(xlabel=f"effect ({_units(record)})", ylim=(len(sizes) + 1.7, -0.7))
     return ax

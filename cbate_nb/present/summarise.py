@@ -44,11 +44,11 @@ def _notes(record: Record) -> list[str]:
     unusual = record.formula != "regularised" or record.settings["training"] == "joint"
     if unusual and record.scores is None:
         notes.append(
-            "The intervals are derived for the regularised estimate with staged training. Here they are only a guide."
+            "The intervals are derived for the regularised (AIPW) estimate with staged training, so for this estimate they are only a guide."
         )
     elif unusual or record.scores is not None and not _refined(record):
         notes.append(
-            "The intervals are widened by this estimate's distance from the refined, regularised one."
+            "The intervals allow for bias: they are widened by the distance between this estimate and the regularised (AIPW) estimate with refined weights."
         )
     if record.missed:
         model = "additive model" if record.settings["model"] == "nam" else "network"

@@ -27,10 +27,10 @@ from cbate_nb._base.messages import (
 )
 from .inputs import MAX_COLUMNS, MAX_LEVELS, as_table, in_pandas
 from .suspects import named_like_codes, weight_concerns
-from .wild import code_concerns, tame_limits
+from .wild import code_concerns, winsorising_limits
 
 # %% ../../nbs/4_internals/study/06-covariates.ipynb #9c31613c
-FAR_SIDES = {-1: "far below", 0: "ordinary", 1: "far above"}  # By the sign of what was cut off.
+FAR_SIDES = {-1: "far below", 0: "ordinary", 1: "far above"}  # By the sign of the excess.
 
 
 @dataclass(frozen=True)
@@ -46,15 +46,15 @@ class Feature:
     two_valued : bool
         Whether exactly two values were seen.
     fill : float
-        The number, or the level's position, that stands in for a gap.
+        The number, or the level's position, that is imputed for a missing value.
     missing : int
-        How many gaps the training rows had.
+        How many values were missing in the training rows.
     low, high : float, optional
-        The limits that wild values are pulled in to, on a side that had any.
+        The winsorising limits, on each side that had outliers.
     wild : int
-        How many of the training rows were pulled in.
+        How many of the training rows were winsorised.
     parent : str, optional
-        For a feature that holds what was cut off another's wild values, that feature's name.
+        For a feature that holds the excess of another feature's outliers, that feature's name.
     ordinary : list, optional
         That feature's `low` and `high`.
     """
@@ -86,7 +86,7 @@ class Feature:
         return (1 if self.two_valued else max(len(self.levels), 1)) + bool(self.missing)
 
     def values(self, column: pd.Series) -> Floats:
-        """The column as numbers or as positions in `levels`, with NaN for a gap."""
+        """The column as numbers or as positions in `levels`, with NaN where it is missing."""
         if not self.levels:
             numbers = _numbers(column, self.column)
             if self.ordinary is not None:
@@ -104,7 +104,7 @@ class Feature:
         return np.where(codes < 0, np.nan, codes)
 
     def grid(self, values: Floats, size: int) -> Floats:
-        """The distinct `values`, thinned to about `size` for a number. NaN comes last if there are gaps."""
+        """The distinct `values`, thinned to about `size` for a number. NaN comes last if any are missing."""
         seen = values[~np.isnan(values)]
         grid = np.unique(seen)
         if self.continuous and len(grid) > size:
@@ -122,12 +122,14 @@ class Feature:
 
     def expand(self, values: Floats) -> Floats:
         """The encoded columns for `values`, before they are standardised."""
-        gaps = np.isnan(values)
+        missing = np.isnan(values)
         filled = (
-            values if self.missing and len(self.levels) > 2 else np.where(gaps, self.fill, values)
+            values
+            if self.missing and len(self.levels) > 2
+            else np.where(missing, self.fill, values)
         )[:, None]
         columns = filled == np.arange(len(self.levels)) if len(self.levels) > 2 else filled
-        return np.column_stack([columns, gaps] if self.missing else [columns]).astype(float)
+        return np.column_stack([columns, missing] if self.missing else [columns]).astype(float)
 
 # %% ../../nbs/4_internals/study/06-covariates.ipynb #529ba04f
 _QUANTITY = r"\s*[$€£¥<>~(]?\s*[-+]?\d[\d.,:' ]*(%|[$€£¥)]| ?[A-Za-z]{2,5})?\s*"
@@ -138,7 +140,7 @@ def _declare() -> str:
 
 
 def _label(value: object) -> str:
-    # A gap turns a column of integer codes into floats, and 2.0 must still match 2.
+    # A missing value turns a column of integer codes into floats, and 2.0 must still match 2.
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     return str(value)
@@ -163,8 +165,8 @@ def _numbers(column: pd.Series, name: str) -> Floats:
         numbers = column.to_numpy(dtype=float)
     else:
         numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    gaps = np.isnan(numbers)
-    if gaps.any() and len(words := column[gaps & column.notna().to_numpy()]):
+    missing = np.isnan(numbers)
+    if missing.any() and len(words := column[missing & column.notna().to_numpy()]):
         raise ValueError(
             f"Covariate {name!r} is numeric but has text in {len(words)} row(s): {listed(words.unique())}. "
             f"Correct those values, make them missing{either('', ' (--missing)')}, or {_declare()}."
@@ -284,31 +286,31 @@ def _learn_feature(
         concerns += code_concerns(name, seen) + weight_concerns(name, seen)
     if not feature.continuous:
         return feature
-    low, high = tame_limits(seen)
+    low, high = winsorising_limits(seen)
     if low is None and high is None:
         return feature
     return replace(feature, low=low, high=high, wild=int(np.sum(np.clip(seen, low, high) != seen)))
 
 
-_LEAST_FAR_ROWS = 5  # Fewer are taken for slips. A column of their own would only fit their noise.
+_LEAST_OUTLIERS = 5  # Fewer are probably errors. A column of their own would only fit their noise.
 
 
-def _far_part(feature: Feature, column: pd.Series) -> Feature:
-    """A feature for what was cut off the wild values of `feature`, which is zero in every other row."""
+def _excess_feature(feature: Feature, column: pd.Series) -> Feature:
+    """A feature for the excess of the outliers of `feature` over its limits, which is zero in every other row."""
     ordinary = [feature.low, feature.high]
     far = Feature(
         f"{feature.name} (far values)", [], False, 0.0, 0, parent=feature.name, ordinary=ordinary
     )
     excess = far.values(column)
-    # A slip among the far values must not hide the rest of them in turn.
-    low, high = tame_limits(np.append(excess[excess != 0], 0))
-    tamed = np.clip(excess, low, high)
+    # The excess is winsorised too, so that one mistyped outlier cannot dominate the others.
+    low, high = winsorising_limits(np.append(excess[excess != 0], 0))
+    winsorised = np.clip(excess, low, high)
     return replace(
         far,
-        two_valued=len(np.unique(tamed)) == 2,
-        low=float(tamed.min()),
-        high=float(tamed.max()),
-        wild=int(np.sum(tamed != excess)),
+        two_valued=len(np.unique(winsorised)) == 2,
+        low=float(winsorised.min()),
+        high=float(winsorised.max()),
+        wild=int(np.sum(winsorised != excess)),
     )
 
 # %% ../../nbs/4_internals/study/06-covariates.ipynb #a6c6c764
@@ -357,9 +359,9 @@ class Encoder:
         problems.raise_any()
         features = [feature for feature in learned.values() if isinstance(feature, Feature)]
         features += [
-            _far_part(feature, table[feature.name])
+            _excess_feature(feature, table[feature.name])
             for feature in features
-            if feature.wild >= _LEAST_FAR_ROWS
+            if feature.wild >= _LEAST_OUTLIERS
         ]
         ignored = {name: reason for name, reason in learned.items() if isinstance(reason, str)}
         if not features:
@@ -379,7 +381,7 @@ class Encoder:
 
     @property
     def given(self) -> int:
-        """How many features are the table's own columns. Their far parts come after them."""
+        """How many features are the table's own columns. The excess features come after them."""
         return sum(feature.parent is None for feature in self.features)
 
     @property
@@ -440,8 +442,8 @@ class Encoder:
             values[:, position] = feature.values(table[feature.column])
             if not feature.missing and np.isnan(values[:, position]).any():
                 warnings.warn(
-                    f"Covariate {feature.name!r} has gaps, but had none in the fit. They were filled "
-                    "with a typical value; fill them yourself for a better answer.",
+                    f"Covariate {feature.name!r} has missing values, but had none in the fit. They were imputed "
+                    "with a typical value; impute them yourself for a better answer.",
                     DataWarning,
                     stacklevel=2,
                 )

@@ -110,9 +110,9 @@ def as_column(values: Any, role: str, rows: int) -> pd.Series:
         raise ValueError(
             f"The {role} has {len(column):,} rows and the covariates have {rows:,}. Make them match."
         )
-    if gaps := int(column.isna().sum()):
+    if missing := int(column.isna().sum()):
         raise ValueError(
-            f"The {role} is missing in {gaps:,} of {rows:,} rows, first at index {column.index[column.isna()][0]}. "
+            f"The {role} is missing in {missing:,} of {rows:,} rows, first at index {column.index[column.isna()][0]}. "
             "Fill those rows or remove them; they are never dropped for you."
         )
     return column
@@ -265,7 +265,7 @@ class Treatment:
 def event_label(column: pd.Series, event: object = None) -> str | None:
     """The level that a binary outcome counts, or None if it is not binary."""
     levels = pd.Series(column.unique())
-    # A few spellings may mean one level. Many more are a measurement, and slow to spell out.
+    # Several spellings may mean one level. A column with many values is a measurement, and would be slow to normalise.
     labels = _canonical_column(levels)[1] if len(levels) <= MAX_ARMS else {}
     if len(labels) != 2:
         if event is not None:

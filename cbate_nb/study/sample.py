@@ -27,7 +27,7 @@ from cbate_nb.study.inputs import (
 )
 from .leaks import leaking
 from .suspects import numbered_concerns
-from .wild import code_concerns, tame_limits
+from .wild import code_concerns, winsorising_limits
 
 # %% ../../nbs/4_internals/study/11-sample.ipynb #f2b08211
 _LEAST_CLUSTERS = 2  # In each arm. With one, its effect and the treatment's are the same thing.
@@ -111,7 +111,7 @@ class Sample:
         return sample
 
     def _require_no_copy(self, target: np.ndarray, role: str) -> None:
-        # A far part is our own making, so it is no reason to refuse a table.
+        # The encoder makes the excess features itself, so they are no reason to refuse a table.
         given = self.encoder.given
         require_no_copy(self.names[:given], self.values[:, :given], target, role)
 
@@ -226,13 +226,12 @@ def read_all(
     return sample, _outcome_name(column), values
 
 # %% ../../nbs/4_internals/study/11-sample.ipynb #840bacad
-_WILD_OUTCOME_GAP = (
-    10  # Outcomes are never pulled in, and real ones have long tails, so only a huge gap is named.
-)
+# Outcomes are never winsorised, and real ones have long tails, so only extreme outliers are named.
+_OUTCOME_BREAK = 10
 
 
 def _leak_concerns(sample: Sample, targets: Sequence[Floats], role: str, harm: str) -> list[str]:
-    # A column and its far part can cancel, which would look like after minus before.
+    # A column and its excess feature can cancel, which would be mistaken for a change score.
     given = sample.encoder.given
     owners = sample.encoder.owners[sample.encoder.owners < given]
     values, points = sample.values[:, :given], sample.points[:, : len(owners)]
@@ -241,7 +240,7 @@ def _leak_concerns(sample: Sample, targets: Sequence[Floats], role: str, harm: s
         return []
     names = listed([sample.names[place] for place in sorted(found)], 12)
     return [
-        f"The {role} is all but determined by, or recoded in, {names}. {harm} If any of them, or any other "
+        f"The {role} is all but determined by, or recoded in, {names}. {harm} If the value of any of them, or of any other "
         f"covariate, was not settled before the treatment, {leave_out()}."
     ]
 
@@ -257,13 +256,13 @@ def _outcome_concerns(name: str, outcome: Floats) -> list[str]:
             f"yes, the conclusion is reversed. Say which to count with {option('event')}."
         ]
     concerns = code_concerns(name, outcome)
-    low_limit, high_limit = tame_limits(outcome, _WILD_OUTCOME_GAP)
+    low_limit, high_limit = winsorising_limits(outcome, _OUTCOME_BREAK)
     if concerns or low_limit is None and high_limit is None:
         return concerns
-    wild = outcome[np.clip(outcome, low_limit, high_limit) != outcome]
+    outliers = outcome[np.clip(outcome, low_limit, high_limit) != outcome]
     return [
-        f"The outcome {name!r} is far from all its other values in {len(wild):,} row(s), as in {wild[0]:.12g}. "
-        "That can decide the estimate. Check those values, and correct them or remove the rows."
+        f"The outcome {name!r} has outliers in {len(outliers):,} row(s), such as {outliers[0]:.12g}, far from all its other values. "
+        "They can dominate the estimate. Check those values, and correct them or remove the rows."
     ]
 
 
@@ -287,7 +286,10 @@ def sample_concerns(sample: Sample, outcome: tuple[str, Floats] | None = None) -
     )
     if outcome is not None:
         concerns += _leak_concerns(
-            sample, [outcome[1]], "outcome", "Adjusting for a leak like this hides the effect."
+            sample,
+            [outcome[1]],
+            "outcome",
+            "This is leakage, and adjusting for such covariates hides the effect.",
         )
         concerns += _outcome_concerns(*outcome)
         targets.append(outcome[1])

@@ -21,7 +21,7 @@ from .inputs import MAX_LEVELS
 _CODE_NAME = r"(^|_)(site|cent(er|re)|hosp(ital)?|clinic|practice|region|state|county|district|zip|id|code)(_?(id|code|no|num|number))?$"
 _WEIGHT_NAME = r"(^|_)((p|s|samp|sample|sampling|survey|svy|design|hh)_?(weight|wght|wgt|wt)s?|(final|person)_?wg?t|wt(mec|int|saf|fa|ss)\w*|perwt\w*|llcpwt|weights)$"
 _QUANTITY_NAME = r"(^|_)(in|to|at|per|from|n|days|weeks|months|years|time|visits|distance)_"
-_LEAST_LEVELS = 8  # Fewer cannot show that the roughness is everywhere.
+_LEAST_LEVELS = 8  # Fewer cannot show that the jumps are everywhere.
 _LEAST_LEVEL_ROWS = 5
 _JUMP = (
     1.15  # Standard errors. By chance, a quarter of the levels are this far from their neighbours.
