@@ -314,6 +314,8 @@ def _add_reproduce(parser: argparse.ArgumentParser) -> None:
             "product",
             *coverage,
             "coverage-blocks",
+            *["weak-60", "weak-200", "rare-events", "rare-costs"],
+            *[f"interaction-{rows}" for rows in (1000, 3000, 10_000)],
             "calibration",
         ],
         metavar="BENCHMARK",

@@ -8,7 +8,8 @@ __all__ = ['fit_record']
 # %% ../nbs/4_internals/package/02-steps.ipynb #d98a07f8
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,19 +19,20 @@ from ._base.arrays import Floats
 from ._base.messages import either, warn_about
 from ._base.output import versions
 from .balance.blocks import EXACT_ROWS
+from .balance.missed import missed_covariates
 from .balance.overlap import event_concerns, size_concerns
 from .balance.programmes import energy_matrices
-from .balance.refine import Refinement, missed_covariates, refine
+from .balance.refine import Refinement, refine
 from .balance.weighting import Weighting, balance_sample
-from .balance.weights import signed_weights
-from .effects.formulas import arm_means
+from .effects.covariance import link_scores
+from .effects.formulas import arm_means, best_epsilon
 from .effects.record import Record
-from .effects.scores import gather_scores, link_scores, means_among, with_extrapolation
+from .effects.scores import gather_scores, means_among
 from .outcome.ensemble import RECIPES, Ensemble, train_ensemble
 from .outcome.joint import Joint
 from .outcome.knots import Design
 from .outcome.objective import Regularised, Staged
-from .outcome.pooling import pool_arms, supported_share
+from .outcome.pooling import pool_arms, supported_share, with_means
 from .outcome.scale import OutcomeScale
 from .study.sample import Sample
 
@@ -52,55 +54,6 @@ def _require_feasible(settings: Mapping[str, Any], sample: Sample) -> None:
     }
     if unmet := [need for need, broken in needs.items() if broken]:
         raise ValueError(f'Joint training needs {"; ".join(unmet)}. Use training="staged".')
-
-
-def _formula(settings: Mapping[str, Any]) -> str:
-    if settings["formula"] != "auto":
-        return settings["formula"]
-    if settings["beta"] == 0:
-        return "plug_in"
-    return "literal" if settings["training"] == "joint" else "regularised"
-
-
-def _train(
-    settings: Mapping[str, Any], design: Weighting, outcome: Floats
-) -> tuple[Regularised, Ensemble, np.ndarray]:
-    """The trained objective, its ensemble, and the member that held out each row."""
-    sample, seed = design.sample, settings["random_state"]
-    recipe = RECIPES[settings["model"], settings["training"]]
-    recipe = recipe.adjusted(
-        len(outcome), settings["hidden"], settings["penalty"], settings["steps"]
-    )
-    knots = Design.learn(sample.points, sample.encoder.owners, sample.encoder.continuous)
-    network = recipe.build(knots, settings["members"], seed, len(sample.treatment.labels))
-    weights = Staged(design.weights)
-    if settings["training"] == "joint":
-        matrices = energy_matrices(
-            sample.points, sample.treated, design.estimand, settings["three_way"], settings["ridge"]
-        )
-        weights = Joint(design.weights, settings["members"], matrices)
-    scale = OutcomeScale.learn(outcome, sample.treated)
-    terms = {name: settings[name] for name in ["alpha", "beta", "weighted_loss"]}
-    objective = Regularised(
-        network,
-        sample.points,
-        sample.treated,
-        outcome,
-        scale,
-        recipe.penalty,
-        weights=weights,
-        survey=sample.sample_weight,
-        **terms,
-    )
-    return objective, *train_ensemble(
-        objective,
-        scale,
-        recipe.schedule,
-        seed,
-        settings["device"],
-        settings["progress"],
-        sample.clusters,
-    )
 
 
 def _without_unweighted(sample: Sample, outcome: Floats) -> Floats:
@@ -130,73 +83,147 @@ def _late_concerns(
         warnings.warn(concerns[-1], ConvergenceWarning, stacklevel=4)
     return concerns
 
-# %% ../nbs/4_internals/package/02-steps.ipynb #2f460556
+# %% ../nbs/4_internals/package/02-steps.ipynb #6a9b3a40
+def _balance(settings: Mapping[str, Any], sample: Sample) -> Weighting:
+    solving = ["three_way", "ridge", "solver", "n_jobs", "progress"]
+    options = {name: settings[name] for name in solving}
+    return balance_sample(sample, settings["estimand"], seed=settings["random_state"], **options)
+
+
+@dataclass(frozen=True)
+class _Model:
+    """A trained objective and its ensemble, with what they predict for the fitted rows."""
+
+    objective: Regularised
+    ensemble: Ensemble
+    folds: np.ndarray  # The member that held out each row.
+    links: Floats  # Of shape (members, rows, arms).
+
+    @cached_property
+    def held_out_links(self) -> Floats:
+        return self.links[self.folds, np.arange(len(self.folds))]
+
+    @cached_property
+    def held_out(self) -> Floats:
+        return self.ensemble.scale.to_outcome(self.held_out_links)
+
+
+def _model(settings: Mapping[str, Any], design: Weighting, outcome: Floats) -> _Model:
+    sample, seed, members = design.sample, settings["random_state"], settings["members"]
+    points, treated, survey = sample.points, sample.treated, sample.sample_weight
+    recipe = RECIPES[settings["model"], settings["training"]]
+    recipe = recipe.adjusted(
+        len(outcome), settings["hidden"], settings["penalty"], settings["steps"]
+    )
+    knots = Design.learn(points, sample.encoder.owners, sample.encoder.continuous)
+    network = recipe.build(knots, members, seed, len(sample.treatment.labels))
+    weights = Staged(design.weights)
+    if settings["training"] == "joint":
+        variant = (design.estimand, settings["three_way"], settings["ridge"])
+        weights = Joint(design.weights, members, energy_matrices(points, treated, *variant))
+    scale = OutcomeScale.learn(outcome, treated, survey)
+    terms = {name: settings[name] for name in ["alpha", "beta", "weighted_loss"]}
+    data = (points, treated, outcome, scale)
+    objective = Regularised(network, *data, recipe.penalty, weights=weights, survey=survey, **terms)
+    running = (settings["device"], settings["progress"], sample.clusters)
+    ensemble, folds = train_ensemble(objective, scale, recipe.schedule, seed, *running)
+    return _Model(objective, ensemble, folds, ensemble.links(points))
+
+# %% ../nbs/4_internals/package/02-steps.ipynb #c74ef71f
+def _chosen_weights(
+    settings: Mapping[str, Any], design: Weighting, model: _Model, refined: Weighting
+) -> Weighting:
+    if settings["training"] == "joint":
+        return design.moved_to(model.objective.weights().detach().mean(0).cpu().numpy())
+    return design if settings["metric"] == "standard" else refined
+
+
+def _formula(settings: Mapping[str, Any]) -> str:
+    if settings["formula"] != "auto":
+        return settings["formula"]
+    if settings["beta"] == 0:
+        return "plug_in"
+    return "literal" if settings["training"] == "joint" else "regularised"
+
+
+def _combine(
+    settings: Mapping[str, Any], used: Weighting, model: _Model, outcome: Floats
+) -> tuple[dict[str, Floats], float]:
+    """The arms' means by each formula, and epsilon."""
+    scale, staged = model.ensemble.scale, settings["training"] == "staged"
+    predictions = model.held_out if staged else scale.to_outcome(model.links.mean(axis=0))
+    parts = (predictions, used.sample.treated, outcome, used.weights)
+    epsilon = scale.unit * model.objective.epsilon.mean().item()
+    if staged and settings["beta"]:
+        epsilon = best_epsilon(*parts)  # Gradient descent leaves it noisy.
+    means = arm_means(*parts, used.target, epsilon)
+    if scale.binary:
+        means = {name: each.clip(outcome.min(), outcome.max()) for name, each in means.items()}
+    return means, epsilon
+
+
+def _predictor(
+    settings: Mapping[str, Any],
+    model: _Model,
+    refined: Weighting,
+    expected: Floats,
+    outcome: Floats,
+    means: Floats,
+) -> Ensemble:
+    """The ensemble that answers for single rows: shrunk, and in agreement with the `means`."""
+    ensemble, sample, target = model.ensemble, refined.sample, refined.target
+    if settings["training"] == "staged":
+        readings = link_scores(expected, outcome, refined, ensemble.scale)
+        factor = supported_share(
+            model.held_out_links, readings, target, sample.treated, sample.groups
+        )
+        ensemble = pool_arms(ensemble, model.links, sample.treated, factor)
+    return with_means(ensemble, sample.points, target, means)
+
+# %% ../nbs/4_internals/package/02-steps.ipynb #35728010
 def fit_record(
     settings: dict[str, Any], sample: Sample, outcome_name: str, outcome: Floats
 ) -> Record:
     """Estimate the effect. `settings` are those of `CBATE`, with a whole number as `random_state`."""
     _require_feasible(settings, sample)
-    seed, treated = settings["random_state"], sample.treated
-    staged = settings["training"] == "staged"
-    solving = {
-        name: settings[name] for name in ["three_way", "ridge", "solver", "n_jobs", "progress"]
-    }
-    design = balance_sample(sample, settings["estimand"], seed=seed, **solving)
+    seed, formula = settings["random_state"], _formula(settings)
+    y = _without_unweighted(sample, outcome)
 
-    observed = outcome
-    outcome = _without_unweighted(sample, observed)
-    objective, ensemble, folds = _train(settings, design, outcome)
-    scale = ensemble.scale
-    links = ensemble.links(sample.points)
-    rows = np.arange(len(folds))
-    own = (rows, treated.astype(int))
-    unseen = scale.to_outcome(links[folds, rows])
-    residuals = (outcome - unseen[own]) * (sample.survey > 0)
-    refinement = refine(design, unseen, residuals, folds, seed, settings["ridge"], scale.binary)
+    # 1. Balance.
+    design = _balance(settings, sample)
 
-    used = refined = replace(design, weights=refinement.weights)
-    if not staged:
-        used = design.moved_to(objective.weights().detach().mean(0).cpu().numpy())
-    elif settings["metric"] == "standard":
-        used = design
+    # 2. Model.
+    model = _model(settings, design, y)
+    held_out = model.held_out[np.arange(len(y)), sample.treated.astype(int)]
+    residuals = (y - held_out) * (sample.survey > 0)
 
-    if staged:
-        readings = link_scores(refinement.expected, outcome, refined, scale)
-        factor = supported_share(
-            links[folds, rows], readings, design.target, treated, sample.groups
-        )
-        links = pool_arms(ensemble.network, links, treated, scale.offsets, factor)
-    members = scale.to_outcome(links)
-    predictions = scale.to_outcome(links.mean(axis=0))
+    # 3. Refine.
+    refinement = refine(design, model.held_out, residuals, model.folds, seed, settings["ridge"])
+    refined = replace(design, weights=refinement.weights)
 
-    if staged and settings["beta"]:
-        # Gradient descent leaves epsilon noisy, and its best value is known.
-        h = signed_weights(used.weights, treated)
-        epsilon = h @ (outcome - predictions[own]) / (h @ h)
-    else:
-        epsilon = scale.unit * objective.epsilon.mean().item()
-    means = arm_means(predictions, treated, outcome, used.weights, design.target, epsilon)
-    formula = _formula(settings)
-    scores = gather_scores(means[formula], design, refinement, outcome, members, predictions)
-    if settings["model"] == "mlp":
-        scores = with_extrapolation(scores, design, outcome, predictions)
+    # 4. Combine.
+    used = _chosen_weights(settings, design, model, refined)
+    means, epsilon = _combine(settings, used, model, y)
+    members = model.ensemble.scale.to_outcome(model.links)
+    scores = gather_scores(means[formula], used, refinement, y, members)
+
     errors = means_among(scores, used, arms=[1, 0])
     estimates = {name: float(mean[1] - mean[0]) for name, mean in means.items()}
     return Record(
         settings=settings,
         seed=seed,
         weighting=used,
-        ensemble=ensemble,
+        ensemble=_predictor(settings, model, refined, refinement.expected, y, scores.means),
         outcome_name=outcome_name,
-        outcome=observed,
-        held_out=members[folds, rows][own],
-        epsilon=float(epsilon),
+        outcome=outcome,
+        held_out=held_out,
+        epsilon=epsilon,
         formula=formula,
         estimate=estimates[formula],
         estimates=estimates,
         stderr=float(np.sqrt([1, -1] @ errors.population @ [1, -1])),
         sample_stderr=float(np.sqrt([1, -1] @ errors.sample @ [1, -1])),
-        warnings=design.concerns + _late_concerns(design, used, refinement, outcome),
+        warnings=design.concerns + _late_concerns(design, used, refinement, y),
         notes=[],
         source={},
         versions=versions(),

@@ -8,6 +8,7 @@ __all__ = ['one_blas_thread', 'Item', 'Answer', 'thread_map']
 # %% ../../nbs/4_internals/base/03-threads.ipynb #d98a07f8
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ContextDecorator
 from functools import cached_property
 from importlib import import_module
 from threading import Lock
@@ -17,7 +18,7 @@ import joblib
 from threadpoolctl import ThreadpoolController
 
 # %% ../../nbs/4_internals/base/03-threads.ipynb #2fcd3a27
-class _OneBlasThread:
+class _OneBlasThread(ContextDecorator):
     """A context in which BLAS has one thread. Entering gives the number that it had before."""
 
     def __init__(self) -> None:

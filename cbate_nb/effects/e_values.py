@@ -83,4 +83,7 @@ def sensitivity(fit: Fitted, level: float = 0.95, *, arm: object = None) -> Sens
         ratios = _ratios_without_scores(record, effects, record.sample.treatment.pair(arm)[1])
     else:
         ratios = _estimate_and_limit(record, "ratio", level, arm)
+    # With few events the ratio's own interval can disagree with the one that is reported.
+    if effects[1] == 0 and record.scores is not None and record.scores.unseen_events:
+        ratios[1] = 1.0
     return Sensitivity(*ratios.tolist(), *map(e_value, ratios))

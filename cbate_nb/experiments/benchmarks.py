@@ -9,9 +9,10 @@ __all__ = ['COMPETITIONS', 'Benchmark', 'load_benchmark', 'score']
 import hashlib
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,15 @@ from cbate_nb.experiments.competitions import (
     read_competition_set,
 )
 from .methods import Method, Task
-from .simulations import confounded, kang_schafer, product_design, uneven_noise
+from cbate_nb.experiments.simulations import (
+    confounded,
+    interaction,
+    kang_schafer,
+    product_design,
+    rare_outcome,
+    uneven_noise,
+    weak_confounders,
+)
 from ..outcome.training import deal_folds
 
 # %% ../../nbs/4_internals/experiments/03-benchmarks.ipynb #3d3df61e
@@ -79,6 +88,20 @@ def _in_blocks(name: str) -> Benchmark:
     return Benchmark(name, replications, population_effect=1.0)
 
 
+def _constant_effect(name: str, draw: Callable[..., Study], count: int) -> Benchmark:
+    return Benchmark(name, _seeded(draw, count), population_effect=1.0)
+
+
+def _rare(name: str, risks: Sequence[float], costs: bool, count: int) -> Benchmark:
+    # The sizes of the treated arm and the risks take turns.
+    designs = list(product([60, 150, 400], risks))
+    replications: dict[str, Callable[[], Study]] = {
+        str(seed): partial(rare_outcome, *designs[seed % len(designs)], seed, costs=costs)
+        for seed in range(1, count + 1)
+    }
+    return Benchmark(name, replications, population_effect=0.0)
+
+
 _BUILT_IN: dict[str, Callable[[str], Benchmark]] = {
     "ihdp": lambda _: Benchmark("ihdp-simulated", _seeded(simulate_ihdp, 200)),
     "acic2016": lambda name: Benchmark(
@@ -92,6 +115,16 @@ _BUILT_IN: dict[str, Callable[[str], Benchmark]] = {
         for kind in ["ate", "att", "binary"]
     },
     "coverage-blocks": _in_blocks,
+    **{
+        f"weak-{width}": partial(_constant_effect, draw=partial(weak_confounders, width), count=200)
+        for width in [60, 200]
+    },
+    **{
+        f"interaction-{rows}": partial(_constant_effect, draw=partial(interaction, rows), count=100)
+        for rows in [1000, 3000, 10_000]
+    },
+    "rare-events": partial(_rare, risks=[0.01, 0.02, 0.03], costs=False, count=270),
+    "rare-costs": partial(_rare, risks=[0.025], costs=True, count=210),
 }
 COMPETITIONS = {
     f"acic{year}-{part}": (year, replications)

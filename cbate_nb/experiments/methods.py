@@ -7,7 +7,8 @@ __all__ = ['METHODS', 'ABLATIONS', 'DOUBLED', 'Task', 'Result', 'cbate', 'weight
            'Method']
 
 # %% ../../nbs/4_internals/experiments/01-methods.ipynb #d98a07f8
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from importlib import import_module
 from importlib.util import find_spec
@@ -64,10 +65,17 @@ class Result:
     formulas: dict[str, float] = field(default_factory=dict)
 
 # %% ../../nbs/4_internals/experiments/01-methods.ipynb #2d069a83
-def cbate(task: Task, intervals: bool = True, budget: int = 1, **settings: Any) -> Result:
+def cbate(
+    task: Task,
+    intervals: bool = True,
+    budget: int = 1,
+    constants: Mapping[str, float] | None = None,
+    **settings: Any,
+) -> Result:
     """`CBATE` with the given settings, and without its intervals if they are not wanted.
 
-    `budget` multiplies the patience of joint training.
+    `budget` multiplies the patience of joint training. `constants` replaces tuned constants,
+    each named by its module within the package.
     """
     from cbate_nb.estimator import CBATE
     from cbate_nb.outcome.ensemble import PAPER_SCHEDULE, RECIPES
@@ -76,13 +84,22 @@ def cbate(task: Task, intervals: bool = True, budget: int = 1, **settings: Any) 
     fit = CBATE(estimand=task.estimand, random_state=task.seed, progress=False, **settings)
     schedule = replace(PAPER_SCHEDULE, patience=budget * PAPER_SCHEDULE.patience)
     joint = (fit.model, "joint")
-    # The patience is no setting of the estimator, so the recipe is swapped for this one fit.
-    with patch.dict(RECIPES, {joint: replace(RECIPES[joint], schedule=schedule)}):
+    # These are no settings of the estimator, so they are swapped for this one fit.
+    with ExitStack() as swaps:
+        swaps.enter_context(
+            patch.dict(RECIPES, {joint: replace(RECIPES[joint], schedule=schedule)})
+        )
+        for name, value in (constants or {}).items():
+            swaps.enter_context(patch(f"cbate_nb.{name}", value))
         fit.fit(task.X, task.treated, task.outcome)
+    effects = fit.effect(task.X_query)
+    if fit.training == "joint":
+        # The paper's conditional effects are those of the networks alone.
+        effects += fit.estimates_["plug_in"] - fit.estimate_
     return Result(
         fit.estimate_,
         fit.conf_int(target="sample") if intervals else None,
-        fit.effect(task.X_query),
+        effects,
         fit.conf_int() if intervals else None,
         fit.estimates_,
     )
@@ -202,6 +219,19 @@ ABLATIONS = {
         "paper NAM, with our interval", model="nam", training="joint", members=3
     ),
     "nam-three-way": _ours("default NAM, three-way weights", model="nam", three_way=True),
+    "nam-alignment1": _ours("default NAM, alignment 1", constants={"balance.refine._ALIGNMENT": 1}),
+    "nam-alignment100": _ours(
+        "default NAM, alignment 100", constants={"balance.refine._ALIGNMENT": 100}
+    ),
+    "nam-no-least-signal": _ours(
+        "default NAM, no least amplitude", constants={"balance.refine._LEAST_SIGNAL": 1e-9}
+    ),
+    "nam-bold": _ours(
+        "default NAM, no caution about overlap", constants={"balance.refine._NO_TRUST": 1e9}
+    ),
+    "nam-no-floor": _ours(
+        "default NAM, no variance floor", constants={"effects.scores._UNSEEN_EVENTS": 0}
+    ),
     "mlp-joint": _ours(
         "joint training, default MLP's layers",
         model="mlp",

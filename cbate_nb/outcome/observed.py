@@ -75,7 +75,8 @@ class Observed(Trainable):
         """Each member's held-out loss. With a penalty, this also re-estimates `noise`."""
         chunks = [self.errors(chunk) for chunk in rows.split(CHUNK_ROWS)]
         deviance, residuals = (torch.cat(parts, dim=1) for parts in zip(*chunks, strict=True))
-        arms = self.arms[rows]
+        arms, survey = self.arms[rows], self.survey[rows]
+        deviance, residuals = survey * deviance, survey * residuals
         if self.strength:
             variances = (residuals.square() * held_out).sum(0) @ arms / arms.sum(0)
             self.noise = variances.sqrt().clamp(min=_LEAST_NOISE)

@@ -28,16 +28,17 @@ class OutcomeScale:
     offsets: list[float]
 
     @classmethod
-    def learn(cls, outcome: Floats, treated: np.ndarray) -> "OutcomeScale":
-        """Choose the scale from the observed outcomes."""
-        arms = arm_masks(treated)
+    def learn(
+        cls, outcome: Floats, treated: np.ndarray, survey: Floats | None = None
+    ) -> "OutcomeScale":
+        """Choose the scale from the observed outcomes, and any `survey` weights that average one."""
+        masses = arm_masks(treated) * (1.0 if survey is None else survey)
         if len(np.unique(outcome)) == 2:
-            rates = [
-                ((outcome[arm] == outcome.max()).sum() + 0.5) / (arm.sum() + 1) for arm in arms
-            ]
+            rates = (masses @ (outcome == outcome.max()) + 0.5) / (masses.sum(axis=1) + 1)
             return cls(True, float(outcome.min()), float(np.ptp(outcome)), logit(rates).tolist())
-        means = np.array([outcome[arm].mean() for arm in arms])
-        origin, unit = outcome.mean(), np.std(outcome - means[treated.astype(int)])
+        means = masses @ outcome / masses.sum(axis=1)
+        origin = np.average(outcome, weights=survey)
+        unit = np.sqrt(np.average((outcome - means[treated.astype(int)]) ** 2, weights=survey))
         return cls(False, float(origin), float(unit), standardise(means, origin, unit).tolist())
 
     def to_outcome(self, link: Floats) -> Floats:

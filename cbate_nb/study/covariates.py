@@ -292,9 +292,6 @@ def _learn_feature(
     return replace(feature, low=low, high=high, wild=int(np.sum(np.clip(seen, low, high) != seen)))
 
 
-_LEAST_OUTLIERS = 5  # Fewer are probably errors. A column of their own would only fit their noise.
-
-
 def _excess_feature(feature: Feature, column: pd.Series) -> Feature:
     """A feature for the excess of the outliers of `feature` over its limits, which is zero in every other row."""
     ordinary = [feature.low, feature.high]
@@ -359,9 +356,7 @@ class Encoder:
         problems.raise_any()
         features = [feature for feature in learned.values() if isinstance(feature, Feature)]
         features += [
-            _excess_feature(feature, table[feature.name])
-            for feature in features
-            if feature.wild >= _LEAST_OUTLIERS
+            _excess_feature(feature, table[feature.name]) for feature in features if feature.wild
         ]
         ignored = {name: reason for name, reason in learned.items() if isinstance(reason, str)}
         if not features:
