@@ -365,7 +365,7 @@ class CBATE(BaseEstimator):
         """The conditional effect for each row of `X`, or of the fitted data.
 
         For a binary outcome this is a risk difference, or with `scale="link"` a log odds ratio.
-        These come from the networks alone, so they average to the plug-in estimate.
+        Over the target population, the effects average to the reported estimate.
         Among several arms, `arm` names one to compare with the reference, or a pair.
         """
         return record_of(self).effect(X, scale, arm)

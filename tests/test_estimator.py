@@ -34,7 +34,7 @@ def test_estimand_picks_its_own_rows(estimand):
     target = target_rows(study.treated, estimand)
     assert (fit.weights_[target] == 1).all()
     assert fit.estimate_ == pytest.approx(study.effects[target].mean(), abs=0.2)
-    assert fit.estimates_["plug_in"] == pytest.approx(fit.effect(study.X[target]).mean())
+    assert fit.estimate_ == pytest.approx(fit.effect(study.X[target]).mean())
 
 
 @pytest.mark.parametrize("model", ["nam", "mlp"])
@@ -84,7 +84,7 @@ def test_the_formula_follows_the_configuration(parts):
     paper = quick("mlp", training="joint").fit(*parts)
     share = parts[1].mean()
     assert paper.estimate_ == pytest.approx(
-        paper.effect().mean() + paper.epsilon_ * (1 / share + 1 / (1 - share))
+        paper.estimates_["plug_in"] + paper.epsilon_ * (1 / share + 1 / (1 - share))
     )
     assert [layer.shape[1] for layer in paper.ensemble_.network.layers.weights][:-1] == [100] * 3
     plain = quick(beta=0).fit(*parts)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 from cbate_nb import CBATE, balance_table
 from cbate_nb.balance import blocks, features, tilt
@@ -55,16 +56,17 @@ def test_a_constant_added_to_one_arm_leaves_the_error_alone(model):
         {"formula": "plug_in"},
         {"formula": "weights_only"},
         {"metric": "standard"},
-        {"training": "joint", "members": 3},
+        {"training": "joint", "members": 3, "steps": 200},
     ],
     ids=str,
 )
 def test_other_estimates_get_intervals_that_allow_for_their_bias(settings):
     study = kang_schafer(1000, seed=1)
-    low, high = (
-        CBATE(**settings).fit(study.X, study.treated, study.outcome).conf_int(target="sample")
-    )
+    fit = CBATE(**settings).fit(study.X, study.treated, study.outcome)
+    low, high = fit.conf_int(target="sample")
     assert low < 0 < high
+    # The true effect is zero, so the estimate is its own error. A needlessly wide interval fails.
+    assert fit.sample_stderr_ < 1.25 * abs(fit.estimate_) + 1
 
 
 def test_the_literal_estimate_moves_part_of_the_way(fit):
@@ -88,7 +90,7 @@ def test_joint_training_refuses_the_learned_metric(parts):
 @pytest.mark.parametrize(
     "case", ["no noise", "constant in one arm", "tiny", "no events in one arm"]
 )
-def test_awkward_outcomes_give_finite_answers(case):
+def test_awkward_outcomes_give_sensible_answers(case):
     study = confounded(24 if case == "tiny" else 300, confounding=0, seed=1)
     outcome = {
         "no noise": study.X["x1"] + study.treated,
@@ -97,7 +99,11 @@ def test_awkward_outcomes_give_finite_answers(case):
         "no events in one arm": (study.outcome > 1) & study.treated,
     }[case]
     fit = CBATE().fit(study.X, study.treated, outcome)
-    assert np.isfinite(fit.conf_int()).all()
+    # The arms are randomised, so the plain difference in means and its error are the reference.
+    treated, control = (np.asarray(outcome, float)[arm] for arm in (study.treated, ~study.treated))
+    plain_error = np.hypot(stats.sem(treated), stats.sem(control))
+    assert fit.estimate_ == pytest.approx(treated.mean() - control.mean(), abs=2 * plain_error)
+    assert 0 < fit.stderr_ < 1.5 * plain_error
     assert "nan" not in str(fit.summary()).split() and "E-value" in render(fit)
 
 
