@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.arrays import Floats
+from .._base.arrays import Floats, standardise
 from .._base.threads import one_blas_thread
 from .coordinates import coordinates_for, linear_propensities
 from cbate_nb.balance.features import (
@@ -31,22 +31,24 @@ _LEAST_SIGNAL = 0.0005  # Each term's least share of the residual variance.
 
 
 def _kernel_features(
-    sample: Sample, residuals: Floats, rng: np.random.Generator
+    sample: Sample, predictions: Floats, residuals: Floats, rng: np.random.Generator
 ) -> tuple[Floats, np.ndarray, Metric]:
-    """The three terms' features side by side, the term that each belongs to, and the metric."""
+    """The four terms' features side by side, the term that each belongs to, and the metric."""
     points, treated, encoder = sample.points, sample.treated, sample.encoder
-    readings = sample.survey * residuals  # So that the population's pattern is the one found.
+    weighted = sample.survey * residuals  # So that the population's pattern is the one found.
     coordinates, owners = coordinates_for(
-        points, encoder.owners, encoder.continuous, treated, readings, sample.groups, rng
+        points, encoder.owners, encoder.continuous, treated, weighted, sample.groups, rng
     )
-    metric = learn_metric(coordinates, owners, treated, readings, rng)
+    metric = learn_metric(coordinates, owners, treated, weighted, rng)
     columns = points.shape[1]
     covariates = coordinates[:, :columns]
-    plain = learn_metric(covariates, owners[:columns], treated, readings, rng)
+    plain = learn_metric(covariates, owners[:columns], treated, weighted, rng)
+    spread = np.linalg.norm(predictions.std(axis=0)) or 1.0
     blocks = [
         landmark_features(coordinates * metric.scales, metric.power, rng),
         landmark_features(covariates * plain.scales, plain.power, rng),
         linear_propensities(points, treated, sample.survey),
+        standardise(predictions, predictions.mean(axis=0), spread),
     ]
     terms = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks])
     return np.hstack(blocks, dtype=np.float32), terms, metric
@@ -93,7 +95,9 @@ def refine(
     sample = design.sample
     if sample.clusters is not None:
         residuals = without_cluster_effects(residuals, sample.clusters)
-    features, terms, metric = _kernel_features(sample, residuals, np.random.default_rng(seed))
+    features, terms, metric = _kernel_features(
+        sample, predictions, residuals, np.random.default_rng(seed)
+    )
     goal = np.einsum("i,ij->j", design.target, features)
 
     bold = design.weights.copy()

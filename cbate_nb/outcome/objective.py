@@ -95,10 +95,11 @@ class Regularised(Factual):
         outputs, penalty = self.penalised(rows)
         deviance, residuals = self.errors(rows, outputs)
         weights, survey = self.weights()[:, rows], self.survey[rows]
-        epsilon_h = self.epsilon * weights * self.signs[rows]
+        # The weights already include the survey's, which must count only once.
+        h = self.signs[rows] * weights / survey.where(survey > 0, 1)
 
         factual = deviance * (weights.detach() if self.weighted_loss else survey)
-        regulariser = survey * (residuals - epsilon_h).square()
+        regulariser = survey * (residuals - self.epsilon * h).square()
         both = self.average(factual + self.beta * regulariser, rows, training)
         return both + self.alpha * self.weights.imbalance() + penalty
 
