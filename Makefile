@@ -48,9 +48,10 @@ test-install: .venv/dev.stamp
 
 # IHDP=path/to/replications.npz uses the published replications instead of simulated ones.
 # ACIC=folder adds the competitions, from the output of nbs/3_experiments/export-acic.R.
-# RECHECK=2 keeps the rows of edited code, if two replications of each method still match.
+# RECOMPUTE=1 replaces the rows that other commits computed.
+# RECHECK=2 compares two replications of each method with the saved rows, and writes nothing.
 DATA := $(if $(IHDP),--data "$(IHDP)")
-REPRODUCE := $(BIN)/cbate reproduce $(if $(RECHECK),--recheck $(RECHECK))
+REPRODUCE := $(BIN)/cbate reproduce $(if $(RECHECK),--recheck $(RECHECK)) $(if $(RECOMPUTE),--recompute)
 QUICK := nam mlp difference least-squares weights
 CHANGES := paper-mlp-alpha0 paper-mlp-alpha1 mlp-beta0 mlp-beta5 mlp-weighted mlp-joint nam-three-way nam-standard
 COVERAGE := $(foreach design,- -product- -uneven-,$(addprefix coverage$(design),ate att binary)) coverage-blocks
