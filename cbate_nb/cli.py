@@ -22,7 +22,7 @@ from . import __version__
 from ._base.messages import ON_COMMAND_LINE
 from ._base.output import require_writable, write_atomically
 
-# %% ../nbs/4_internals/package/05-cli.ipynb #9aaf004e
+# %% ../nbs/4_internals/package/05-cli.ipynb #9c9c5de7
 def _demo(arguments: argparse.Namespace) -> int:
     from cbate_nb.balance.diagnostics import balance_table
     from cbate_nb.datasets import load_nhefs
@@ -125,9 +125,9 @@ def _recorded(arguments: argparse.Namespace, names: Sequence[str]) -> str:
 
 def _chosen_methods(arguments: argparse.Namespace) -> dict[str, Any]:
     from cbate_nb._base.messages import suggestion
-    from cbate_nb.experiments.methods import ABLATIONS, DOUBLED, METHODS
+    from cbate_nb.experiments.methods import ABLATIONS, DOUBLED, EARLIER, METHODS
 
-    known = METHODS | ABLATIONS | DOUBLED
+    known = METHODS | ABLATIONS | DOUBLED | EARLIER
     groups = {"all": list(METHODS), "ablations": list(ABLATIONS), "doubled": list(DOUBLED)}
     default = ["all"] if arguments.benchmark in ("ihdp", "acic2016", "acic2018") else ["nam", "mlp"]
     names = [name for word in arguments.methods or default for name in groups.get(word, [word])]
@@ -199,7 +199,7 @@ def _reproduce(arguments: argparse.Namespace) -> int:
             print(_run_benchmark(arguments, running))
     return 0
 
-# %% ../nbs/4_internals/package/05-cli.ipynb #c3143abd
+# %% ../nbs/4_internals/package/05-cli.ipynb #f9e2a06a
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"cbate: error: {message}. See `{self.prog} --help`.\n")
@@ -309,6 +309,7 @@ def _add_reproduce(parser: argparse.ArgumentParser) -> None:
             "ihdp",
             "acic2016",
             "acic2018",
+            "acic2019",
             *competitions,
             "kang-schafer",
             "product",

@@ -3,6 +3,7 @@ import shutil
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -138,6 +139,33 @@ def test_library_baselines_remove_confounding(name):
     naive, adjusted = (score(METHODS[method], study, 1) for method in ["difference", name])
     assert abs(adjusted["estimate"] - adjusted["truth"]) < (naive["estimate"] - naive["truth"]) / 4
     assert adjusted["low"] < adjusted["estimate"] < adjusted["high"]
+
+
+@pytest.mark.baselines
+@pytest.mark.parametrize("name", ["bart", "doubleml"])
+def test_library_baselines_give_a_population_interval_for_an_outcome_with_two_values(name):
+    study = confounded(1500, seed=0, binary=True)
+    row = score(METHODS[name], replace(study, outcome=2 + 10 * study.outcome), 1)
+    assert row["population_low"] < 10 * row["truth"] < row["population_high"]
+    assert row["population_low"] > 0
+
+
+def test_a_benchmark_that_knows_only_the_population_scores_nothing_else(tmp_path):
+    study = confounded(200, seed=0)
+    table = study.X.assign(Y=study.outcome, A=1 * study.treated)
+    table.to_csv(tmp_path / "low1.csv", index=False)
+    (tmp_path / "lowDim_trueATE.csv").write_text("filename,DGPid,trueATE\nlow1,17,1\n")
+    benchmark = load_benchmark("acic2019", tmp_path)
+    rows = run(benchmark, {"nam": METHODS["nam"]}, tmp_path, jobs=1, progress=False)
+    assert rows["population_truth"].item() == pytest.approx(1 / table["Y"].std(), rel=1e-4)
+    assert rows[["low", "high", "root_pehe"]].isna().all(axis=None)
+    assert rows[["population_low", "population_high"]].notna().all(axis=None)
+
+
+def test_a_method_from_a_missing_commit_is_refused(tmp_path):
+    methods = {"lost": replace(METHODS["nam"], commit="0000000")}
+    with pytest.raises(ValueError, match="full clone"):
+        run(load_benchmark("product"), methods, tmp_path, jobs=1, progress=False)
 
 
 def drifting(task):

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['COMPETITIONS', 'Benchmark', 'load_benchmark', 'score']
 
-# %% ../../nbs/4_internals/experiments/03-benchmarks.ipynb #d98a07f8
+# %% ../../nbs/4_internals/experiments/03-benchmarks.ipynb #512e08e9
 import hashlib
 import time
 import warnings
@@ -27,6 +27,7 @@ from cbate_nb.experiments.competitions import (
     REPORTED,
     TUNING,
     competition_files,
+    read_acic2019,
     read_competition_set,
 )
 from .methods import Method, Task
@@ -41,12 +42,13 @@ from cbate_nb.experiments.simulations import (
 )
 from ..outcome.training import deal_folds
 
-# %% ../../nbs/4_internals/experiments/03-benchmarks.ipynb #3d3df61e
+# %% ../../nbs/4_internals/experiments/03-benchmarks.ipynb #1154bd63
 @dataclass(frozen=True)
 class Benchmark:
     """Named studies, loaded when they are needed.
 
     `fingerprint` identifies data that came from a file. `population_effect` is known only for simulations.
+    With `population_only`, each study's effects are its population's average, and the sample's are unknown.
     """
 
     name: str
@@ -54,8 +56,9 @@ class Benchmark:
     estimand: str = "ate"
     fingerprint: str = ""
     population_effect: float | None = None
+    population_only: bool = False
 
-# %% ../../nbs/4_internals/experiments/03-benchmarks.ipynb #0ee3031e
+# %% ../../nbs/4_internals/experiments/03-benchmarks.ipynb #16910f15
 def _seeded(draw: Callable[..., Study], count: int) -> dict[str, Callable[[], Study]]:
     return {str(seed): partial(draw, seed=seed) for seed in range(1, count + 1)}
 
@@ -126,6 +129,7 @@ _BUILT_IN: dict[str, Callable[[str], Benchmark]] = {
     "rare-events": partial(_rare, risks=[0.01, 0.02, 0.03], costs=False, count=270),
     "rare-costs": partial(_rare, risks=[0.025], costs=True, count=210),
 }
+_DOWNLOADED = {"acic2018": read_acic2018, "acic2019": read_acic2019}
 COMPETITIONS = {
     f"acic{year}-{part}": (year, replications)
     for year in ["2016", "2017"]
@@ -151,19 +155,19 @@ def _competition(name: str, data: str | Path | None) -> Benchmark:
 
 def load_benchmark(name: str, data: str | Path | None = None) -> Benchmark:
     """The benchmark called `name`. `data` is the path of IHDP or ACIC files."""
-    require_choice("benchmark", name, [*_BUILT_IN, *COMPETITIONS, "acic2018"])
+    require_choice("benchmark", name, [*_BUILT_IN, *COMPETITIONS, *_DOWNLOADED])
     if name in COMPETITIONS:
         return _competition(name, data)
     if data is None:
-        if name == "acic2018":
+        if name in _DOWNLOADED:
             raise ValueError(
-                "ACIC 2018 is not bundled. Download it, and give its folder with --data."
+                f"ACIC {name[-4:]} is not bundled. Download it, and give its folder with --data."
             )
         return _BUILT_IN[name](name)
     if name == "ihdp":
         studies = {str(number): study for number, study in enumerate(read_ihdp(data), start=1)}
-    elif name == "acic2018":
-        studies = read_acic2018(data)
+    elif name in _DOWNLOADED:
+        studies = _DOWNLOADED[name](data)
     else:
         raise ValueError(f"The {name} benchmark reads no files. Leave out --data.")
     contents = [
@@ -173,7 +177,8 @@ def load_benchmark(name: str, data: str | Path | None = None) -> Benchmark:
     replications: dict[str, Callable[[], Study]] = {
         key: partial(_given, study) for key, study in studies.items()
     }
-    return Benchmark(name, replications, fingerprint=str(joblib.hash(contents)))
+    fingerprint = str(joblib.hash(contents))
+    return Benchmark(name, replications, "ate", fingerprint, population_only=name == "acic2019")
 
 # %% ../../nbs/4_internals/experiments/03-benchmarks.ipynb #4ed23a93
 def score(

@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = ['bart', 'bart_per_arm', 'cbps', 'forests', 'causal_forest', 'double_ml']
 
-# %% ../../nbs/3_experiments/08-library-baselines.ipynb #d98a07f8
+# %% ../../nbs/3_experiments/08-library-baselines.ipynb #6135dab6
 import numpy as np
 from scipy.linalg import qr
+from sklearn.base import clone
 from sklearn.ensemble import (
     HistGradientBoostingClassifier,
     RandomForestClassifier,
@@ -15,15 +16,33 @@ from sklearn.ensemble import (
 )
 from sklearn.model_selection import StratifiedKFold, cross_val_predict
 
+from .._base.arrays import Floats
 from ..effects.scores import normal_interval
 from .methods import Result, Task, weighted_difference
 
-# %% ../../nbs/3_experiments/08-library-baselines.ipynb #76426197
+# %% ../../nbs/3_experiments/08-library-baselines.ipynb #237266b1
+def _has_two_values(outcome: Floats) -> bool:
+    return len(np.unique(outcome)) == 2
+
+
+def _from_posterior(draws: Floats, query_draws: Floats, seed: int) -> Result:
+    """The result from each row's effect in each posterior draw."""
+    masses = np.random.default_rng(seed).dirichlet(np.ones(len(draws)), draws.shape[1]).T
+    sample = np.quantile(draws.mean(axis=0), [0.025, 0.975])
+    population = np.quantile(np.sum(masses * draws, axis=0), [0.025, 0.975])
+    return Result(float(draws.mean()), tuple(sample), query_draws.mean(axis=1), tuple(population))
+
+
 def bart(task: Task) -> Result:
     """BART with the treatment and a propensity score as covariates."""
-    from stochtree import BARTModel
+    from stochtree import BARTModel, OutcomeModel
 
     _, points, queries = task.encoded()
+    outcome, unit, scale, settings = task.outcome, 1.0, "linear", {"random_seed": task.seed}
+    if _has_two_values(outcome):
+        outcome, unit, scale = 1 * (outcome == outcome.max()), np.ptp(outcome), "probability"
+        settings["outcome_model"] = OutcomeModel(outcome="binary", link="probit")
+        settings["sample_sigma2_global"] = False
     propensity = HistGradientBoostingClassifier(max_depth=3, max_iter=60, random_state=task.seed)
     chances = cross_val_predict(propensity, points, task.treated, cv=3, method="predict_proba")[
         :, 1
@@ -33,26 +52,22 @@ def bart(task: Task) -> Result:
     )
     points, model = np.column_stack([points, chances]), BARTModel()
     steps = {"num_gfr": 0, "num_burnin": 500, "num_mcmc": 200}
-    model.sample(
-        np.column_stack([points, task.treated]),
-        task.outcome,
-        general_params={"random_seed": task.seed},
-        **steps,
-    )
+    model.sample(np.column_stack([points, task.treated]), outcome, general_params=settings, **steps)
 
     def effect_draws(rows: np.ndarray) -> np.ndarray:
         control, treated = (
-            model.predict(np.column_stack([rows, np.full(len(rows), arm)]), terms="y_hat")
+            model.predict(
+                np.column_stack([rows, np.full(len(rows), arm)]), terms="y_hat", scale=scale
+            )
             for arm in (0, 1)
         )
-        return treated - control
+        return unit * (treated - control)
 
     draws = effect_draws(points)
-    low, high = np.quantile(draws.mean(axis=0), [0.025, 0.975])
     query_draws = draws if task.X_query is task.X else effect_draws(queries)
-    return Result(float(draws.mean()), (low, high), query_draws.mean(axis=1))
+    return _from_posterior(draws, query_draws, task.seed)
 
-# %% ../../nbs/3_experiments/08-library-baselines.ipynb #97caf845
+# %% ../../nbs/3_experiments/08-library-baselines.ipynb #5998c6bb
 def bart_per_arm(task: Task) -> Result:
     """One BART for each arm."""
     from stochtree import BARTModel
@@ -71,8 +86,7 @@ def bart_per_arm(task: Task) -> Result:
         )
         draws.append(model.predict(np.vstack([points, queries]), terms="y_hat"))
     effects, query_effects = np.split(draws[1] - draws[0], [len(points)])
-    low, high = np.quantile(effects.mean(axis=0), [0.025, 0.975])
-    return Result(float(effects.mean()), (low, high), query_effects.mean(axis=1))
+    return _from_posterior(effects, query_effects, task.seed)
 
 # %% ../../nbs/3_experiments/08-library-baselines.ipynb #45bc8f50
 def cbps(task: Task) -> Result:
@@ -111,14 +125,20 @@ def causal_forest(task: Task) -> Result:
         estimate, normal_interval(estimate, forest.ate_stderr_.item()), forest.effect(queries)
     )
 
-# %% ../../nbs/3_experiments/08-library-baselines.ipynb #cc289671
+# %% ../../nbs/3_experiments/08-library-baselines.ipynb #0a2894f2
 def double_ml(task: Task) -> Result:
     """DoubleML's IRM with random forests."""
     from doubleml import DoubleMLData, DoubleMLIRM
 
     _, points, _ = task.encoded()
-    data = DoubleMLData.from_arrays(points, task.outcome, task.treated.astype(int))
-    model = DoubleMLIRM(data, *forests(task.seed), draw_sample_splitting=False)
+    outcome, unit, (outcome_model, treatment_model) = task.outcome, 1.0, forests(task.seed)
+    if _has_two_values(outcome):
+        outcome, unit = 1 * (outcome == outcome.max()), np.ptp(outcome)
+        outcome_model = clone(treatment_model)
+    data = DoubleMLData.from_arrays(points, outcome, task.treated.astype(int))
+    model = DoubleMLIRM(data, outcome_model, treatment_model, draw_sample_splitting=False)
     folds = StratifiedKFold(5, shuffle=True, random_state=task.seed)
     model.set_sample_splitting(list(folds.split(points, task.treated))).fit()
-    return Result(model.coef.item(), normal_interval(model.coef.item(), model.se.item()))
+    estimate = unit * model.coef.item()
+    interval = normal_interval(estimate, unit * model.se.item())
+    return Result(estimate, interval, population_interval=interval)

@@ -5,10 +5,16 @@
 # %% auto #0
 __all__ = ['COLUMNS', 'run']
 
-# %% ../../nbs/4_internals/experiments/04-runner.ipynb #d98a07f8
+# %% ../../nbs/4_internals/experiments/04-runner.ipynb #487861f8
+import atexit
+import pickle
+import subprocess
+import sys
 from collections.abc import Mapping
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import joblib
@@ -19,7 +25,7 @@ from .benchmarks import Benchmark, score
 from .journal import Journal, Work, compare, complete, describe
 from .methods import Method
 
-# %% ../../nbs/4_internals/experiments/04-runner.ipynb #24140871
+# %% ../../nbs/4_internals/experiments/04-runner.ipynb #4f2964eb
 COLUMNS = [
     *[
         "method",
@@ -53,17 +59,55 @@ def _experiment(name: str, method: Method, benchmark: Benchmark, protocol: str) 
         "benchmark": [benchmark.name, benchmark.estimand, protocol, benchmark.fingerprint],
     }
 
+# %% ../../nbs/4_internals/experiments/04-runner.ipynb #b2b8225f
+_SERVE_SCORES = """
+import pickle, sys
+from cbate_nb.experiments.benchmarks import score
+answers, sys.stdout = sys.stdout.buffer, sys.stderr
+while sys.stdin.buffer.peek():
+    pickle.dump(score(*pickle.load(sys.stdin.buffer)), answers)
+    answers.flush()
+"""
 
+
+@cache
+def _process_at(commit: str) -> Any:
+    folder = TemporaryDirectory()
+    atexit.register(folder.cleanup)
+    clone = Path(__file__).resolve().parents[2]
+    archive = subprocess.run(["git", "archive", commit, "cbate_nb"], cwd=clone, capture_output=True)
+    if archive.returncode:
+        raise ValueError(f"The commit {commit} was not found. Run this from a full clone.")
+    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder.name, check=True)
+    # With -c, Python looks for the package in the working folder first.
+    command = [sys.executable, "-c", _SERVE_SCORES]
+    return subprocess.Popen(command, cwd=folder.name, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+
+
+def _score(method: Method, *arguments: Any) -> dict[str, Any]:
+    if method.commit is None:
+        return score(method, *arguments)
+    process = _process_at(method.commit)
+    pickle.dump((method, *arguments), process.stdin)
+    process.stdin.flush()
+    return pickle.load(process.stdout)
+
+# %% ../../nbs/4_internals/experiments/04-runner.ipynb #94c6eadd
 def _attempt(
-    method: Method, load: Any, seed: int, protocol: str, estimand: str, row: dict[str, Any]
+    method: Method, load: Any, seed: int, protocol: str, benchmark: Benchmark
 ) -> list[dict[str, Any]]:
     study = load()
+    row: dict[str, Any] = {"population_truth": benchmark.population_effect}
     try:
-        return [row | score(method, study, seed, protocol, estimand)]
+        row |= _score(method, study, seed, protocol, benchmark.estimand)
     except Exception as error:
         return [row | {"failure": " ".join(f"{type(error).__name__}: {error}".split())[:200]}]
+    if benchmark.population_only:
+        row |= dict.fromkeys(["low", "high", "root_pehe", "test_error"])
+        row["population_truth"] = row["truth"]
+    return [row]
 
-# %% ../../nbs/4_internals/experiments/04-runner.ipynb #b17699e7
+# %% ../../nbs/4_internals/experiments/04-runner.ipynb #1fa30684
 def run(
     benchmark: Benchmark,
     methods: Mapping[str, Method],
@@ -87,17 +131,18 @@ def run(
     suffix = "-split" if protocol == "split" else ""
     journal = Journal(Path(folder) / f"{benchmark.name}{suffix}.csv", COLUMNS)
     seeds = {key: seed for seed, key in enumerate(benchmark.replications, start=1)}
-    known = {"population_truth": benchmark.population_effect}
+    described = replace(benchmark, replications={})  # A worker is sent only its own study.
 
     def fit(method: Method, key: str) -> Any:
         load = benchmark.replications[key]
-        return joblib.delayed(_attempt)(
-            method, load, seeds[key], protocol, benchmark.estimand, known
-        )
+        return joblib.delayed(_attempt)(method, load, seeds[key], protocol, described)
 
     works = []
     for name, method in methods.items():
         entry = describe(_experiment(name, method, benchmark, protocol), method.package, command)
+        if method.commit:
+            _process_at(method.commit)  # A missing commit is an error, and not a failed fit.
+            entry["commit"] = method.commit
         works.append(Work(entry, partial(fit, method)))
     if recheck:
         return compare(journal, works, recheck, jobs)

@@ -5,17 +5,17 @@
 # %% auto #0
 __all__ = ['LABELS', 'read_results', 'tabulate', 'readable', 'paired', 'league_table']
 
-# %% ../../nbs/4_internals/experiments/05-tables.ipynb #d98a07f8
+# %% ../../nbs/4_internals/experiments/05-tables.ipynb #46f04647
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from .journal import Journal
-from .methods import ABLATIONS, DOUBLED, METHODS
+from .methods import ABLATIONS, DOUBLED, EARLIER, METHODS
 
-# %% ../../nbs/4_internals/experiments/05-tables.ipynb #363b7c97
-LABELS = {name: method.label for name, method in (METHODS | ABLATIONS | DOUBLED).items()}
+# %% ../../nbs/4_internals/experiments/05-tables.ipynb #eb571e38
+LABELS = {name: method.label for name, method in (METHODS | ABLATIONS | DOUBLED | EARLIER).items()}
 
 
 def read_results(path: str | Path) -> pd.DataFrame:

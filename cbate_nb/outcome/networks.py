@@ -44,7 +44,7 @@ class Additive(AdditiveBase):
         generator = torch.Generator().manual_seed(seed)
         heads = 1 + arms  # The common head, and one for each arm.
         self.subnetworks = subnetworks(members, design, (*hidden, heads), generator)
-        # The heads start at zero, so that every shape starts flat.
+        # The heads, slopes and intercepts start at zero, so that every shape starts flat.
         self.subnetworks.scale_(-1, 0)
         self.slopes = uniform((members, heads, len(design.owners)), 0, generator)
         self.intercepts = uniform((members, heads, 1), 0, generator)
@@ -52,7 +52,9 @@ class Additive(AdditiveBase):
     def forward(self, inputs: Tensor, curves: Tensor | None = None) -> Tensor:
         """Each member's prediction for each arm and row: the sum of the shapes, plus an intercept."""
         curves = self.curves() if curves is None else curves
-        slopes = self.slopes * self.linear  # Without a skip connection, only categories have any.
+        slopes = (
+            self.slopes * self.linear
+        )  # Without a skip connection, only indicators keep a slope.
         sum_of_shapes = self.grid(inputs, to_arms(curves), to_arms(slopes))
         return sum_of_shapes + to_arms(self.intercepts)
 
