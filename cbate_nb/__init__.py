@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .analysis import read_study as read_study
     from .balance.diagnostics import balance_summary as balance_summary
     from .balance.diagnostics import balance_table as balance_table
+    from .balance.diagnostics import baseline_table as baseline_table
     from .balance.energy import energy_distance as energy_distance
     from .balance.weighting import energy_weights as energy_weights
     from .datasets import load_nhefs as load_nhefs
@@ -44,6 +45,7 @@ _HOMES = {
     "energy_distance": "balance.energy",
     "balance_table": "balance.diagnostics",
     "balance_summary": "balance.diagnostics",
+    "baseline_table": "balance.diagnostics",
     "shape_table": "effects.shapes",
     "shape_bands": "effects.heterogeneity",
     "rank_features": "effects.shapes",

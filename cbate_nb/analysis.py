@@ -5,29 +5,27 @@
 # %% auto #0
 __all__ = ['StudyFile', 'read_study']
 
-# %% ../nbs/4_internals/package/04-analysis.ipynb #d98a07f8
+# %% ../nbs/4_internals/package/04-analysis.ipynb #93e7c53d
 import hashlib
-import operator
 import re
 import shlex
 import warnings
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import reduce
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ._base.messages import Problems, either, listed, suggestion, warn_about
+from ._base.messages import InputError, Problems, either, listed, reading_option, warn_about
 from .study.cleaning import clean, matching
-from .study.files import Cells, FileOptions, folded, read_cells
-from .study.filters import Comparison, parse_filter
+from .study.design import SamplingDesign
+from .study.files import Cells, FileOptions, find_column, find_columns, folded, read_cells
+from .study.filters import passing_rows
 from .study.formats import Labels, with_labels
-from .study.inputs import MIN_ARM
-from .study.sample import read_all
+from .study.inputs import MAX_LEVELS, MIN_ARM
+from .study.sample import MOSTLY, read_all
 
 # %% ../nbs/4_internals/package/04-analysis.ipynb #39c8942e
 if TYPE_CHECKING:
@@ -52,14 +50,14 @@ def _coded_one(column: pd.Series, labels: Mapping[Any, str]) -> object:
     coded = column.nunique() == 2 and names == set(map(folded, column.unique()))
     return 1 if coded and names not in _ANSWERS else None
 
-# %% ../nbs/4_internals/package/04-analysis.ipynb #01e9ca9d
+# %% ../nbs/4_internals/package/04-analysis.ipynb #78cc3adc
 @dataclass(frozen=True)
 class StudyFile:
     """A file's columns in their roles, indexed by row number in the file.
 
     `dropped` counts the rows that lacked a treatment or an outcome, and `filtered` those that
     `where` left out. `notes` says what reading assumed, and
-    `concerns` what it doubts.
+    `concerns` what it doubts. `labels` and `titles` are the file's value labels and variable labels.
     """
 
     X: pd.DataFrame
@@ -76,6 +74,9 @@ class StudyFile:
     labels: Labels = field(default_factory=dict)
     levels: dict[str, object] = field(default_factory=dict)
     concerns: Sequence[str] = ()
+    strata: pd.Series | None = None
+    frequency: pd.Series | None = None
+    titles: dict[str, str] = field(default_factory=dict)
 
     def _arguments(self, **named: object) -> dict[str, Any]:
         """The arguments of `CBATE.fit`, with each level that was named by its code as its label."""
@@ -101,6 +102,31 @@ class StudyFile:
             "categorical": self.categorical,
             "clusters": self.clusters,
             "sample_weight": self.sample_weight,
+            "strata": self.strata,
+            "frequency": self.frequency,
+        }
+
+    def _codebook(self) -> dict[str, Any]:
+        """The file's own names for the columns that are used, and for their codes."""
+        grouping = [self.by.name] if isinstance(self.by, pd.Series) else []
+        used = [self.treatment.name, self.outcome.name, *self.X, *grouping]
+        titles = {name: title for name, title in self.titles.items() if name in used}
+        shown = [titles.get(str(name), name) for name in used]
+        numeric = self.X.select_dtypes("number")
+        return {
+            "titles": {
+                name: title if shown.count(title) == 1 else f"{title} ({name})"
+                for name, title in titles.items()
+            },
+            "value_labels": {
+                name: {
+                    f"{code:.6g}": label
+                    for code, label in labels.items()
+                    if not isinstance(code, str)
+                }
+                for name, labels in self.labels.items()
+                if name in numeric
+            },
         }
 
     def fit(
@@ -120,33 +146,9 @@ class StudyFile:
         fit.notes_ += [note for note in self.notes if note not in fit.warnings_]
         fit.warnings_ += warn_about(list(self.concerns))
         fit.source_ |= self.source
+        sample = replace(fit.weighting_.sample, **self._codebook())
+        fit.weighting_ = replace(fit.weighting_, sample=sample)
         return fit
-
-
-def _find_one(name: str, columns: Sequence[str]) -> str:
-    matches = (
-        [name]
-        if name in columns
-        else [column for column in columns if folded(column) == folded(name)]
-    )
-    if len(matches) > 1:
-        raise ValueError(
-            f"{name!r} could be any of {listed(matches)}. Write it in the same letter case as the file."
-        )
-    if not matches:
-        raise ValueError(f"The file has no column {name!r}.{suggestion(name, columns)}")
-    return matches[0]
-
-
-def _find(names: Iterable[str] | str, columns: Sequence[str], problems: Problems) -> list[str]:
-    """The columns that `names` refer to. A name may be several, joined by commas."""
-    found = []
-    known = set(map(folded, columns))
-    for name in [names] if isinstance(names, str) else names:
-        for part in [name] if folded(name) in known else filter(None, name.split(",")):
-            with problems:
-                found.append(_find_one(part, columns))
-    return list(dict.fromkeys(found))
 
 # %% ../nbs/4_internals/package/04-analysis.ipynb #a20ec1e9
 def __getattr__(name: str) -> Any:
@@ -155,55 +157,143 @@ def __getattr__(name: str) -> Any:
         return import_module("cbate_nb.present.rows").write_rows
     raise AttributeError(f"module 'cbate_nb.analysis' has no attribute {name!r}")
 
-# %% ../nbs/4_internals/package/04-analysis.ipynb #0f23ba28
-def _choose_covariates(
+# %% ../nbs/4_internals/package/04-analysis.ipynb #bca8c535
+_GROUPINGS = ("clusters", "strata")  # Their values are labels, and never measurements.
+
+
+@dataclass(frozen=True)
+class _Roles:
+    """The column that was `named` for each role, and the lists of columns."""
+
+    named: dict[str, str]
+    covariates: list[str]
+    categorical: list[str]
+    by: list[str]
+    optional: list[
+        str
+    ]  # Groupings that are covariates too, if the arms can be compared within them.
+
+    @property
+    def groupings(self) -> list[str]:
+        return [self.named[role] for role in _GROUPINGS if role in self.named]
+
+
+def _assign_roles(
     columns: list[str],
-    roles: Collection[str],
+    given: Mapping[str, str | None],
     covariates: Iterable[str] | None,
     exclude: Iterable[str],
+    categorical: Iterable[str],
+    by: str | None,
     problems: Problems,
-) -> list[str]:
-    excluded = _find(exclude, columns, problems)
+) -> _Roles:
+    named: dict[str, str] = {}
+    for role, name in given.items():
+        with problems:
+            named |= {} if name is None else {role: find_column(name, columns)}
+    excluded = find_columns(exclude, columns, problems)
     if covariates is None:
-        chosen = [name for name in columns if name not in roles]
+        chosen = [name for name in columns if name not in named.values()]
+        optional = [named[role] for role in _GROUPINGS if role in named]
     else:
-        chosen = _find(covariates, columns, problems)
-    return [name for name in chosen if name not in excluded]
+        chosen, optional = find_columns(covariates, columns, problems), []
+    declared = find_columns(categorical, columns, problems)
+    grouping = find_columns([] if by is None else [by], columns, problems)[:1]
+    if "treatment" not in named or "outcome" not in named:
+        problems.raise_any()
+    compared = [named["treatment"], named["outcome"]]
+    _check_compared(compared, [name for name in chosen if name not in excluded], grouping, problems)
+    chosen, optional = (
+        [name for name in names if name not in excluded + compared] for names in (chosen, optional)
+    )
+    return _Roles(named, chosen, declared, grouping, optional)
 
 
-def _passing(cells: Cells, settings: FileOptions, where: Sequence[str]) -> pd.Series:
-    """A mask of the rows that pass every filter in `where`."""
-    unnoted = replace(cells, notes=[])
+def _check_compared(
+    compared: list[str], covariates: list[str], by: list[str], problems: Problems
+) -> None:
+    """Keep the treatment and the outcome out of every other role."""
+    if compared[0] == compared[1]:
+        raise InputError(
+            "The treatment and the outcome must be two different columns. Name one for each."
+        )
+    if set(by) & set(compared):
+        problems.messages.append(
+            f"Subgroups must be settled before the treatment. Give {reading_option('by')} another column."
+        )
+    if clash := [name for name in covariates if name in compared]:
+        problems.messages.append(
+            f"{listed(clash)} cannot also be a covariate. Remove it from {reading_option('covariates')}."
+        )
 
-    def holds(comparison: Comparison) -> pd.Series:
-        name = _find_one(comparison.column, list(cells.table))
-        return comparison.holds(clean(unnoted, [name], settings)[name], cells.labels.get(name, {}))
-
-    passing = pd.Series(True, cells.table.index)
-    for text in where:
-        alternatives = [
-            reduce(operator.and_, map(holds, comparisons)) for comparisons in parse_filter(text)
-        ]
-        passing &= reduce(operator.or_, alternatives)
-    if not passing.any():
-        raise ValueError(f"No row has {' and '.join(where)}. Loosen --where.")
-    return passing
+# %% ../nbs/4_internals/package/04-analysis.ipynb #1bfc3b1e
+def _as_categories(table: pd.DataFrame, roles: _Roles, name: str, labels: Labels) -> pd.Series:
+    """A grouping as a covariate. Clusters that are numbered within strata are named with their stratum."""
+    nested = table[roles.groupings[roles.groupings.index(name) :][::-1]]
+    named = with_labels(table[name], labels.get(name, {}))
+    if named.nunique() == len(nested.drop_duplicates()):
+        return named.astype("category")
+    texts = nested.astype(str).replace(r"\.0$", "", regex=True)
+    return texts.agg("/".join, axis=1).rename(name).astype("category")
 
 
-def _incomplete_rows(
-    table: pd.DataFrame, drop_missing: bool, notes: list[str], problems: Problems
-) -> pd.Series:
-    """A mask of the rows of `table` that have a missing value."""
-    incomplete = table.isna().any(axis=1)
-    if incomplete.any():
-        lacking = " or no ".join(repr(name) for name in table if table[name].isna().any())
-        problem = f"{incomplete.sum():,} of {len(table):,} rows have no {lacking}"
-        notes.append(f"{problem}, and were dropped.")
-        if not drop_missing:
-            problems.messages.append(
-                f"{problem}, the first being row {incomplete.idxmax()}. Fill them in, or add --drop-missing."
+def _adjusted_groupings(table: pd.DataFrame, roles: _Roles, cells: Cells) -> dict[str, pd.Series]:
+    """The clusters or strata that are covariates."""
+    adjusted = {
+        name: _as_categories(table, roles, name, cells.labels)
+        for name in roles.groupings
+        if name in roles.covariates
+    }
+    arms = pd.factorize(table[roles.named["treatment"]])[0]
+    for name in roles.optional if len(table) else ():
+        column = _as_categories(table, roles, name, cells.labels)
+        mixed = SamplingDesign(len(table), column.cat.codes.to_numpy(dtype=int)).share_mixed(arms)
+        if mixed > MOSTLY and column.nunique() <= MAX_LEVELS:
+            return {name: column}
+        if mixed:
+            reason = (
+                "it has too many levels"
+                if mixed > MOSTLY
+                else "most of its groups hold only one arm"
             )
-    return incomplete
+            cells.notes.append(
+                f"{name!r} was not adjusted for, since {reason}. If it is a confounder, adjust for what its groups differ in."
+            )
+    return adjusted
+
+# %% ../nbs/4_internals/package/04-analysis.ipynb #af3736e5
+def _filter_rows(cells: Cells, settings: FileOptions, where: Sequence[str]) -> None:
+    passing = passing_rows(cells, settings, where)
+    cells.table = cells.table[passing]
+    cells.notes.append(
+        f"{(~passing).sum():,} of {len(passing):,} rows were left out by the filter. "
+        f"The estimate describes only those with {' and '.join(where)}."
+    )
+
+
+def _complete_rows(
+    cells: Cells, roles: _Roles, settings: FileOptions, drop_missing: bool, problems: Problems
+) -> pd.DataFrame:
+    """The cleaned columns that are used, in the rows that have a value for every role."""
+    needed = list(dict.fromkeys(roles.named.values()))
+    names = list(dict.fromkeys(needed + roles.covariates + roles.by))
+    identifiers = set(roles.groupings) - {roles.named["treatment"], roles.named["outcome"]}
+    try:
+        table = clean(cells, names, settings, identifiers)
+    except InputError as error:
+        raise InputError("\n".join([*problems.messages, str(error)])) from None
+    missing = table[needed].isna()
+    incomplete = missing.any(axis=1)
+    if incomplete.any():
+        lacking = " or no ".join(repr(name) for name in needed if missing[name].any())
+        problem = f"{incomplete.sum():,} of {len(table):,} rows have no {lacking}"
+        cells.notes.append(f"{problem}, and were dropped.")
+        if not drop_missing:
+            remedy = either("set `drop_missing=True` (--drop-missing)", "add --drop-missing")
+            problems.messages.append(
+                f"{problem}, the first being row {incomplete.idxmax()}. Fill them in, or {remedy}."
+            )
+    return table[~incomplete]
 
 
 _NON_ANSWER = r"refus|declin|do(n.?t| not) know|unknown|not (sure|asked|applicable|stated|ascertained|answered)|no answer|missing|^dk$"
@@ -234,23 +324,6 @@ def _provenance(path: str | Path, options: Mapping[str, Any]) -> dict[str, str]:
     return source | {name: str(value) for name, value in options.items() if value}
 
 
-def _in_python(text: str) -> str:
-    """`text`, with the argument for each flag that it names, unless the flags can be used as they are."""
-    flags = dict.fromkeys(re.findall(r"(?<=\s)--([a-z][a-z-]+)", text))
-    arguments = [f"`{flag.replace('-', '_')}=`" for flag in flags]
-    unexplained = [argument for argument in arguments if argument.rstrip("`") not in text]
-    return either(f"{text} (In Python: {', '.join(unexplained)}.)" if unexplained else text, text)
-
-
-@contextmanager
-def _errors_in_python() -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        error.args = ("\n".join(map(_in_python, str(error).splitlines())),)
-        raise
-
-
 def _file_options(options: Mapping[str, Any]) -> FileOptions:
     if unknown := [
         name for name in options if name not in {each.name for each in fields(FileOptions)}
@@ -262,7 +335,49 @@ def _file_options(options: Mapping[str, Any]) -> FileOptions:
     return FileOptions(**options)
 
 
-@_errors_in_python()
+def _assemble(table: pd.DataFrame, roles: _Roles, cells: Cells, **facts: Any) -> StudyFile:
+    def labelled(name: str) -> pd.Series:
+        return with_labels(table[name], cells.labels[name]) if name in cells.labels else table[name]
+
+    columns = {role: table[name] for role, name in roles.named.items()}
+    X = {name: labelled(name) for name in roles.covariates} | _adjusted_groupings(
+        table, roles, cells
+    )
+    # An outcome keeps its codes, unless they stand for yes and no.
+    named = labelled(roles.named["outcome"])
+    is_answer = named.nunique() == 2 and set(map(folded, named.unique())) in _ANSWERS
+    outcome = named if is_answer else columns["outcome"]
+    return StudyFile(
+        X=pd.DataFrame(X),
+        treatment=labelled(roles.named["treatment"]),
+        outcome=outcome,
+        categorical=roles.categorical,
+        dropped=len(cells.table) - len(table),
+        notes=cells.notes,
+        clusters=columns.get("clusters"),
+        strata=columns.get("strata"),
+        sample_weight=columns.get("weights"),
+        frequency=columns.get("frequency"),
+        by=next((name if name in X else labelled(name) for name in roles.by), None),
+        labels=cells.labels,
+        titles=cells.titles,
+        concerns=list(_label_concerns([outcome, *X.values()], cells.labels)),
+        **facts,
+    )
+
+
+def _raise_all(study: StudyFile, problems: Problems) -> None:
+    """Raise any `problems` with those that the fit would find, so that all can be corrected at once."""
+    if study.X.columns.empty:
+        problems.messages.append(
+            "No columns are left to adjust for. Include at least one covariate."
+        )
+    elif problems.messages and len(study.X):
+        with problems, warnings.catch_warnings(action="ignore"):
+            read_all(**study._arguments(), min_arm=MIN_ARM)
+    problems.raise_any()
+
+# %% ../nbs/4_internals/package/04-analysis.ipynb #14ab8bbc
 def read_study(
     path: str | Path,
     treatment: str,
@@ -274,7 +389,9 @@ def read_study(
     drop_missing: bool = False,
     where: str | Sequence[str] = (),
     clusters: str | None = None,
+    strata: str | None = None,
     weights: str | None = None,
+    frequency: str | None = None,
     by: str | None = None,
     treated: object = None,
     reference: object = None,
@@ -296,11 +413,12 @@ def read_study(
     categorical : list of str
         Columns whose numbers are codes for categories.
     drop_missing : bool
-        Drop and count the rows that lack a treatment, an outcome, a cluster or a weight, which are otherwise an error.
+        Drop and count the rows that lack a treatment, an outcome or a part of the design, which are otherwise an error.
     where : str or list of str
         Keep only the rows that pass, as in "age >= 40 and site in north, east".
-    clusters, weights : str, optional
-        The names of the columns of cluster labels and of survey weights.
+    clusters, strata, weights, frequency : str, optional
+        The columns of cluster labels, of strata, of survey weights, and of the number of people in
+        each row. By default, clusters or strata that hold several arms are also adjusted for.
     by : str, optional
         A column to form subgroups by, which need not be a covariate. Pass the result's `by` to `summary` or `subgroups`.
     treated, reference, event : optional
@@ -310,96 +428,23 @@ def read_study(
     """
     settings = _file_options(options)
     cells = read_cells(path, settings, expected=[treatment, outcome])
-    columns = list(cells.table)
-    problems = Problems()
-    roles: dict[str, str] = {}
-    for role, name in {
-        "treatment": treatment,
-        "outcome": outcome,
-        "clusters": clusters,
-        "weights": weights,
-    }.items():
-        with problems:
-            roles |= {} if name is None else {role: _find_one(name, columns)}
-    chosen = _choose_covariates(columns, roles.values(), covariates, exclude, problems)
-    declared = _find(categorical, columns, problems)
-    grouping = _find([] if by is None else [by], columns, problems)[:1]
-    if set(grouping) & {roles.get("treatment"), roles.get("outcome")}:
-        problems.messages.append(
-            "Subgroups must be settled before the treatment. Give --by another column."
-        )
-    if "treatment" not in roles or "outcome" not in roles:
-        problems.raise_any()
-    compared = [roles["treatment"], roles["outcome"]]
-    if compared[0] == compared[1]:
-        raise ValueError(
-            "The treatment and the outcome must be two different columns. Name one for each."
-        )
-    if clash := [name for name in chosen if name in compared]:
-        problems.messages.append(
-            f"{listed(clash)} cannot also be a covariate. Remove it from --covariates."
-        )
-    chosen = [name for name in chosen if name not in compared]
-    if not chosen:
-        problems.messages.append(
-            "No columns are left to adjust for. Include at least one covariate."
-        )
-        problems.raise_any()
-
+    total, problems = len(cells.table), Problems()
+    design = {"clusters": clusters, "strata": strata, "weights": weights, "frequency": frequency}
+    given = {"treatment": treatment, "outcome": outcome, **design}
+    roles = _assign_roles(list(cells.table), given, covariates, exclude, categorical, by, problems)
     where = [where] if isinstance(where, str) else list(where)
-    total = len(cells.table)
     if where:
         with problems:
-            cells.table = cells.table[_passing(cells, settings, where)]
-            cells.notes.append(
-                f"{total - len(cells.table):,} of {total:,} rows were left out by the filter. "
-                f"The estimate describes only those with {' and '.join(where)}."
-            )
-    needed = list(dict.fromkeys(roles.values()))
-    table = None
-    with problems:
-        table = clean(cells, list(dict.fromkeys(needed + chosen + grouping)), settings)
-    if table is None:
-        raise ValueError("\n".join(problems.messages))
-    incomplete = _incomplete_rows(table[needed], drop_missing, cells.notes, problems)
-    table = table[~incomplete]
-
-    def labelled(name: str) -> pd.Series:
-        return with_labels(table[name], cells.labels[name]) if name in cells.labels else table[name]
-
-    # An outcome keeps its codes, unless they stand for yes and no.
-    named = labelled(roles["outcome"])
-    answers = named.nunique() == 2 and set(map(folded, named.unique())) in _ANSWERS
+            _filter_rows(cells, settings, where)
+    table = _complete_rows(cells, roles, settings, drop_missing, problems)
     levels = {"treated": treated, "reference": reference, "event": event}
-    study = StudyFile(
-        X=pd.DataFrame({name: labelled(name) for name in chosen}),
-        treatment=labelled(roles["treatment"]),
-        outcome=named if answers else table[roles["outcome"]],
-        categorical=declared,
-        dropped=int(incomplete.sum()),
-        notes=[_in_python(note) for note in cells.notes],
-        source=_provenance(
-            path,
-            options
-            | {
-                "drop_missing": drop_missing,
-                "where": where,
-                "clusters": clusters,
-                "weights": weights,
-            },
-        ),
-        clusters=table[roles["clusters"]] if "clusters" in roles else None,
-        sample_weight=table[roles["weights"]] if "weights" in roles else None,
-        by=next((name if name in chosen else labelled(name) for name in grouping), None),
+    study = _assemble(
+        table,
+        roles,
+        cells,
+        source=_provenance(path, options | {"drop_missing": drop_missing, "where": where} | design),
         filtered=total - len(cells.table),
-        labels=cells.labels,
         levels={name: level for name, level in levels.items() if level is not None},
     )
-    used = [study.outcome, *(study.X[name] for name in study.X)]
-    study = replace(study, concerns=list(_label_concerns(used, cells.labels)))
-    if problems.messages and len(table):
-        # Errors that the fit would raise are added now, so that all can be corrected at once.
-        with problems, warnings.catch_warnings(action="ignore"):
-            read_all(**study._arguments(), min_arm=MIN_ARM)
-    problems.raise_any()
+    _raise_all(study, problems)
     return study

@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['main']
 
-# %% ../nbs/4_internals/package/05-cli.ipynb #d98a07f8
+# %% ../nbs/4_internals/package/05-cli.ipynb #adfe8bf4
 import argparse
 import io
 import json
 import re
 import shlex
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack, redirect_stdout
@@ -19,10 +20,10 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from . import __version__
-from ._base.messages import ON_COMMAND_LINE
+from ._base.messages import ON_COMMAND_LINE, InputError
 from ._base.output import require_writable, write_atomically
 
-# %% ../nbs/4_internals/package/05-cli.ipynb #9c9c5de7
+# %% ../nbs/4_internals/package/05-cli.ipynb #8036a8cc
 def _demo(arguments: argparse.Namespace) -> int:
     from cbate_nb.balance.diagnostics import balance_table
     from cbate_nb.datasets import load_nhefs
@@ -47,7 +48,7 @@ def _check_outputs(source: Path | None, *outputs: Path | None) -> None:
     existing = [path for path in paths if path.exists()]
     overwrites_data = source is not None and source.exists() and any(map(source.samefile, existing))
     if overwrites_data or len(set(paths)) < len(paths):
-        raise ValueError(
+        raise InputError(
             "An output would overwrite the data file or another output. Give each its own name."
         )
 
@@ -60,9 +61,8 @@ def _estimate(arguments: argparse.Namespace) -> int:
         return {name: getattr(arguments, name) for name in names}
 
     _check_outputs(arguments.file, arguments.report, arguments.rows, arguments.save)
-    columns = options(
-        "treatment", "outcome", "covariates", "exclude", "categorical", "clusters", "weights"
-    )
+    columns = options("treatment", "outcome", "covariates", "exclude", "categorical")
+    columns |= options("clusters", "strata", "weights", "frequency")
     rows = options("drop_missing", "where", "treated", "reference", "event")
     reading = options(
         "encoding", "delimiter", "decimal", "header_row", "sheet", "missing", "catalog"
@@ -97,7 +97,7 @@ def _use_cluster(address: str, stack: ExitStack) -> None:
     try:
         from distributed import Client
     except ImportError as error:
-        raise ValueError("--scheduler needs Dask. Install the `cluster` extra.") from error
+        raise InputError("--scheduler needs Dask. Install the `cluster` extra.") from error
     stack.enter_context(Client(address))
     stack.enter_context(joblib.parallel_config(backend="dask"))
 
@@ -133,7 +133,7 @@ def _chosen_methods(arguments: argparse.Namespace) -> dict[str, Any]:
     names = [name for word in arguments.methods or default for name in groups.get(word, [word])]
     for name in names:
         if name not in known:
-            raise ValueError(f"There is no method {name!r}.{suggestion(name, known)}")
+            raise InputError(f"There is no method {name!r}.{suggestion(name, known)}")
     if not arguments.methods and (absent := [name for name in names if not known[name].available]):
         print(
             f"cbate: note: skipping {', '.join(absent)}, which need the `baselines` extra.",
@@ -199,7 +199,7 @@ def _reproduce(arguments: argparse.Namespace) -> int:
             print(_run_benchmark(arguments, running))
     return 0
 
-# %% ../nbs/4_internals/package/05-cli.ipynb #f9e2a06a
+# %% ../nbs/4_internals/package/05-cli.ipynb #6b324655
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"cbate: error: {message}. See `{self.prog} --help`.\n")
@@ -232,8 +232,13 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
     add("--covariates", **several, help="adjust for these (default: all other columns)")
     add("--exclude", **several, default=[], help="do not adjust for these")
     add("--categorical", **several, default=[], help="these numbers are codes for categories")
+
+    add = parser.add_argument_group("design").add_argument
     add("--clusters", metavar="COLUMN", help="labels rows that are not independent")
+    add("--strata", metavar="COLUMN", help="the strata, within which clusters may be numbered")
     add("--weights", metavar="COLUMN", help="survey weights")
+    add("--frequency", metavar="COLUMN", help="the number of people that each row stands for")
+
     add = parser.add_argument_group("rows").add_argument
     add(
         "--where",
@@ -281,7 +286,7 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
     add("--delimiter", metavar="CHARACTER", help="or the word tab")
     add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
     add("--header-row", type=_positive, metavar="N", help="the row with the column names")
-    add("--sheet", metavar="NAME", help="the Excel sheet, or the R data frame")
+    add("--sheet", metavar="NAME", help="the Excel sheet, or the R or SAS table")
     add("--catalog", type=Path, metavar="FILE", help="the SAS catalog of labels")
     add(
         "--missing",
@@ -384,7 +389,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     return parser
 
-# %% ../nbs/4_internals/package/05-cli.ipynb #0af61127
+# %% ../nbs/4_internals/package/05-cli.ipynb #e4158fa0
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command in `argv`, or on the command line, and return its exit status."""
     words = list(sys.argv[1:] if argv is None else argv)
@@ -400,7 +405,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
         try:
             return arguments.run(arguments)
-        except (ValueError, OSError, MemoryError, FloatingPointError) as error:
+        except (InputError, OSError, MemoryError, FloatingPointError) as error:
             for problem in str(error).splitlines() or [type(error).__name__]:
                 print("cbate: error:", *problem.split(), file=sys.stderr)
             return 2
@@ -410,6 +415,13 @@ def main(argv: Sequence[str] | None = None) -> int:
                 file=sys.stderr,
             )
             return 2
+        except Exception:
+            traceback.print_exc()
+            print(
+                "cbate: internal error: this is a fault in cbate_nb or in a library that it uses, and not in your data. Upgrading them may cure it.",
+                file=sys.stderr,
+            )
+            return 1
         except KeyboardInterrupt:
             print("cbate: interrupted", file=sys.stderr)
             return 130

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Study', 'load_nhefs', 'simulate_ihdp', 'read_ihdp', 'load_acic2016', 'read_acic2018']
 
-# %% ../nbs/3_experiments/06-datasets.ipynb #d98a07f8
+# %% ../nbs/3_experiments/06-datasets.ipynb #0b4bdb8f
 from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib.resources import files
@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from ._base.arrays import Floats
+from ._base.messages import InputError
 
 # %% ../nbs/3_experiments/06-datasets.ipynb #b57d2bdb
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Study:
             self.X.iloc[rows].reset_index(drop=True), *(column[rows] for column in columns)
         )
 
-# %% ../nbs/3_experiments/06-datasets.ipynb #82f3ac34
+# %% ../nbs/3_experiments/06-datasets.ipynb #77aa7e25
 def _bundled(name: str) -> pd.DataFrame:
     with (files("cbate_nb") / "data" / name).open(encoding="utf-8") as file:
         return pd.read_csv(file)
@@ -64,7 +65,7 @@ def load_nhefs(outcome: str = "weight_gain_kg") -> tuple[pd.DataFrame, pd.Series
     """Covariates, whether each person quit smoking, and `"weight_gain_kg"` or `"died_by_1992"`."""
     outcomes = ["weight_gain_kg", "died_by_1992"]
     if outcome not in outcomes:
-        raise ValueError(f"NHEFS has no outcome {outcome!r}. Choose from {outcomes}.")
+        raise InputError(f"NHEFS has no outcome {outcome!r}. Choose from {outcomes}.")
     data = _bundled("nhefs.csv")
     data = data.astype({name: pd.CategoricalDtype(levels) for name, levels in _NHEFS_ORDER.items()})
     return data.drop(columns=["quit_smoking", *outcomes]), data["quit_smoking"], data[outcome]
@@ -105,7 +106,7 @@ def simulate_ihdp(seed: int = 0) -> Study:
     named = data.assign(sex=data["sex"].map({0: "male", 1: "female"})).rename(columns=_IHDP_NAMES)
     return Study(named, treated, outcome, mu0, mu1)
 
-# %% ../nbs/3_experiments/06-datasets.ipynb #b8d9d592
+# %% ../nbs/3_experiments/06-datasets.ipynb #6f6b3b8b
 def _read_ihdp_file(path: Path) -> list[Study]:
     if path.suffix.lower() == ".npz":
         with np.load(path) as archive:
@@ -119,7 +120,7 @@ def _read_ihdp_file(path: Path) -> list[Study]:
             np.loadtxt(path.read_text(encoding="utf-8-sig").replace(",", " ").splitlines(), ndmin=2)
         ]
     if tables[0].shape[1] != 30 or not np.isin(tables[0][:, 0], [0, 1]).all():
-        raise ValueError("it needs a 0/1 treatment, four outcome columns and 25 covariates")
+        raise InputError("it needs a 0/1 treatment, four outcome columns and 25 covariates")
     return [
         Study(pd.DataFrame(table[:, 5:]), table[:, 0] == 1, table[:, 1], table[:, 3], table[:, 4])
         for table in tables
@@ -134,7 +135,7 @@ def read_ihdp(path: str | Path) -> list[Study]:
         paths = [*path.glob("*.csv"), *path.glob("*.txt")] or list(path.glob("*.npz"))
         paths.sort(key=lambda file: (int("0" + "".join(filter(str.isdigit, file.stem))), file.name))
     if not paths or not path.exists():
-        raise ValueError(
+        raise InputError(
             f"There are no IHDP replications at {path}. Give an .npz or .csv file, or a folder of them."
         )
     studies = []
@@ -142,17 +143,17 @@ def read_ihdp(path: str | Path) -> list[Study]:
         try:
             studies += _read_ihdp_file(file)
         except (ValueError, KeyError, IndexError, BadZipFile) as error:
-            raise ValueError(f"{file} is not in a published IHDP layout: {error}.") from error
+            raise InputError(f"{file} is not in a published IHDP layout: {error}.") from error
     return studies
 
-# %% ../nbs/3_experiments/06-datasets.ipynb #6becb597
+# %% ../nbs/3_experiments/06-datasets.ipynb #a48ee595
 def load_acic2016(number: int) -> Study:
     """One of the ten ACIC 2016 sets in `causallib`, numbered from 1."""
     package = find_spec("causallib")
     if package is None or package.origin is None:
-        raise ValueError("ACIC 2016 ships with causallib. Install it with `pip install causallib`.")
+        raise InputError("ACIC 2016 ships with causallib. Install it with `pip install causallib`.")
     if number not in range(1, 11):
-        raise ValueError(f"There is no ACIC 2016 set {number}. Choose from 1 to 10.")
+        raise InputError(f"There is no ACIC 2016 set {number}. Choose from 1 to 10.")
     folder = Path(package.origin).parent / "datasets" / "data" / "acic_challenge_2016"
     draws = pd.read_csv(folder / f"zymu_{number}.csv")
     treated = draws["z"].to_numpy() == 1
@@ -165,21 +166,21 @@ def load_acic2016(number: int) -> Study:
         draws["mu1"].to_numpy(),
     )
 
-# %% ../nbs/3_experiments/06-datasets.ipynb #0937d057
+# %% ../nbs/3_experiments/06-datasets.ipynb #4f3b8a9b
 def _read_indexed(path: Path, index: str, columns: Sequence[str] = ()) -> pd.DataFrame:
     if not path.is_file():
-        raise ValueError(f"ACIC 2018 needs {path}, which is missing. Put the published file there.")
+        raise InputError(f"ACIC 2018 needs {path}, which is missing. Put the published file there.")
     table = pd.read_csv(path, dtype={index: str})
     if absent := [name for name in [index, *columns] if name not in table]:
-        raise ValueError(f"{path} lacks the columns {absent}. Use the published file.")
+        raise InputError(f"{path} lacks the columns {absent}. Use the published file.")
     if not table[index].is_unique:
-        raise ValueError(f"{path} repeats a {index}. Use the published file.")
+        raise InputError(f"{path} repeats a {index}. Use the published file.")
     return table.set_index(index)
 
 
 def _rows_for(table: pd.DataFrame, ids: pd.Index, name: str) -> pd.DataFrame:
     if len(absent := ids.difference(table.index)):
-        raise ValueError(
+        raise InputError(
             f"{name} lacks {len(absent):,} sample ids, such as {absent[0]}. Use files from one release."
         )
     return table.loc[ids].reset_index(drop=True)
@@ -202,7 +203,7 @@ def read_acic2018(
     )
     eligible = parameters[parameters["size"].isin(sizes)].sort_index()
     if eligible.empty:
-        raise ValueError(
+        raise InputError(
             f"The parameter table lists no set with {' or '.join(map(str, sizes))} rows. Use the full table."
         )
     studies = {}

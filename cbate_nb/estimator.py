@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['CBATE']
 
-# %% ../nbs/4_internals/package/01-estimator.ipynb #d98a07f8
+# %% ../nbs/4_internals/package/01-estimator.ipynb #2586c494
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -18,7 +18,7 @@ from sklearn.base import BaseEstimator
 
 from . import storage
 from ._base.arrays import Floats
-from ._base.messages import require_choice, require_number, warn_about
+from ._base.messages import InputError, require_choice, require_number, warn_about
 from ._base.output import write_atomically
 from .balance.overlap import rows_with_counterparts, trimming_note
 from .balance.weighting import Weighting, require_target_arm
@@ -35,14 +35,15 @@ from .steps import fit_record
 from cbate_nb.study.inputs import (
     MIN_ARM,
     as_column,
+    as_table,
     event_label,
     in_pandas,
     index_digest,
     require_aligned,
 )
-from .study.sample import Sample, read_all, sample_concerns
+from .study.sample import Sample, counts_as_weights, design_notes, read_all, sample_concerns
 
-# %% ../nbs/4_internals/package/01-estimator.ipynb #30f0732a
+# %% ../nbs/4_internals/package/01-estimator.ipynb #2fe02316
 def _check_settings(fit: "CBATE") -> None:
     require_choice("model", fit.model, ["nam", "mlp"])
     require_choice("estimand", fit.estimand, ["ate", "att", "atc"])
@@ -60,7 +61,7 @@ def _check_settings(fit: "CBATE") -> None:
         require_number("steps", fit.steps, 1, whole=True)
     if fit.hidden is not None:
         if np.ndim(fit.hidden) != 1 or not len(fit.hidden):
-            raise ValueError(
+            raise InputError(
                 f"hidden={fit.hidden!r} cannot be used. List each layer's width, as in (32, 32)."
             )
         for width in fit.hidden:
@@ -68,7 +69,7 @@ def _check_settings(fit: "CBATE") -> None:
     try:
         torch.zeros(1, device=fit.device).cpu()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        raise ValueError(
+        raise InputError(
             f"torch cannot use device={fit.device!r} here. Use 'cpu', or a device that you have."
         ) from error
 
@@ -77,7 +78,7 @@ def _trimmed(sample: Sample, kept: np.ndarray, min_arm: int) -> Sample:
     try:
         return sample.take(kept, min_arm)
     except ValueError as error:
-        raise ValueError(
+        raise InputError(
             f"Trimming leaves only {kept.sum():,} rows, because the arms hardly overlap. {error}"
         ) from error
 
@@ -90,15 +91,15 @@ def _seed(random_state: Any) -> int:
     require_number("random_state", random_state, 0, whole=True)
     return int(random_state) % 2**63
 
-# %% ../nbs/4_internals/package/01-estimator.ipynb #34169d0e
+# %% ../nbs/4_internals/package/01-estimator.ipynb #aa6c7f10
 _Value = TypeVar("_Value")
 
 
 class _Learned(Generic[_Value]):
     """An attribute of the estimator that lives in its record, under the same name without `_`."""
 
-    def __init__(self, two_arms: bool = False) -> None:
-        self.two_arms = two_arms
+    def __init__(self, two_arms: bool = False, by_row: bool = False) -> None:
+        self.two_arms, self.by_row = two_arms, by_row
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.field = name.removesuffix("_")
@@ -108,13 +109,14 @@ class _Learned(Generic[_Value]):
             return cast(_Value, self)
         if self.two_arms:
             record_of(fit).require_two_arms(f"{self.field}_")
-        return getattr(record_of(fit), self.field)
+        value = getattr(record_of(fit), self.field)
+        return cast(_Value, record_of(fit).by_row(value)) if self.by_row else value
 
     def __set__(self, fit: "CBATE", value: _Value) -> None:
         change: dict[str, Any] = {self.field: value}
         fit.record_ = replace(record_of(fit), **change)
 
-# %% ../nbs/4_internals/package/01-estimator.ipynb #cbb1ff01
+# %% ../nbs/4_internals/package/01-estimator.ipynb #bdb69bce
 class CBATE(BaseEstimator):
     """Covariate-balancing-aware estimation of an average treatment effect.
 
@@ -128,7 +130,8 @@ class CBATE(BaseEstimator):
         Solve the weights first, or use the paper's configuration and learn everything together.
     metric : {"auto", "learned", "standard"}
         "learned" refines the weights, using the outcomes, to balance what the outcome model missed.
-        "standard" keeps them outcome-free. "auto" is "learned" in staged training.
+        "standard" keeps them outcome-free. "auto" is "learned" in staged training, unless the
+        survey weights seem to be the counts of a table.
     trim : bool
         Leave out the rows that have poor overlap with another arm. The summary counts them.
     alpha : float
@@ -174,7 +177,7 @@ class CBATE(BaseEstimator):
         The estimate under each formula.
     weights_, design_weights_ : ndarray of shape (rows,)
         The weights that the estimate uses, and the outcome-free ones. `weighting_` has the first,
-        with the solver's duality gap for the second.
+        with the solver's duality gap for the second. A row's weight includes its survey weight and its frequency.
     kept_ : ndarray of bool
         Which of the given rows were used. Every other attribute has only those.
     epsilon_ : float
@@ -198,8 +201,8 @@ class CBATE(BaseEstimator):
     weighting_ = _Learned[Weighting]()
     ensemble_ = _Learned[Ensemble]()
     outcome_name_ = _Learned[str]()
-    outcome_ = _Learned[Floats]()
-    held_out_ = _Learned[Floats]()
+    outcome_ = _Learned[Floats](by_row=True)
+    held_out_ = _Learned[Floats](by_row=True)
     warnings_ = _Learned[list[str]]()
     notes_ = _Learned[list[str]]()
     source_ = _Learned[dict[str, str]]()
@@ -264,6 +267,8 @@ class CBATE(BaseEstimator):
         clusters: Any = None,
         sample_weight: Any = None,
         reference: object = None,
+        strata: Any = None,
+        frequency: Any = None,
     ) -> Self:
         """Estimate the effect of `treatment` on `outcome`.
 
@@ -283,11 +288,16 @@ class CBATE(BaseEstimator):
         event : optional
             The level of a two-level outcome to count, unless it is 1, True or yes.
         clusters : array-like of shape (rows,), optional
-            A label that is shared by rows which are not independent.
+            A label that is shared by rows which are not independent. To compare the arms within
+            clusters, include it in `X` as a category too.
         sample_weight : array-like of shape (rows,), optional
             Survey weights, on any scale.
         reference : optional
             The level that the others are compared with.
+        strata : array-like of shape (rows,), optional
+            The strata of a survey or a trial. Clusters may be numbered within them.
+        frequency : array-like of shape (rows,), optional
+            The number of people that each row stands for. The fit is that of the expanded table.
         """
         _check_settings(self)
         # A subclass may offer fewer arguments than it passes on.
@@ -306,12 +316,18 @@ class CBATE(BaseEstimator):
             reference=reference,
             clusters=clusters,
             sample_weight=sample_weight,
+            strata=strata,
+            frequency=frequency,
         )
         require_target_arm(sample, self.estimand, treated)
-        concerns = sample.encoder.concerns + warn_about(sample_concerns(sample, (name, y)))
-        notes = encoding_notes(sample.encoder)
-        label = event_label(as_column(outcome, "outcome", len(y)), event)
-        kept = None
+        index = as_table(X).index
+        if (tabulated := counts_as_weights(sample, y, sample_weight)) and self.metric == "auto":
+            settings["metric"] = "standard"  # The refinement needs rows that are independent draws.
+        concerns = warn_about(sample_concerns(sample, (name, y), index) + tabulated)
+        concerns = sample.encoder.concerns + concerns
+        notes = encoding_notes(sample.encoder) + design_notes(sample)
+        label = event_label(as_column(outcome, "outcome", len(index)), event)
+        kept, people = None, len(y)
         if self.trim:
             kept = rows_with_counterparts(sample, self.estimand)
             notes.append(trimming_note(sample, kept))
@@ -324,22 +340,23 @@ class CBATE(BaseEstimator):
             warnings=concerns + record.warnings,
             notes=notes,
             event=label,
-            kept=kept,
+            kept=kept if sample.frequency is None else sample.frequency > 0,
+            trimmed=people - len(y),
             row_labels=index_digest(X),
         )
         return self
 
     @property
     def weights_(self) -> Floats:
-        return self.weighting_.weights
+        return record_of(self).by_row(self.weighting_.weights, total=True)
 
     @property
     def design_weights_(self) -> Floats:
         record = record_of(self)
         if record.design_weights is not None:
-            return record.design_weights
+            return record.by_row(record.design_weights, total=True)
         if record.settings["training"] == "joint":
-            raise ValueError(
+            raise InputError(
                 "This model was saved in format 1, which did not store the weights before joint training. Refit it to get them."
             )
         return record.weights

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['fit_record']
 
-# %% ../nbs/4_internals/package/02-steps.ipynb #d98a07f8
+# %% ../nbs/4_internals/package/02-steps.ipynb #14f98e68
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -16,32 +16,31 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from ._base.arrays import Floats
-from ._base.messages import either, warn_about
+from ._base.messages import InputError, either, warn_about
 from ._base.output import versions
 from .balance.blocks import EXACT_ROWS
-from .balance.missed import missed_covariates
-from .balance.overlap import event_concerns, size_concerns
+from .balance.features import missed_covariates
+from .balance.overlap import cluster_concerns, event_concerns, size_concerns
 from .balance.programmes import energy_matrices
 from .balance.refine import Refinement, refine
 from .balance.weighting import Weighting, balance_sample
-from .effects.covariance import link_scores
 from .effects.formulas import arm_means, best_epsilon
-from .effects.record import Record
-from .effects.scores import gather_scores, means_among
+from .effects.record import FORMULAS_VERSION, Record
+from .effects.scores import Scores, gather_scores, means_among
 from .outcome.ensemble import RECIPES, Ensemble, train_ensemble
 from .outcome.joint import Joint
 from .outcome.knots import Design
 from .outcome.objective import Regularised, Staged
-from .outcome.pooling import pool_arms, supported_share, with_means
+from .outcome.pooling import link_scores, pool_arms, supported_share, with_means
 from .outcome.scale import OutcomeScale
-from .study.sample import Sample
+from .study.sample import Sample, nesting_hint
 
-# %% ../nbs/4_internals/package/02-steps.ipynb #50bc8eed
+# %% ../nbs/4_internals/package/02-steps.ipynb #3e3df5b0
 def _require_feasible(settings: Mapping[str, Any], sample: Sample) -> None:
     if sample.clusters is not None and (count := sample.count_groups()) < settings["members"]:
-        raise ValueError(
+        raise InputError(
             f"There are only {count} clusters, and each of the {settings['members']} held-out folds needs one. "
-            "Include more clusters, or check that it is the right column."
+            f"Include more clusters, or check that it is the right column.{nesting_hint(sample.strata is not None)}"
         )
     if settings["training"] != "joint":
         return
@@ -53,7 +52,7 @@ def _require_feasible(settings: Mapping[str, Any], sample: Sample) -> None:
         'its own weights, and not metric="learned"': settings["metric"] == "learned",
     }
     if unmet := [need for need, broken in needs.items() if broken]:
-        raise ValueError(f'Joint training needs {"; ".join(unmet)}. Use training="staged".')
+        raise InputError(f'Joint training needs {"; ".join(unmet)}. Use training="staged".')
 
 
 def _without_unweighted(sample: Sample, outcome: Floats) -> Floats:
@@ -67,11 +66,13 @@ def _without_unweighted(sample: Sample, outcome: Floats) -> Floats:
 
 
 def _late_concerns(
-    design: Weighting, used: Weighting, refinement: Refinement, outcome: Floats
+    design: Weighting, used: Weighting, refinement: Refinement, outcome: Floats, residuals: Floats
 ) -> list[str]:
     """The doubts that arise only once the outcome has been seen."""
     sample = design.sample
-    concerns = event_concerns(outcome, sample.treated)
+    weighted = sample.survey > 0
+    concerns = event_concerns(outcome[weighted], sample.treated[weighted])
+    concerns += cluster_concerns(sample, used.weights, residuals)
     if not size_concerns(sample.treated, design.weights, sample.arm_names):
         concerns += size_concerns(sample.treated, used.weights, sample.arm_names, least_share=0)
     warn_about(concerns)
@@ -83,7 +84,7 @@ def _late_concerns(
         warnings.warn(concerns[-1], ConvergenceWarning, stacklevel=4)
     return concerns
 
-# %% ../nbs/4_internals/package/02-steps.ipynb #6a9b3a40
+# %% ../nbs/4_internals/package/02-steps.ipynb #4ed4f189
 def _balance(settings: Mapping[str, Any], sample: Sample) -> Weighting:
     solving = ["three_way", "ridge", "solver", "n_jobs", "progress"]
     options = {name: settings[name] for name in solving}
@@ -125,11 +126,13 @@ def _model(settings: Mapping[str, Any], design: Weighting, outcome: Floats) -> _
     terms = {name: settings[name] for name in ["alpha", "beta", "weighted_loss"]}
     data = (points, treated, outcome, scale)
     objective = Regularised(network, *data, recipe.penalty, weights=weights, survey=survey, **terms)
-    running = (settings["device"], settings["progress"], sample.clusters)
-    ensemble, folds = train_ensemble(objective, scale, recipe.schedule, seed, *running)
+    running = (seed, settings["device"], settings["progress"])
+    ensemble, folds = train_ensemble(
+        objective, scale, recipe.schedule, *running, design=sample.design
+    )
     return _Model(objective, ensemble, folds, ensemble.links(points))
 
-# %% ../nbs/4_internals/package/02-steps.ipynb #c74ef71f
+# %% ../nbs/4_internals/package/02-steps.ipynb #e2fbbedc
 def _chosen_weights(
     settings: Mapping[str, Any], design: Weighting, model: _Model, refined: Weighting
 ) -> Weighting:
@@ -162,6 +165,15 @@ def _combine(
     return means, epsilon
 
 
+def _standard_errors(scores: Scores, used: Weighting) -> tuple[float, float]:
+    """The population's and the sample's, for the second arm against the first."""
+    errors = means_among(scores, used, arms=[1, 0])
+    population, sample = (
+        float(np.sqrt([1, -1] @ each @ [1, -1])) for each in (errors.population, errors.sample)
+    )
+    return population, min(sample, population)  # With strata, noise could put them out of order.
+
+
 def _predictor(
     settings: Mapping[str, Any],
     model: _Model,
@@ -180,7 +192,7 @@ def _predictor(
         ensemble = pool_arms(ensemble, model.links, sample.treated, factor)
     return with_means(ensemble, sample.points, target, means)
 
-# %% ../nbs/4_internals/package/02-steps.ipynb #35728010
+# %% ../nbs/4_internals/package/02-steps.ipynb #dc7840d9
 def fit_record(
     settings: dict[str, Any], sample: Sample, outcome_name: str, outcome: Floats
 ) -> Record:
@@ -207,7 +219,7 @@ def fit_record(
     members = model.ensemble.scale.to_outcome(model.links)
     scores = gather_scores(means[formula], used, refinement, y, members)
 
-    errors = means_among(scores, used, arms=[1, 0])
+    stderr, sample_stderr = _standard_errors(scores, used)
     estimates = {name: float(mean[1] - mean[0]) for name, mean in means.items()}
     return Record(
         settings=settings,
@@ -221,13 +233,14 @@ def fit_record(
         formula=formula,
         estimate=estimates[formula],
         estimates=estimates,
-        stderr=float(np.sqrt([1, -1] @ errors.population @ [1, -1])),
-        sample_stderr=float(np.sqrt([1, -1] @ errors.sample @ [1, -1])),
-        warnings=design.concerns + _late_concerns(design, used, refinement, y),
+        stderr=stderr,
+        sample_stderr=sample_stderr,
+        warnings=design.concerns + _late_concerns(design, used, refinement, y, residuals),
         notes=[],
         source={},
         versions=versions(),
         design_weights=design.weights,
         scores=scores,
         missed=missed_covariates(sample, residuals, refinement.pattern),
+        formulas_version=FORMULAS_VERSION,
     )

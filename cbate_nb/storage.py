@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['FORMAT_VERSION', 'save', 'load', 'unpickled']
 
-# %% ../nbs/4_internals/package/03-storage.ipynb #d98a07f8
+# %% ../nbs/4_internals/package/03-storage.ipynb #c96915f9
 import io
 import json
 from collections.abc import Callable
@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
+from ._base.messages import InputError
 from ._base.output import write_atomically
 from .balance.weighting import Weighting
 from .effects.record import Fitted, Record, record_of
@@ -69,7 +70,7 @@ def save(fit: Fitted, path: str | Path) -> None:
     np.savez_compressed(content, **arrays)
     write_atomically(path, content.getvalue())
 
-# %% ../nbs/4_internals/package/03-storage.ipynb #14c59218
+# %% ../nbs/4_internals/package/03-storage.ipynb #d2ef2506
 def _read_header(content: bytes) -> dict[str, Any]:
     with np.load(io.BytesIO(content), allow_pickle=False) as archive:
 
@@ -126,10 +127,10 @@ def load(path: str | Path, estimator: Callable[..., _Estimator]) -> _Estimator:
             vars(fit)["record_"] = record
             return fit
     except Exception as error:  # Damage can surface in zip, zlib, json, NumPy or torch.
-        raise ValueError(
+        raise InputError(
             f"{path} is damaged, or is not a saved CBATE model. Restore it from a backup, or refit."
         ) from error
-    raise ValueError(
+    raise InputError(
         f"{path} was saved by a newer version, in format {header['version']}; this one reads up to "
         f"format {FORMAT_VERSION}. Upgrade cbate_nb to open it."
     )

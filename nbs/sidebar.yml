@@ -60,6 +60,7 @@ website:
             contents:
               - 4_internals/study/01-files.ipynb
               - 4_internals/study/02-formats.ipynb
+              - 4_internals/study/02-types.ipynb
               - 4_internals/study/03-cleaning.ipynb
               - 4_internals/study/04-filters.ipynb
               - 4_internals/study/05-inputs.ipynb
@@ -67,6 +68,7 @@ website:
               - 4_internals/study/07-wild.ipynb
               - 4_internals/study/08-suspects.ipynb
               - 4_internals/study/09-leaks.ipynb
+              - 4_internals/study/10-design.ipynb
               - 4_internals/study/11-sample.ipynb
           - section: Balance
             contents:
@@ -81,7 +83,6 @@ website:
               - 4_internals/balance/09-coordinates.ipynb
               - 4_internals/balance/10-metric.ipynb
               - 4_internals/balance/11-features.ipynb
-              - 4_internals/balance/12-refinement.ipynb
           - section: Outcome
             contents:
               - 4_internals/outcome/01-layers.ipynb
@@ -96,7 +97,6 @@ website:
           - section: Effects
             contents:
               - 4_internals/effects/01-record.ipynb
-              - 4_internals/effects/02-errors.ipynb
               - 4_internals/effects/03-contrasts.ipynb
               - 4_internals/effects/04-subgroups.ipynb
               - 4_internals/effects/05-heterogeneity.ipynb

@@ -242,3 +242,33 @@ def test_a_format_1_model_says_to_refit(ask):
     fit = CBATE.load(Path(__file__).parent / "saved" / "format-1-nam.cbate")
     with pytest.raises(ValueError, match="Refit"):
         getattr(fit, ask)()
+
+
+def test_a_test_with_no_estimates_has_no_p_value(trial):
+    X = trial[["x"]].assign(rare=trial.index < 3)
+    fit = CBATE(steps=15).fit(X, trial["a"], trial["y"], clusters=trial["school"])
+    with pytest.warns(DataWarning) as caught:
+        summary = fit.summary(by=trial["school"] // 2)
+    assert "cannot be compared" in str(caught[-1].message)
+    assert {row["p_difference"] for row in summary.subgroups.values()} == {None}
+    assert summary.heterogeneity["rare"]["p_value"] is None and summary.heterogeneity_p > 0
+    assert "no test is possible" in render(fit)
+
+
+def test_arms_outside_a_comparison_leave_its_robustness_alone():
+    rng = np.random.default_rng(0)
+    X, arm = rng.normal(size=(1200, 2)), rng.integers(0, 4, 1200)
+    outcome = X[:, 0] + 0.4 * (arm == 1) + rng.normal(size=1200)
+    # With unit noise and two equal arms, the bound's scale is the root of 1/0.5 + 1/0.5.
+    scale = CBATE().fit(X, arm, outcome, reference=0).robustness(arm=1).scale
+    assert scale == pytest.approx(2, rel=0.1)
+
+
+@pytest.mark.parametrize("risk", [0.05, 0.6])
+def test_one_stray_outcome_hardly_moves_the_e_value(trial, risk):
+    events = 1.0 * (np.random.default_rng(0).random(800) < risk * (1 + trial["a"] / 2))
+    counts = events.mask(trial.index == events.idxmax(), 2)
+    two, three = (
+        CBATE(steps=15).fit(trial[["x"]], trial["a"], y).sensitivity() for y in (events, counts)
+    )
+    assert three.e_value == pytest.approx(two.e_value, rel=0.1) and not three.approximate

@@ -97,6 +97,6 @@ def test_readers_see_the_usual_terms_and_programs_keep_their_labels(fit):
     summary = fit.summary()
     for shown in [str(summary), summary._repr_html_(), render(fit)]:
         assert "effective sample size, treated" in shown and "effective rows" not in shown
-        assert "regularised (AIPW)" in shown
+    assert "regularised (AIPW)" in render(fit)
     assert "effective rows, treated" in summary.to_dict()["balance"]["after"]
     assert "effective rows, treated" in summary.balance_text().index

@@ -1,4 +1,4 @@
-"""Ordinary studies that are unlike the benchmarks. Each is checked against its truth or a textbook method."""
+"""Ordinary studies unlike the benchmarks, each checked against its truth or a textbook method."""
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ def noise_of(study):
 
 @pytest.fixture(scope="module", params=[weak_confounders, lambda seed: product_design(500, seed)])
 def mirrored(request):
-    """Studies, each with a fit to its own outcomes and a fit with the sign of its noise reversed."""
+    """Studies, each fitted to its own outcomes, and again with the sign of its noise reversed."""
     studies = [request.param(seed=seed) for seed in range(4)]
     return [
         (
@@ -139,5 +139,5 @@ def test_a_few_real_outliers_in_one_arm_are_adjusted_for(outliers):
         X[:outliers, 0], treated[:outliers] = rng.uniform(25, 35, outliers), True
         fit = CBATE().fit(X, treated, X[:, 0] + treated + noise)
         errors.append(fit.estimate_ - 1 - contrast(fit) @ noise)
-    # Winsorising alone would leave about 0.25. No control has such values, so some bias must remain.
+    # Winsorising alone would leave about 0.25. No control has such values, so some bias remains.
     assert abs(np.mean(errors)) < 0.15

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['require_writable', 'write_atomically', 'versions', 'environment']
 
-# %% ../../nbs/4_internals/base/04-output.ipynb #d98a07f8
+# %% ../../nbs/4_internals/base/04-output.ipynb #1d216f53
 import os
 import platform
 from contextlib import suppress
@@ -15,15 +15,16 @@ from typing import Any
 from uuid import uuid4
 
 from .. import __version__
+from .messages import InputError
 
-# %% ../../nbs/4_internals/base/04-output.ipynb #3322f736
+# %% ../../nbs/4_internals/base/04-output.ipynb #a38a9e12
 def require_writable(path: str | Path) -> Path:
     """The file that `path` leads to, if it could be written."""
     path = Path(path).expanduser()
     if path.exists() and not path.is_file():
-        raise ValueError(f"{path} is not an ordinary file. Give the name of a file to write.")
+        raise InputError(f"{path} is not an ordinary file. Give the name of a file to write.")
     if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise ValueError(
+        raise InputError(
             f"The folder {path.parent} is missing or read-only. Create it, or choose another."
         )
     return path.resolve()

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['EXACT_ROWS', 'BLOCK_ROWS', 'require_memory', 'block_weights']
 
-# %% ../../nbs/4_internals/balance/04-blocks.ipynb #d98a07f8
+# %% ../../nbs/4_internals/balance/04-blocks.ipynb #8f66333b
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -14,7 +14,8 @@ import numpy as np
 from tqdm import tqdm
 
 from .._base.arrays import Floats
-from .._base.threads import one_blas_thread
+from .._base.messages import InputError
+from .._base.threads import as_they_finish, one_blas_thread
 from .distances import distance_product, sliced_energy
 from .programmes import BalancingWeights, programmes, solve_arms, target_rows
 from .solver import Solution, free_memory
@@ -24,7 +25,7 @@ from .tilt import Landmarks, tilt
 EXACT_ROWS = 20_000  # Beyond this, the dense matrix needs gigabytes.
 BLOCK_ROWS = 2_000  # Larger blocks balance better, and cost more for each row.
 
-# %% ../../nbs/4_internals/balance/04-blocks.ipynb #cf28cb0f
+# %% ../../nbs/4_internals/balance/04-blocks.ipynb #71a24bf1
 _MATRIX_BYTES = 4.2  # For each entry in single precision, with the solver's workspace.
 
 
@@ -33,7 +34,7 @@ def require_memory(arms: Sequence[int], remedy: str) -> None:
     needed = _MATRIX_BYTES * max(arms) ** 2
     available = free_memory()
     if needed > available:
-        raise ValueError(
+        raise InputError(
             f"Exact weights for {max(arms):,} rows need {needed / 1e9:,.1f} GB of memory, "
             f"and {available / 1e9:,.1f} GB is free. {remedy}"
         )
@@ -63,7 +64,7 @@ def _solve_block(
             points, mean_distances(points, share) - within / 2, arms, ridge, tolerance, max_iter
         )
 
-# %% ../../nbs/4_internals/balance/04-blocks.ipynb #8ee00b43
+# %% ../../nbs/4_internals/balance/04-blocks.ipynb #78133698
 _LEAST_ARM = 10  # Rows of each arm in a three-way block. Fewer could not be balanced.
 
 
@@ -73,7 +74,7 @@ def _deal(
     """Each block's rows in each arm, with its share of the `target` mask."""
     count = -(-sum(map(len, arms)) // BLOCK_ROWS)
     if len(arms) > 1 and min(map(len, arms)) < _LEAST_ARM * count:
-        raise ValueError(
+        raise InputError(
             "One arm is too small for three-way balance in blocks. Use three_way=False."
         )
     others = rng.permutation(np.setdiff1d(np.flatnonzero(target), np.concatenate(arms)))
@@ -120,7 +121,7 @@ def block_weights(
             for own, share in blocks
         )
         results = tqdm(
-            joblib.Parallel(n_jobs, return_as="generator")(tasks),
+            as_they_finish(tasks, n_jobs),
             "Balancing",
             len(blocks),
             leave=False,

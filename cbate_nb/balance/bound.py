@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['roughness', 'BoundTerms', 'bound_terms']
 
-# %% ../../nbs/1_method/04-bound.ipynb #d98a07f8
+# %% ../../nbs/1_method/04-bound.ipynb #8be98069
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,14 +13,15 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.spatial.distance import cdist
 
 from .._base.arrays import Floats
+from .._base.messages import InputError
 from .energy import energy_distance
 
-# %% ../../nbs/1_method/04-bound.ipynb #80e3ad14
+# %% ../../nbs/1_method/04-bound.ipynb #d17062af
 def roughness(points: Floats, values: Floats) -> Floats:
     """The smallest RKHS seminorm of a function through each column of `values` at `points`."""
     distinct, first, copy_of = np.unique(points, axis=0, return_index=True, return_inverse=True)
     if not np.allclose(values, values[first][copy_of.ravel()]):
-        raise ValueError("Identical rows have different values. Pass a function of the covariates.")
+        raise InputError("Identical rows have different values. Pass a function of the covariates.")
     distances = cdist(distinct, distinct)
     # The energy kernel, with the first row as the origin.
     kernel = distances[1:, :1] + distances[:1, 1:] - distances[1:, 1:]
@@ -48,7 +49,7 @@ class BoundTerms:
         """Theorem 1's bound on `effect_loss`."""
         return float(2 * np.sum(self.factual_loss + self.roughness * np.sqrt(self.energy)))
 
-# %% ../../nbs/1_method/04-bound.ipynb #4a09ef6a
+# %% ../../nbs/1_method/04-bound.ipynb #40447570
 def bound_terms(
     points: Floats,
     treated: np.ndarray,
@@ -60,7 +61,7 @@ def bound_terms(
     points, treated = np.asarray(points, dtype=float), np.asarray(treated, dtype=bool)
     errors = np.asarray(predictions) - np.asarray(truth)
     if errors.shape != (len(points), 2):
-        raise ValueError(
+        raise InputError(
             f"Give predictions and truth of shape ({len(points)}, 2), not {errors.shape}."
         )
     losses, arms = errors**2, np.stack([~treated, treated])

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DistanceStrips', 'distance_tiles', 'distance_product', 'sliced_energy', 'as_points', 'as_masses']
 
-# %% ../../nbs/4_internals/balance/01-distances.ipynb #d98a07f8
+# %% ../../nbs/4_internals/balance/01-distances.ipynb #d01cfabb
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.special import poch
 
 from .._base.arrays import Floats
+from .._base.messages import InputError
 from .._base.threads import thread_map
 
 # %% ../../nbs/4_internals/balance/01-distances.ipynb #4a2e7cd9
@@ -99,29 +100,29 @@ def sliced_energy(points: Floats, signed: Floats, directions: int = 64) -> Float
         integrals.append(np.diff(line[order]) @ signed.take(order[:-1], axis=0).cumsum(axis=0) ** 2)
     return 2 * np.sqrt(np.pi) * poch(dimensions / 2, 0.5) * np.mean(integrals, axis=0)
 
-# %% ../../nbs/4_internals/balance/01-distances.ipynb #3dce6bd7
+# %% ../../nbs/4_internals/balance/01-distances.ipynb #c469c952
 def as_points(values: ArrayLike, name: str) -> Floats:
     try:
         points = np.asarray(values, dtype=float)
     except (TypeError, ValueError) as error:
-        raise ValueError(
+        raise InputError(
             f"{name} must hold only numbers. Encode its text columns first."
         ) from error
     if points.ndim not in (1, 2) or points.size == 0:
-        raise ValueError(
+        raise InputError(
             f"{name} has shape {points.shape}. Pass one row per point, and at least one."
         )
     if not np.isfinite(points).all():
-        raise ValueError(f"{name} has missing or infinite values. Fill or remove them.")
+        raise InputError(f"{name} has missing or infinite values. Fill or remove them.")
     return points.reshape(len(points), -1)
 
 
 def as_masses(weights: ArrayLike | None, size: int, name: str) -> Floats:
     masses = np.ones(size) if weights is None else np.asarray(weights, dtype=float)
     if masses.shape != (size,):
-        raise ValueError(
+        raise InputError(
             f"{name} has shape {masses.shape}. Pass one weight for each of {size} rows."
         )
     if not np.isfinite(masses).all() or masses.min() < 0 or masses.sum() == 0:
-        raise ValueError(f"{name} must be finite, non-negative and not all zero.")
+        raise InputError(f"{name} must be finite, non-negative and not all zero.")
     return masses / masses.sum()

@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['energy_distance']
 
-# %% ../../nbs/1_method/03-energy.ipynb #d98a07f8
+# %% ../../nbs/1_method/03-energy.ipynb #30c84f11
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._base.messages import InputError
 from .distances import as_masses, as_points, distance_product
 
-# %% ../../nbs/1_method/03-energy.ipynb #0ea73d0f
+# %% ../../nbs/1_method/03-energy.ipynb #c48b4c94
 def energy_distance(
     x: ArrayLike,
     y: ArrayLike,
@@ -29,7 +30,7 @@ def energy_distance(
     """
     first, second = as_points(x, "x"), as_points(y, "y")
     if first.shape[1] != second.shape[1]:
-        raise ValueError(
+        raise InputError(
             f"x has {first.shape[1]} columns and y has {second.shape[1]}. Give both the same columns."
         )
     signed = np.concatenate(

@@ -4,24 +4,27 @@
 
 # %% auto #0
 __all__ = ['scarce_rows', 'share_of_any', 'unsupported_share', 'size_concerns', 'overlap_concerns', 'category_concerns',
-           'rows_with_counterparts', 'trimming_note', 'event_concerns']
+           'rows_with_counterparts', 'trimming_note', 'event_concerns', 'cluster_concerns']
 
-# %% ../../nbs/4_internals/balance/06-overlap.ipynb #d98a07f8
+# %% ../../nbs/4_internals/balance/06-overlap.ipynb #e2033582
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
+from scipy import stats
 from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import StratifiedKFold, cross_val_predict
+from sklearn.model_selection import PredefinedSplit, StratifiedKFold, cross_val_predict
 
 from .._base.arrays import Floats, arm_masks
 from .._base.messages import either, listed
 from .._base.threads import one_blas_thread
-from .programmes import reweighted_arms, target_rows
+from .programmes import reweighted_arms, target_masses, target_rows
 from .weights import arm_masses, effective_sample_size
 from ..study.covariates import FAR_SIDES, Feature
-from ..study.sample import Sample
+from ..study.design import SamplingDesign
+from ..study.sample import MOSTLY, Sample
 
-# %% ../../nbs/4_internals/balance/06-overlap.ipynb #001de863
+# %% ../../nbs/4_internals/balance/06-overlap.ipynb #5858391a
 # Each threshold trades missed problems against false alarms.
 _SCARCE = 0.05  # An arm's density at a row, as a share of the whole sample's.
 _TRIMMED = 0.1  # Trimming cuts deeper, so that what it leaves is clear of the warning.
@@ -38,59 +41,95 @@ _LEAST_EXPECTED = (
 )
 _LEAST_CATEGORY = 0.01  # A smaller share of the target can hardly move the estimate.
 _LEAST_EVENTS = 10
+_FALSE_ALARMS = 0.01  # For one sign, over all the covariates, in a randomised study.
+_FOLDS = 3
 _SAMPLED_ROWS = 5000  # From each arm. More would sharpen the share a little, and slow large fits.
 
 
-def _relative_density(points: Floats, arm: np.ndarray, rows: np.ndarray) -> Floats:
+def _standard_error(
+    values: Floats, signed: Floats, design: SamplingDesign, rows: Any = slice(None)
+) -> float:
+    """How much the difference `signed @ values` would vary if the treatment were randomised."""
+    centred = values - np.average(values, weights=np.abs(signed))
+    return float(np.linalg.norm(design.sums((signed * centred)[:, None], rows)))
+
+
+def _folds(arm: np.ndarray, sampled: np.ndarray, design: SamplingDesign) -> Any:
+    if design.clusters is None:
+        return StratifiedKFold(min(_FOLDS, np.bincount(arm[sampled]).min()))
+    folds = design.turns(arm, np.random.default_rng(0))[sampled] % _FOLDS
+    # Clusters that hold most of an arm between them cannot all be held out at once.
+    trainable = all(len(np.unique(arm[sampled][folds != fold])) > 1 for fold in range(_FOLDS))
+    return PredefinedSplit(folds) if trainable else StratifiedKFold(2)
+
+
+def _relative_density(
+    points: Floats, arm: np.ndarray, rows: np.ndarray, design: SamplingDesign
+) -> Floats:
     """The densities at `rows` of the rest and of the mask `arm`, relative to the whole sample's."""
-    rng = np.random.default_rng(0)
-    sampled = np.concatenate(
-        [rng.permutation(np.flatnonzero(arm == side))[:_SAMPLED_ROWS] for side in (0, 1)]
-    )
+    rng, survey = np.random.default_rng(0), design.survey
+    sides = [
+        rng.permutation(np.flatnonzero((arm == side) & (survey > 0)))[:_SAMPLED_ROWS]
+        for side in (0, 1)
+    ]
+    sampled, labels = np.concatenate(sides), arm[np.concatenate(sides)]
+    masses = np.concatenate([survey[side] / survey[side].sum() for side in sides])
+    balanced = {"sample_weight": masses * len(sampled) / 2}
 
     def terms(chosen: np.ndarray) -> Floats:
         x = points[chosen].astype(np.float32).clip(-5, 5)
         return np.hstack([x, x**2 / 2])
 
-    model = LogisticRegression(C=0.1, class_weight="balanced", tol=1e-3, max_iter=1000)
-    folds = StratifiedKFold(min(3, np.bincount(arm).min()))
+    model = LogisticRegression(C=0.1, tol=1e-3, max_iter=1000)
     scores = np.empty(len(points))
     others = np.setdiff1d(rows, sampled)
     with one_blas_thread:
         scores[sampled] = cross_val_predict(
-            model, terms(sampled), arm[sampled], cv=folds, method="decision_function"
+            model,
+            terms(sampled),
+            labels,
+            cv=_folds(arm, sampled, design),
+            params=balanced,
+            method="decision_function",
         )
-        calibrated = LogisticRegression(C=100, class_weight="balanced").fit(
-            scores[sampled, None], arm[sampled]
-        )
+        signed = np.where(labels, masses, -masses)
+        chance = _standard_error(scores[sampled], signed, design, sampled)
+        if signed @ scores[sampled] <= stats.norm.isf(_FALSE_ALARMS) * chance:
+            return np.ones((len(rows), 2))
+        calibrated = LogisticRegression(C=100).fit(scores[sampled, None], labels, **balanced)
         if len(others):
-            scores[others] = model.fit(terms(sampled), arm[sampled]).decision_function(
+            scores[others] = model.fit(terms(sampled), labels, **balanced).decision_function(
                 terms(others)
             )
     # With balanced classes these are proportional to the densities of the rest and of the arm.
     densities = calibrated.predict_proba(scores[rows, None])
-    return densities / (densities @ [1 - arm.mean(), arm.mean()])[:, None]
+    share = np.average(arm, weights=survey)
+    return densities / (densities @ [1 - share, share])[:, None]
 
 
 def _densities(
-    points: Floats, treated: np.ndarray, estimand: str, rows: np.ndarray
+    points: Floats, treated: np.ndarray, estimand: str, rows: np.ndarray, design: SamplingDesign
 ) -> dict[int, Floats]:
     """The relative density at `rows` of each arm that the estimand reweights."""
     needed = reweighted_arms(treated, estimand)
     if treated.max() == 1:
-        both = _relative_density(points, treated == 1, rows)
+        both = _relative_density(points, treated == 1, rows, design)
         return {arm: both[:, arm] for arm in needed}
-    return {arm: _relative_density(points, treated == arm, rows)[:, 1] for arm in needed}
+    return {arm: _relative_density(points, treated == arm, rows, design)[:, 1] for arm in needed}
 
 
-def scarce_rows(points: Floats, treated: np.ndarray, estimand: str) -> dict[int, np.ndarray]:
-    """For each reweighted arm, whether it is nearly absent at each of a sample of the target rows."""
+def scarce_rows(
+    points: Floats, treated: np.ndarray, estimand: str, design: SamplingDesign | None = None
+) -> dict[int, np.ndarray]:
+    """For each reweighted arm, whether it is nearly absent at each of a sample of the target's people."""
+    design = design or SamplingDesign(len(treated))
     target = np.flatnonzero(target_rows(treated, estimand))
     rows = np.random.default_rng(0).permutation(target)[: 2 * _SAMPLED_ROWS]
-    return {
-        arm: density < _SCARCE
-        for arm, density in _densities(points, treated, estimand, rows).items()
-    }
+    if design.sample_weight is not None:
+        steps = (np.arange(2 * _SAMPLED_ROWS) + 0.5) / (2 * _SAMPLED_ROWS)
+        rows = np.searchsorted(target_masses(treated, estimand, design.survey).cumsum(), steps)
+    densities = _densities(points, treated, estimand, rows, design)
+    return {arm: density < _SCARCE for arm, density in densities.items()}
 
 
 def share_of_any(scarce: dict[int, np.ndarray]) -> float:
@@ -102,7 +141,7 @@ def unsupported_share(points: Floats, treated: np.ndarray, estimand: str) -> flo
     """The share of target rows for which an arm that the estimand needs is nearly absent."""
     return share_of_any(scarce_rows(points, treated, estimand))
 
-# %% ../../nbs/4_internals/balance/06-overlap.ipynb #51dadb2a
+# %% ../../nbs/4_internals/balance/06-overlap.ipynb #e271df9f
 def _remedy() -> str:
     restrict = either(
         "Trim those rows with `CBATE(trim=True)`, select the rows where both treatments occur",
@@ -119,9 +158,10 @@ def size_concerns(
 ) -> list[str]:
     """A sentence for each arm whose weights rest on a few rows."""
     concerns = []
+    least = min(_LEAST_EFFECTIVE_SIZE, len(treated) / len(names) / 2)
     for name, arm in zip(names, arm_masks(treated), strict=True):
         size = effective_sample_size(weights[arm])
-        if size < max(_LEAST_EFFECTIVE_SIZE, least_share * arm.sum()):
+        if size < max(least, least_share * arm.sum()):
             concerns.append(
                 f"Small effective sample size: after weighting, the {arm.sum():,} {name} rows are only as informative as {size:.0f} equally weighted ones. "
                 "The estimate depends on a few rows, and the interval may be too narrow. "
@@ -131,25 +171,35 @@ def size_concerns(
 
 
 def _imbalance_concerns(
-    points: Floats, labels: Sequence[str], masses: Floats, names: Sequence[str]
+    points: Floats,
+    labels: Sequence[str],
+    treated: np.ndarray,
+    weights: Floats,
+    names: Sequence[str],
+    design: SamplingDesign,
 ) -> list[str]:
+    masses, before = arm_masses(weights, treated), arm_masses(design.survey, treated)
     means = masses.astype(points.dtype) @ points
     differences = np.ptp(means, axis=0)
-    column = int(differences.argmax())
-    if differences[column] > _MOST_IMBALANCE:
+    by_chance = stats.norm.isf(_FALSE_ALARMS / 2 / points.shape[1])
+    for column in np.argsort(-differences)[: np.sum(differences > _MOST_IMBALANCE)]:
         lowest, highest = int(means[:, column].argmin()), int(means[:, column].argmax())
-        arms = "the arms" if len(names) == 2 else f"{names[lowest]} and {names[highest]}"
-        return [
-            f"Poor overlap: after weighting, {arms} still differ by {differences[column]:.2f} standard "
-            f"deviations in {labels[column]!r}, so the estimate rests on extrapolation. {_remedy()}"
-        ]
+        error = _standard_error(points[:, column], before[highest] - before[lowest], design)
+        if differences[column] > by_chance * error:
+            arms = "the arms" if len(names) == 2 else f"{names[lowest]} and {names[highest]}"
+            return [
+                f"Poor overlap: after weighting, {arms} still differ by {differences[column]:.2f} standard "
+                f"deviations in {labels[column]!r}, so the estimate rests on extrapolation. {_remedy()}"
+            ]
     chance = _KS_BY_CHANCE * np.sqrt(2 * np.square(masses).sum(axis=1).max())
     uneven = []
     for label, values in zip(labels, points.T, strict=True):
         ranks = np.unique(values, return_inverse=True)[1]
-        functions = [np.bincount(ranks, arm).cumsum() for arm in masses]
-        if np.ptp(functions, axis=0).max() > max(_MOST_KS, chance):
-            uneven.append(label)
+        distance = np.ptp([np.bincount(ranks, arm).cumsum() for arm in masses], axis=0).max()
+        if distance > max(_MOST_KS, chance):
+            # A covariate that varies mostly between clusters is measured on fewer units.
+            design_effect = np.max(np.bincount(treated) / design.worth(values, treated.astype(int)))
+            uneven += [label] if distance > chance * np.sqrt(design_effect) else []
     if not uneven:
         return []
     return [
@@ -166,9 +216,11 @@ def overlap_concerns(
     estimand: str,
     names: Sequence[str] = ("control", "treated"),
     scarce: dict[int, np.ndarray] | None = None,
+    design: SamplingDesign | None = None,
 ) -> list[str]:
     """A sentence for each sign that the arms, called `names`, cannot be compared."""
-    scarce = scarce or scarce_rows(points, treated, estimand)
+    design = design or SamplingDesign(len(treated))
+    scarce = scarce or scarce_rows(points, treated, estimand, design)
     if len(names) == 2:
         shares = {"the other arm": share_of_any(scarce)}
     else:
@@ -180,9 +232,9 @@ def overlap_concerns(
         if share > _MOST_UNSUPPORTED
     ]
     concerns += size_concerns(treated, weights, names)
-    return concerns + _imbalance_concerns(points, labels, arm_masses(weights, treated), names)
+    return concerns + _imbalance_concerns(points, labels, treated, weights, names, design)
 
-# %% ../../nbs/4_internals/balance/06-overlap.ipynb #69a68540
+# %% ../../nbs/4_internals/balance/06-overlap.ipynb #f1d9c232
 def _category_name(feature: Feature, level: float) -> str:
     if feature.parent is not None:
         return (
@@ -194,47 +246,71 @@ def _category_name(feature: Feature, level: float) -> str:
     return f"{feature.name} = {label}"
 
 
+def _regions(
+    feature: Feature, values: Floats, own: np.ndarray
+) -> Iterator[tuple[str, np.ndarray, bool]]:
+    """Yield each part of a covariate's values that the rows `own` lack: its name, its rows, and whether it is a range."""
+    if feature.parent is not None:
+        values = np.sign(values)
+    elif feature.continuous:
+        if len(seen := values[own & ~np.isnan(values)]):
+            yield f"{feature.name} below {seen.min():.6g}", values < seen.min(), True
+            yield f"{feature.name} above {seen.max():.6g}", values > seen.max(), True
+        values = np.where(np.isnan(values), np.nan, 0)
+    levels, codes = np.unique(values, return_inverse=True)
+    for level in np.flatnonzero(np.bincount(codes, own) == 0):
+        yield _category_name(feature, levels[level]), codes == level, False
+
+
 def _lacking(sample: Sample, estimand: str) -> Iterator[tuple[str, int, np.ndarray]]:
-    """Yield each category that a reweighted arm lacks, the arm, and a mask of the category's rows."""
-    target = target_rows(sample.treated, estimand)
-    masks = sample.arm_masks
-    for feature, values in zip(sample.encoder.features, sample.values.T, strict=True):
-        if feature.parent is not None:
-            values = np.sign(values)
-        elif feature.continuous:
-            values = np.where(np.isnan(values), np.nan, 0)
-        levels, codes = np.unique(values, return_inverse=True)
-        expected = np.bincount(codes)
-        common = np.bincount(codes, target) > _LEAST_CATEGORY * target.sum()
-        for arm in reweighted_arms(sample.treated, estimand):
-            absent = np.bincount(codes, masks[arm]) == 0
-            for level in np.flatnonzero(
-                absent & common & (expected * masks[arm].mean() >= _LEAST_EXPECTED)
-            ):
-                yield _category_name(feature, levels[level]), arm, codes == level
+    """Yield each category or range that a reweighted arm lacks, the arm, and a mask of its rows."""
+    design, features = sample.design, sample.encoder.features
+    target = target_masses(sample.treated, estimand, design.survey)
+    # Every covariate has two ends, and so two chances to raise a false alarm.
+    least_in_range = _LEAST_EXPECTED + np.log(2 * len(features))
+    for arm in reweighted_arms(sample.treated, estimand):
+        own = (sample.treated == arm) & (design.survey > 0)
+        for feature, values in zip(features, sample.values.T, strict=True):
+            for name, rows, is_range in _regions(feature, values, own):
+                share, least = (
+                    (_MOST_UNSUPPORTED, least_in_range)
+                    if is_range
+                    else (_LEAST_CATEGORY, _LEAST_EXPECTED)
+                )
+                if target @ rows > share and design.worth(own, 1 * rows)[1] * own.mean() >= least:
+                    yield name, arm, rows
 
 
 def category_concerns(sample: Sample, estimand: str) -> list[str]:
-    """A sentence for each arm that has no rows in some of the target's categories."""
+    """A sentence for each arm that has no rows in some of the target's categories or ranges."""
     found: dict[int, dict[str, np.ndarray]] = {}
     for category, arm, rows in _lacking(sample, estimand):
         found.setdefault(arm, {})[category] = rows
-    return [
-        f"Poor overlap: there are no {sample.arm_names[arm]} rows with {listed(categories)} "
-        f"({np.any(list(categories.values()), axis=0).sum():,} rows), so the effect there is extrapolated. {_remedy()}"
-        for arm, categories in found.items()
-    ]
+    target = target_masses(sample.treated, estimand, sample.survey)
+    concerns = []
+    for arm, categories in found.items():
+        rows = np.any(list(categories.values()), axis=0)
+        concerns.append(
+            f"Poor overlap: there are no {sample.arm_names[arm]} rows with {listed(categories)} "
+            f"({rows.sum():,} rows, and {target @ rows:.0%} of the target), so the effect there is extrapolated. {_remedy()}"
+        )
+    return concerns
 
 
 def rows_with_counterparts(sample: Sample, estimand: str) -> np.ndarray:
     """A mask of the rows that trimming keeps."""
     kept = np.ones(len(sample.treated), dtype=bool)
     target = np.flatnonzero(target_rows(sample.treated, estimand))
-    for density in _densities(sample.points, sample.treated, estimand, target).values():
+    for density in _densities(
+        sample.points, sample.treated, estimand, target, sample.design
+    ).values():
         kept[target] &= density >= _TRIMMED
     for _, _, rows in _lacking(sample, estimand):
         kept &= ~rows
-    return kept
+    if sample.frequency is None:
+        return kept
+    # The people of one row may fall in different folds, but they stay or go together.
+    return np.repeat(2 * sample.design.per_given_row(kept) >= sample.frequency, sample.frequency)
 
 
 def trimming_note(sample: Sample, kept: np.ndarray) -> str:
@@ -275,3 +351,33 @@ def event_concerns(outcome: Floats, treated: np.ndarray) -> list[str]:
         "so the interval may be too narrow. Collect more rows, or use a commoner outcome."
     )
     return [message] if fewest < _LEAST_EVENTS else []
+
+# %% ../../nbs/4_internals/balance/06-overlap.ipynb #7fd4b540
+_CLUSTER_ALARMS = 1e-3
+_LEAST_MIXED = 8  # Clusters. Fewer could not show a correlation.
+
+
+def cluster_concerns(sample: Sample, weights: Floats, residuals: Floats) -> list[str]:
+    """A sentence if the clusters confound the treatment, and are not adjusted for."""
+    design = sample.design
+    if (
+        design.clusters is None
+        or sample.adjusts_for_clusters
+        or design.share_mixed(sample.treated) <= MOSTLY
+    ):
+        return []
+    masses = arm_masses(weights, sample.treated)
+    shares, sums = design.sums(masses.T), design.sums((masses * residuals).T)
+    p_values = [1.0]
+    for arm in range(1, len(masses)):
+        own = shares[:, [0, arm]]
+        mixed = own.all(axis=1)
+        leanings = own[mixed, 1] / own[mixed].sum(axis=1)
+        levels = np.mean(sums[mixed][:, [0, arm]] / own[mixed], axis=1)
+        if mixed.sum() >= _LEAST_MIXED and np.ptp(leanings) and np.ptp(levels):
+            p_values.append(stats.spearmanr(leanings, levels).pvalue * (len(masses) - 1))
+    message = (
+        "The clusters differ both in their treatment and in their outcome, and they were not adjusted for, so the estimate may be "
+        "confounded by them. Add the clusters' label to the covariates, as a category."
+    )
+    return [message] if min(p_values) < _CLUSTER_ALARMS else []

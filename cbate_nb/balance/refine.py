@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Refinement', 'refine']
 
-# %% ../../nbs/1_method/12-refine.ipynb #7d0a0cfa
+# %% ../../nbs/1_method/12-refine.ipynb #ae546a40
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,13 +20,13 @@ from cbate_nb.balance.features import (
     landmark_features,
     learn_variances,
 )
+from .features import missed_covariates as missed_covariates
 from .metric import Metric, learn_metric, without_cluster_effects
-from .missed import missed_covariates as missed_covariates
 from .programmes import reweighted_arms
 from .weighting import Weighting
 from ..study.sample import Sample
 
-# %% ../../nbs/1_method/12-refine.ipynb #d6fc89d3
+# %% ../../nbs/1_method/12-refine.ipynb #bb70230b
 _LEAST_SIGNAL = 0.0005  # Each term's least share of the residual variance.
 
 
@@ -43,7 +43,7 @@ def _kernel_features(
     columns = points.shape[1]
     covariates = coordinates[:, :columns]
     plain = learn_metric(covariates, owners[:columns], treated, weighted, rng)
-    spread = np.linalg.norm(predictions.std(axis=0)) or 1.0
+    spread = float(np.linalg.norm(predictions.std(axis=0))) or 1.0
     blocks = [
         landmark_features(coordinates * metric.scales, metric.power, rng),
         landmark_features(covariates * plain.scales, plain.power, rng),
@@ -65,7 +65,7 @@ def _best_masses(
     equal = survey / survey.sum()
     return anchored_masses(features, goal, equal, survey, ridges)
 
-# %% ../../nbs/1_method/12-refine.ipynb #3409fe8a
+# %% ../../nbs/1_method/12-refine.ipynb #cdcb635e
 _NO_TRUST = 0.5  # The share of the target without counterparts at which the step is abandoned.
 
 
@@ -93,7 +93,7 @@ def refine(
 ) -> Refinement:
     """Rebalance the outcome-free `design`, given held-out `predictions` for every arm and their `residuals`."""
     sample = design.sample
-    if sample.clusters is not None:
+    if sample.clusters is not None and not sample.adjusts_for_clusters:
         residuals = without_cluster_effects(residuals, sample.clusters)
     features, terms, metric = _kernel_features(
         sample, predictions, residuals, np.random.default_rng(seed)

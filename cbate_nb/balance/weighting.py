@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Weighting', 'balance_sample', 'require_target_arm', 'energy_weights']
 
-# %% ../../nbs/4_internals/balance/07-weighting.ipynb #d98a07f8
+# %% ../../nbs/4_internals/balance/07-weighting.ipynb #a832fc0a
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -14,7 +14,14 @@ from typing import Any
 from sklearn.exceptions import ConvergenceWarning
 
 from .._base.arrays import Floats
-from .._base.messages import either, option, require_choice, require_number, warn_about
+from cbate_nb._base.messages import (
+    InputError,
+    either,
+    option,
+    require_choice,
+    require_number,
+    warn_about,
+)
 from .blocks import EXACT_ROWS, block_weights, require_memory
 from .overlap import category_concerns, overlap_concerns, scarce_rows, share_of_any
 from .programmes import BalancingWeights, programmes, target_masses
@@ -61,7 +68,7 @@ class Weighting(BalancingWeights):
             moved[arm] /= moved[arm].mean()
         return replace(self, weights=moved, objective=None, gap=None)
 
-# %% ../../nbs/4_internals/balance/07-weighting.ipynb #6c7ee6cc
+# %% ../../nbs/4_internals/balance/07-weighting.ipynb #b68630d8
 def balance_sample(
     sample: Sample,
     estimand: str,
@@ -80,7 +87,7 @@ def balance_sample(
     require_number("tolerance", tolerance, 0)
     require_number("max_iter", max_iter, 1, whole=True)
     if three_way and len(sample.treatment.labels) > 2:
-        raise ValueError("Three-way balance needs exactly two arms. Use three_way=False.")
+        raise InputError("Three-way balance needs exactly two arms. Use three_way=False.")
     problem = (sample.points, sample.treated, estimand, three_way, ridge, tolerance, max_iter)
     if solver == "blocks" or solver == "auto" and len(sample.treated) > EXACT_ROWS:
         solved = block_weights(*problem, **blocks)
@@ -97,7 +104,7 @@ def balance_sample(
         )
         detail = detail if settled else "the tilt towards the survey's population was unfinished"
         solved = replace(solved, weights=weights, converged=solved.converged and settled)
-    scarce = scarce_rows(*problem[:3])
+    scarce = scarce_rows(*problem[:3], sample.design)
     concerns = category_concerns(sample, estimand)
     concerns += overlap_concerns(
         sample.points,
@@ -107,6 +114,7 @@ def balance_sample(
         estimand,
         sample.arm_names,
         scarce,
+        sample.design,
     )
     warn_about(concerns)
     if not solved.converged:
@@ -130,11 +138,11 @@ def balance_sample(
 def require_target_arm(sample: Sample, estimand: str, treated: object) -> None:
     """Refuse the ATT among several arms unless `treated` says whose it is."""
     if estimand == "att" and treated is None and len(sample.treatment.labels) > 2:
-        raise ValueError(
+        raise InputError(
             f"With several arms, the ATT needs to know which arm to describe. Name it with {option('treated')}."
         )
 
-# %% ../../nbs/4_internals/balance/07-weighting.ipynb #9326b99b
+# %% ../../nbs/4_internals/balance/07-weighting.ipynb #32abfe7b
 def energy_weights(
     X: Any,
     treatment: Any,
@@ -145,6 +153,7 @@ def energy_weights(
     treated: object = None,
     reference: object = None,
     sample_weight: Any = None,
+    clusters: Any = None,
     categorical: Iterable[object] | None = None,
     tolerance: float = 1e-4,
     max_iter: int = 5000,
@@ -174,6 +183,8 @@ def energy_weights(
         towards the one named in `treated`.
     sample_weight : array-like of shape (rows,), optional
         Survey weights. The result includes them, and its duality gap is that of the balancing weights alone.
+    clusters : array-like of shape (rows,), optional
+        A label that is shared by rows which are not independent. Only the warnings use it.
     categorical : list, optional
         Columns whose numbers are codes for categories.
     tolerance : float
@@ -197,6 +208,7 @@ def energy_weights(
         min_arm=2,
         reference=reference,
         sample_weight=sample_weight,
+        clusters=clusters,
     )
     require_target_arm(sample, estimand, treated)
     warn_about(sample_concerns(sample))

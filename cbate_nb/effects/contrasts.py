@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['interval_table', 'means', 'simultaneous_value', 'wald_test', 'contrasts', 'equality_test']
 
-# %% ../../nbs/4_internals/effects/03-contrasts.ipynb #d98a07f8
+# %% ../../nbs/4_internals/effects/03-contrasts.ipynb #9375f9cd
 from dataclasses import replace
 from itertools import combinations
 
@@ -16,7 +16,7 @@ from scipy.linalg import pinvh
 from scipy.special import logit
 
 from .._base.arrays import Floats
-from .._base.messages import require_choice
+from .._base.messages import InputError, require_choice
 from .record import Fitted, Record, record_of
 from .scores import ArmMeans, critical_value, freedom_of
 
@@ -74,7 +74,7 @@ def means(fit: Fitted, level: float = 0.95) -> pd.DataFrame:
     )
     return _as_risks(table, record, level) if record.ensemble.scale.binary else table
 
-# %% ../../nbs/4_internals/effects/03-contrasts.ipynb #92ab0a29
+# %% ../../nbs/4_internals/effects/03-contrasts.ipynb #11f7513a
 _DRAWS = 200_000  # Enough to settle a simultaneous critical value to two decimals.
 
 
@@ -99,18 +99,18 @@ def simultaneous_value(
 
 
 def wald_test(estimates: Floats, covariance: Floats, freedom: float) -> float:
-    """The p-value for all of `estimates` being zero."""
+    """The p-value for all of `estimates` being zero, or NaN if there is nothing to test."""
+    if not np.any(covariance):
+        return np.nan
     inverse, rank = pinvh(covariance, rtol=1e-10, return_rank=True)
     statistic = estimates @ inverse @ estimates
-    if not rank:
-        return 1.0
     if np.isinf(freedom):
         return float(stats.chi2.sf(statistic, rank))
     # Hotelling's form allows for a covariance that was estimated from few units.
     left = max(freedom - rank + 1, 1)
     return float(stats.f.sf(statistic * left / (rank * max(freedom, rank)), rank, left))
 
-# %% ../../nbs/4_internals/effects/03-contrasts.ipynb #5e9a076b
+# %% ../../nbs/4_internals/effects/03-contrasts.ipynb #90e605a8
 def _on_scale(record: Record, scale: str) -> tuple[Floats, Floats]:
     """The arms' means on the scale on which they are subtracted, and their covariance there."""
     require_choice("scale", scale, ["difference", "ratio", "odds_ratio"])
@@ -118,15 +118,15 @@ def _on_scale(record: Record, scale: str) -> tuple[Floats, Floats]:
     if scale == "difference":
         return found.means, found.population
     if scale == "odds_ratio" and not outcome.binary:
-        raise ValueError('An odds ratio needs a binary outcome. Use scale="difference" or "ratio".')
+        raise InputError('An odds ratio needs a binary outcome. Use scale="difference" or "ratio".')
     if outcome.binary and not record.event_counts[:, int(scale == "ratio") :].all():
-        raise ValueError(
+        raise InputError(
             f'An arm has only one of the outcome\'s two values, so there is no {scale.replace("_", " ")}. Use scale="difference".'
         )
     unit = outcome.unit if outcome.binary else 1.0
     values = (found.means - outcome.origin) / unit if outcome.binary else found.means
     if values.min() <= 0 or scale == "odds_ratio" and values.max() >= 1:
-        raise ValueError(
+        raise InputError(
             f'The arms\' means are {", ".join(f"{value:.3g}" for value in values)}, so they have no {scale.replace("_", " ")}. Use scale="difference".'
         )
     if scale == "ratio":

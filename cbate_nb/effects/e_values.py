@@ -21,18 +21,31 @@ def e_value(risk_ratio: float) -> float:
     ratio = max(risk_ratio, 1 / risk_ratio)
     return float(ratio + np.sqrt(ratio * (ratio - 1)))
 
-# %% ../../nbs/4_internals/effects/08-e-values.ipynb #8c1c86ff
+# %% ../../nbs/4_internals/effects/08-e-values.ipynb #c803532e
 @dataclass(frozen=True)
 class Sensitivity:
-    """Risk ratios and E-values for the estimate, and for the end of its interval that is nearer zero."""
+    """Risk ratios and E-values for the estimate, and for the end of its interval that is nearer zero.
+
+    They are `approximate` if they were converted from a standardised difference.
+    """
 
     risk_ratio: float
     limit_risk_ratio: float
     e_value: float
     limit_e_value: float
+    approximate: bool = False
 
-# %% ../../nbs/4_internals/effects/08-e-values.ipynb #c54bbc28
+# %% ../../nbs/4_internals/effects/08-e-values.ipynb #90f68e1a
 _LOG_RATIO_PER_SD = 0.91  # VanderWeele and Ding's conversion for a continuous outcome.
+_OFTEN_ZERO = 0.1  # A share of the rows.
+
+
+def _has_natural_ratio(record: Record) -> bool:
+    if record.ensemble.scale.binary:
+        return True
+    values, counts = np.unique(record.outcome[record.sample.survey > 0], return_counts=True)
+    is_amount = values[0] == 0 and counts[0] >= _OFTEN_ZERO * (counts.sum() - counts[1:].max())
+    return bool(is_amount and record.formulas_version >= 3)
 
 
 def _ratios_without_scores(record: Record, effects: Floats, reference: int) -> Floats:
@@ -42,8 +55,10 @@ def _ratios_without_scores(record: Record, effects: Floats, reference: int) -> F
     correction = np.average(
         record.outcome - untreated, weights=record.weights * (sample.treated == reference)
     )
-    baseline = record.weighting.target @ untreated + correction - scale.origin
-    floor = 0.5 * scale.unit / len(untreated)  # Half an event keeps the ratio finite.
+    lowest = scale.origin if scale.binary else 0.0
+    baseline = record.weighting.target @ untreated + correction - lowest
+    event = np.median(record.outcome[record.outcome > lowest]) - lowest
+    floor = 0.5 * event / len(untreated)  # Half an event keeps the ratio finite.
     return np.maximum(baseline + effects, floor) / max(baseline, floor)
 
 
@@ -70,15 +85,16 @@ def sensitivity(fit: Fitted, level: float = 0.95, *, arm: object = None) -> Sens
     record = record_of(fit)
     scale = record.ensemble.scale
     effects = _estimate_and_limit(record, "difference", level, arm)
-    if not scale.binary:
+    lowest = scale.origin if scale.binary else 0.0
+    if approximate := not _has_natural_ratio(record):
         survey = record.sample.survey
         ratios = np.exp(
             _LOG_RATIO_PER_SD * effects / np.sqrt(np.cov(record.outcome, aweights=survey))
         )
     elif (
         record.scores is None
-        or record.scores.means.min() <= scale.origin
-        or not record.event_counts[:, 1].all()
+        or record.scores.means.min() <= lowest
+        or not np.all(record.weighting.masses @ (record.outcome > lowest))
     ):
         ratios = _ratios_without_scores(record, effects, record.sample.treatment.pair(arm)[1])
     else:
@@ -86,4 +102,5 @@ def sensitivity(fit: Fitted, level: float = 0.95, *, arm: object = None) -> Sens
     # With few events the ratio's own interval can disagree with the one that is reported.
     if effects[1] == 0 and record.scores is not None and record.scores.unseen_events:
         ratios[1] = 1.0
-    return Sensitivity(*ratios.tolist(), *map(e_value, ratios))
+    ratio, limit = ratios.tolist()
+    return Sensitivity(ratio, limit, e_value(ratio), e_value(limit), approximate)

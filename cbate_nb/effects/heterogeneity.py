@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['basis_for', 'additive_terms', 'heterogeneity', 'TooFewRows', 'shape_bands']
 
-# %% ../../nbs/4_internals/effects/05-heterogeneity.ipynb #d98a07f8
+# %% ../../nbs/4_internals/effects/05-heterogeneity.ipynb #2c275b6e
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -16,10 +16,12 @@ from scipy.stats import rankdata
 from sklearn.preprocessing import SplineTransformer
 
 from .._base.arrays import Floats
+from .._base.messages import InputError
 from ..balance.weighting import Weighting
 from .contrasts import interval_table, simultaneous_value, wald_test
 from .record import Fitted, Record, record_of
-from .scores import by_group, freedom_of, link_scores
+from .scores import freedom_of
+from ..outcome.pooling import link_scores
 from ..study.covariates import Feature
 from ..study.sample import Sample
 
@@ -63,7 +65,7 @@ def additive_terms(
     owners = np.repeat(np.arange(-1, len(blocks)), [1, *(block.shape[1] for block in blocks)])
     return np.column_stack([np.ones(len(rows)), *blocks]), owners, bases
 
-# %% ../../nbs/4_internals/effects/05-heterogeneity.ipynb #3b5f6138
+# %% ../../nbs/4_internals/effects/05-heterogeneity.ipynb #47ea1610
 _TEST_SPLINE = {
     "knots": 3,
     "degree": 2,
@@ -76,27 +78,32 @@ _UNITS_PER_COLUMN = (
 
 
 def _holm(p_values: Floats) -> Floats:
-    order = np.argsort(p_values)
+    order = np.argsort(p_values)  # Missing values come last, and stay missing.
     adjusted = np.empty(len(order))
     adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
     return adjusted.clip(max=1)
 
 
-def _score_test(sums: Floats, weighting: Weighting, pair: tuple[int, int]) -> float:
-    """The p-value for the columns of `sums`, which has a row for each independent unit, having mean zero."""
-    clustered = weighting.sample.clusters is not None
+def _score_test(terms: Floats, weighting: Weighting, pair: tuple[int, int]) -> float:
+    """The p-value for the columns of `terms`, which has one for each row, having mean zero."""
+    design = weighting.sample.design
     effective_size = 1 / np.square(weighting.masses[list(pair)]).sum(axis=1).max()
-    freedom = freedom_of(weighting, pair) if clustered else effective_size
-    if _UNITS_PER_COLUMN * sums.shape[1] <= freedom:
-        # Sums over few clusters already give a conservative test.
-        return wald_test(sums.sum(axis=0), sums.T @ sums, np.inf if clustered else freedom)
-    errors = sums.std(axis=0, ddof=1) * np.sqrt(len(sums))
-    largest = np.max(np.abs(sums.sum(axis=0)) / np.where(errors > 0, errors, np.inf))
-    return min(1.0, sums.shape[1] * 2 * float(stats.t.sf(largest, freedom)))
+    freedom = effective_size if design.is_simple else freedom_of(weighting, pair)
+    totals, deviations = terms.sum(axis=0), design.deviations(terms)
+    if _UNITS_PER_COLUMN * terms.shape[1] <= freedom:
+        # Uncentred sums over few clusters already give a conservative test.
+        is_uncentred = design.clusters is not None and design.strata is None
+        return wald_test(totals, deviations.T @ deviations, np.inf if is_uncentred else freedom)
+    errors = deviations.std(axis=0, ddof=1) * np.sqrt(len(deviations))
+    largest = np.max(np.abs(totals) / np.where(errors > 0, errors, np.inf))
+    return min(1.0, terms.shape[1] * 2 * float(stats.t.sf(largest, freedom)))
 
 
 def heterogeneity(fit: Fitted, *, arm: object = None) -> pd.DataFrame:
-    """For each covariate, the p-value for the effect not varying with it, and the same adjusted for multiplicity."""
+    """For each covariate, the p-value for the effect not varying with it, and the same adjusted for multiplicity.
+
+    Both are NaN for a covariate that has too few rows in its levels to be tested.
+    """
     record = record_of(fit)
     scores, sample = record.require_scores(), record.sample
     target, masses = record.weighting.target, record.weighting.masses
@@ -116,23 +123,21 @@ def heterogeneity(fit: Fitted, *, arm: object = None) -> pd.DataFrame:
         if feature.continuous:
             values = rankdata(values, nan_policy="omit")
         columns = basis_for(feature, values, **_TEST_SPLINE)(values)
-        if not columns.size:
-            p_values.append(1.0)
+        if not columns.size or feature.name == sample.cluster_label:
+            p_values.append(np.nan)
             continue
         columns -= target @ columns
         each = [
-            _score_test(
-                by_group(columns * difference[:, None], sample.groups), record.weighting, pair
-            )
+            _score_test(columns * difference[:, None], record.weighting, pair)
             for pair, difference in zip(pairs, differences.T, strict=True)
         ]
-        p_values.append(min(1.0, len(each) * min(each)))
+        p_values.append(np.minimum(1.0, len(each) * np.min(each)))
     return pd.DataFrame(
         {"p_value": p_values, "p_adjusted": _holm(np.array(p_values))},
         pd.Index(sample.names, name="covariate"),
     )
 
-# %% ../../nbs/4_internals/effects/05-heterogeneity.ipynb #4c3ab533
+# %% ../../nbs/4_internals/effects/05-heterogeneity.ipynb #64debe5d
 _BAND_SPLINE = {
     "knots": 4,
     "degree": 3,
@@ -144,7 +149,7 @@ _MOST_ROWS = 200_000  # A sample this large gives a band thinner than its line, 
 _BAND_DRAWS = 20_000
 
 
-class TooFewRows(ValueError):
+class TooFewRows(InputError):
     """There are too many covariates for a regression on all their bases."""
 
 
@@ -154,7 +159,8 @@ def _supported(record: Record, place: int, grid: Floats, pair: tuple[int, int]) 
     values = sample.values[:, place]
 
     def enough(rows: np.ndarray) -> bool:
-        return min(np.sum(rows & (sample.treated == arm)) for arm in pair) >= _LEAST_LEVEL_ROWS
+        fewest = min(np.sum(rows & (sample.treated == arm)) for arm in pair)
+        return fewest >= _LEAST_LEVEL_ROWS and sample.count_groups(rows) > 1
 
     if sample.encoder.features[place].continuous and len(grid) > sum(_BAND_SPLINE.values()):
         low, high = np.nanquantile(
@@ -205,7 +211,7 @@ def shape_bands(
         grid = grid[_supported(record, place, grid, pair)]
         centred = bases[place](grid) - terms[:, own].mean(axis=0)
         sums = (
-            by_group(solved[:, own] * residuals[:, None], sample.groups[rows])
+            sample.design.deviations(solved[:, own] * residuals[:, None], rows)
             if own.any()
             else np.zeros((1, 0))
         )

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Robustness', 'robustness']
 
-# %% ../../nbs/4_internals/effects/07-robustness-value.ipynb #d98a07f8
+# %% ../../nbs/4_internals/effects/07-robustness-value.ipynb #242dc1ca
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -16,12 +16,13 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from .._base.arrays import Floats
+from .._base.messages import InputError
 from ..balance.weights import arm_masses
 from .heterogeneity import additive_terms
 from .record import Fitted, Record, record_of
 from .scores import critical_value, means_among
 
-# %% ../../nbs/4_internals/effects/07-robustness-value.ipynb #258a72e1
+# %% ../../nbs/4_internals/effects/07-robustness-value.ipynb #0ab68c2e
 @dataclass(frozen=True)
 class Robustness:
     """What a hidden confounder could do to an estimate.
@@ -54,7 +55,7 @@ class Robustness:
         """The largest bias from a confounder that explains these shares of the outcome and of the weights."""
         shares = np.append(outcome_share, treatment_share)
         if not (shares.min() >= 0 and np.max(outcome_share) <= 1 and np.max(treatment_share) < 1):
-            raise ValueError("The two shares must lie between 0 and 1. For 3%, use 0.03.")
+            raise InputError("The two shares must lie between 0 and 1. For 3%, use 0.03.")
         return self.scale * np.sqrt(outcome_share * treatment_share / (1 - treatment_share))
 
     def bounds(self, outcome_share: float, treatment_share: float) -> dict[str, float]:
@@ -90,7 +91,7 @@ class Robustness:
         """The share of both that could bring zero into the interval."""
         return self._share_that_reaches_zero("ci_low", "ci_high")
 
-# %% ../../nbs/4_internals/effects/07-robustness-value.ipynb #3455be6a
+# %% ../../nbs/4_internals/effects/07-robustness-value.ipynb #ea5539eb
 _SPLINE = {"knots": 3, "degree": 2}
 _MOST_ROWS = 50_000
 
@@ -148,16 +149,13 @@ def robustness(fit: Fitted, level: float = 0.95, *, arm: object = None) -> Robus
         out=np.zeros(count),
         where=survey > 0,
     )
-    squares = np.column_stack(
-        [compared * scores.residuals**2 / np.average(compared, weights=survey), weights * used]
-    )
+    squares = np.column_stack([compared * scores.residuals**2, weights * used])
+    if record.formulas_version < 3:
+        squares[:, 0] /= np.average(compared, weights=survey)
     moments = survey @ squares / count
     scale = np.sqrt(moments.prod())
-    influence = (
-        np.bincount(sample.groups, survey * (squares / moments - 1).sum(axis=1))
-        * scale
-        / (2 * count)
-    )
+    relative = survey * (squares / moments - 1).sum(axis=1)
+    influence = sample.design.deviations(relative[:, None]) * scale / (2 * count)
     found = means_among(scores, record.weighting, arms=pair)
     return Robustness(
         estimate=float(found.means[0] - found.means[1]),

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['shape_table', 'rank_features', 'break_down']
 
-# %% ../../nbs/4_internals/effects/06-terms.ipynb #d98a07f8
+# %% ../../nbs/4_internals/effects/06-terms.ipynb #ed450033
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,13 +13,14 @@ import numpy as np
 import pandas as pd
 
 from .._base.arrays import Floats, standardise
+from .._base.messages import InputError
 from .record import Fitted, Record, record_of
 from ..outcome.networks import Additive, to_arms
 
-# %% ../../nbs/4_internals/effects/06-terms.ipynb #2ea49063
+# %% ../../nbs/4_internals/effects/06-terms.ipynb #f8991f7c
 def _network(record: Record) -> Additive:
     if not isinstance(record.ensemble.network, Additive):
-        raise ValueError('Only the additive model has shapes. Fit with model="nam".')
+        raise InputError('Only the additive model has shapes. Fit with model="nam".')
     return record.ensemble.network
 
 
@@ -107,7 +108,7 @@ def rank_features(fit: Fitted, *, arm: object = None) -> pd.DataFrame:
     )
     return table.sort_values(["effect", "control"], ascending=False).rename_axis("feature")
 
-# %% ../../nbs/4_internals/effects/06-terms.ipynb #da0eb5a9
+# %% ../../nbs/4_internals/effects/06-terms.ipynb #eaaf0210
 def break_down(fit: Fitted, X: Any = None, *, arm: object = None) -> pd.DataFrame:
     """The intercept and each feature's contribution, for each row of `X` or of the fitted data.
 
@@ -130,4 +131,7 @@ def break_down(fit: Fitted, X: Any = None, *, arm: object = None) -> pd.DataFram
         intercept += fitted[first] - fitted[second]
     names = ["(bias)", *(feature.name for feature in sample.encoder.features)]
     index = X.index if isinstance(X, pd.DataFrame) else None
-    return pd.DataFrame(np.column_stack([np.full(len(values), intercept), *columns]), index, names)
+    columns.insert(0, np.full(len(values), intercept))
+    return pd.DataFrame(
+        np.column_stack(list(map(record.by_row, columns)) if X is None else columns), index, names
+    )

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['subgroups']
 
-# %% ../../nbs/4_internals/effects/04-subgroups.ipynb #d98a07f8
+# %% ../../nbs/4_internals/effects/04-subgroups.ipynb #388d8cb1
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, cast
@@ -14,14 +14,15 @@ import numpy as np
 import pandas as pd
 
 from .._base.arrays import Floats
-from .._base.messages import require_number, warn_about
+from .._base.messages import InputError, require_number, warn_about
 from .contrasts import interval_table, wald_test
 from .record import Fitted, Record, record_of
-from .scores import by_group, critical_value, means_among
+from .scores import critical_value, means_among
 from ..study.covariates import FAR_SIDES
+from ..study.design import for_each_person
 from ..study.inputs import in_pandas, index_digest
 
-# %% ../../nbs/4_internals/effects/04-subgroups.ipynb #0b410826
+# %% ../../nbs/4_internals/effects/04-subgroups.ipynb #c574b60f
 _LEAST_EFFECTIVE_SIZE = 20
 _LEAST_CLUSTERS = 5
 _LEAST_EVENTS = 5
@@ -58,10 +59,22 @@ def _bins(values: Floats, bins: int | Sequence[float] | None) -> pd.Series:
 def _require_same_rows(record: Record, by: Any) -> None:
     given = len(record.outcome if record.kept is None else record.kept)
     if record.row_labels and len(by) == given and index_digest(by) not in (None, record.row_labels):
-        raise ValueError(
+        raise InputError(
             "The indexes of the covariates and the groups disagree. Align them with `.loc`, "
             "or pass `.to_numpy()` if the rows are already in the same order."
         )
+
+
+def _for_each_person(record: Record, labels: pd.Series) -> pd.Series:
+    counts = record.sample.frequency
+    if counts is None:
+        return labels
+    for rows in (counts, counts[counts > 0]):
+        if len(labels) == len(rows):
+            return labels.iloc[for_each_person(rows)]
+    raise InputError(
+        f"There are {len(labels):,} group labels for {len(counts):,} rows. Give one for each fitted row."
+    )
 
 
 def _groups(record: Record, by: Any, bins: int | Sequence[float] | None) -> pd.Series:
@@ -84,25 +97,24 @@ def _groups(record: Record, by: Any, bins: int | Sequence[float] | None) -> pd.S
             )
     else:
         _require_same_rows(record, by)
-        groups = pd.Series(by)
-
+        groups = _for_each_person(record, pd.Series(by))
         measured = pd.api.types.is_float_dtype(groups) and groups.nunique() > _MOST_NUMBERED_GROUPS
         if measured or bins is not None and groups.dtype.kind in "iuf":
             groups = _bins(groups.to_numpy(dtype=float), bins).rename(groups.name)
         elif pd.api.types.is_float_dtype(groups) and not (groups.dropna() % 1).any():
             groups = groups.astype("Int64")
         groups = groups.astype("category")
-        if record.kept is not None and len(groups) == len(record.kept):
+        if sample.frequency is None and record.kept is not None and len(groups) == len(record.kept):
             groups = groups[record.kept]
         if len(groups) != len(sample.treated):
-            raise ValueError(
+            raise InputError(
                 f"There are {len(groups):,} group labels for {len(sample.treated):,} rows. Give one for each fitted row."
             )
     if groups.isna().any():
         groups = groups.cat.add_categories("(missing)").fillna("(missing)")
     groups = groups.cat.remove_unused_categories()
     if len(groups.cat.categories) > _MOST_GROUPS:
-        raise ValueError(
+        raise InputError(
             f"There are {len(groups.cat.categories):,} groups; the limit is {_MOST_GROUPS}. Merge them, or cut the values into bins."
         )
     return groups
@@ -111,7 +123,7 @@ def _groups(record: Record, by: Any, bins: int | Sequence[float] | None) -> pd.S
 def _fewest_units(record: Record, rows: np.ndarray, pair: Sequence[int]) -> int:
     """The number of independent, weighted units that the smaller arm has among `rows`."""
     masses = record.weighting.masses
-    return min(len(np.unique(record.sample.groups[rows & (masses[arm] > 0)])) for arm in pair)
+    return min(record.sample.design.count_units(rows & (masses[arm] > 0)) for arm in pair)
 
 
 def _doubt(record: Record, rows: np.ndarray, pair: Sequence[int]) -> str | None:
@@ -138,13 +150,16 @@ def _doubt(record: Record, rows: np.ndarray, pair: Sequence[int]) -> str | None:
             )
     points = sample.points[rows]
     differences = np.abs((masses[0] - masses[1]) @ points)
-    chance = _IMBALANCE_BY_CHANCE * points.std(axis=0) * np.sqrt(np.sum(1 / sizes))
-    differences[differences < chance] = 0
+    errors = points.std(axis=0) * np.sqrt(np.sum(1 / sizes))
+    if sample.clusters is not None:
+        terms = (masses[0] - masses[1])[:, None] * (points - points.mean(axis=0))
+        errors = np.maximum(errors, np.linalg.norm(sample.design.sums(terms, rows), axis=0))
+    differences[differences < _IMBALANCE_BY_CHANCE * errors] = 0
     if differences.max() > _MOST_IMBALANCE:
         return f"is poorly balanced: its arms differ by {differences.max():.2f} standard deviations in {sample.encoder.labels[differences.argmax()]!r}"
     return None
 
-# %% ../../nbs/4_internals/effects/04-subgroups.ipynb #0847dde9
+# %% ../../nbs/4_internals/effects/04-subgroups.ipynb #3c5b0ce7
 def _one_comparison(
     record: Record, groups: pd.Series, pair: tuple[int, int], level: float
 ) -> pd.DataFrame:
@@ -188,11 +203,13 @@ def _one_comparison(
     covariance = _covariance(record, groups.cat.codes.to_numpy(), known, contrast, variances[known])
     steps = np.diff(np.eye(len(known)), axis=0)
     test_freedom = min(freedom[known].sum(), record.arm_means.freedom)
-    table["p_difference"] = (
-        wald_test(steps @ estimates[known], steps @ covariance @ steps.T, test_freedom)
-        if len(known) > 1
-        else 1.0
+    table["p_difference"] = wald_test(
+        steps @ estimates[known], steps @ covariance @ steps.T, test_freedom
     )
+    if len(known) < 2:
+        concerns.append(
+            "Subgroups cannot be compared, since fewer than two have an estimate. Use other groups."
+        )
     table.attrs["warnings"] = concerns
     return table
 
@@ -201,8 +218,8 @@ def _covariance(
     record: Record, codes: np.ndarray, known: np.ndarray, contrast: Floats, variances: Floats
 ) -> Floats:
     """The covariance of the `known` groups' estimates, which are related if they share clusters."""
-    clusters = record.sample.clusters
-    if clusters is None or len(known) < 2:
+    design = record.sample.design
+    if design.clusters is None or len(known) < 2:
         return np.diag(variances)
     noise = record.weighting.masses * record.require_scores().residuals
     parts = []
@@ -212,7 +229,7 @@ def _covariance(
             (codes == code)
             * (np.divide(contrast, shares, out=np.zeros(len(shares)), where=shares > 0) @ noise)
         )
-    return np.corrcoef(by_group(np.transpose(parts), clusters).T) * np.sqrt(
+    return np.corrcoef(design.deviations(np.transpose(parts)).T) * np.sqrt(
         np.outer(variances, variances)
     )
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['COMPETITIONS', 'Benchmark', 'load_benchmark', 'score']
 
-# %% ../../nbs/4_internals/experiments/03-benchmarks.ipynb #512e08e9
+# %% ../../nbs/4_internals/experiments/03-benchmarks.ipynb #7eab6ab1
 import hashlib
 import time
 import warnings
@@ -20,7 +20,7 @@ import joblib
 import numpy as np
 import pandas as pd
 
-from .._base.messages import DataWarning, require_choice
+from .._base.messages import DataWarning, InputError, require_choice
 from ..balance.programmes import target_rows
 from ..datasets import Study, load_acic2016, read_acic2018, read_ihdp, simulate_ihdp
 from cbate_nb.experiments.competitions import (
@@ -58,7 +58,7 @@ class Benchmark:
     population_effect: float | None = None
     population_only: bool = False
 
-# %% ../../nbs/4_internals/experiments/03-benchmarks.ipynb #16910f15
+# %% ../../nbs/4_internals/experiments/03-benchmarks.ipynb #17e31461
 def _seeded(draw: Callable[..., Study], count: int) -> dict[str, Callable[[], Study]]:
     return {str(seed): partial(draw, seed=seed) for seed in range(1, count + 1)}
 
@@ -139,7 +139,7 @@ COMPETITIONS = {
 
 def _competition(name: str, data: str | Path | None) -> Benchmark:
     if data is None:
-        raise ValueError(
+        raise InputError(
             "The ACIC competitions are not bundled. Write them with export-acic.R, and give its output folder to --data."
         )
     paths = competition_files(data, *COMPETITIONS[name])
@@ -160,7 +160,7 @@ def load_benchmark(name: str, data: str | Path | None = None) -> Benchmark:
         return _competition(name, data)
     if data is None:
         if name in _DOWNLOADED:
-            raise ValueError(
+            raise InputError(
                 f"ACIC {name[-4:]} is not bundled. Download it, and give its folder with --data."
             )
         return _BUILT_IN[name](name)
@@ -169,7 +169,7 @@ def load_benchmark(name: str, data: str | Path | None = None) -> Benchmark:
     elif name in _DOWNLOADED:
         studies = _DOWNLOADED[name](data)
     else:
-        raise ValueError(f"The {name} benchmark reads no files. Leave out --data.")
+        raise InputError(f"The {name} benchmark reads no files. Leave out --data.")
     contents = [
         (s.X.to_numpy().tobytes(), s.treated.tobytes(), s.outcome.tobytes(), s.effects.tobytes())
         for s in studies.values()

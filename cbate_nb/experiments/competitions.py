@@ -5,16 +5,17 @@
 # %% auto #0
 __all__ = ['REPORTED', 'TUNING', 'competition_files', 'read_competition_set', 'score_entries', 'read_acic2019']
 
-# %% ../../nbs/4_internals/experiments/08-competition-files.ipynb #9db9ce01
+# %% ../../nbs/4_internals/experiments/08-competition-files.ipynb #909b6781
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from .._base.messages import InputError
 from ..datasets import Study
 
-# %% ../../nbs/4_internals/experiments/08-competition-files.ipynb #54ecbd36
+# %% ../../nbs/4_internals/experiments/08-competition-files.ipynb #003ca645
 REPORTED = (1, 2, 3)
 TUNING = (4, 5)
 _SETTINGS = {"2016": 77, "2017": 32}
@@ -32,7 +33,7 @@ def competition_files(
     ]
     for name in ["x", *names]:
         if not (folder / f"{name}.csv").is_file():
-            raise ValueError(
+            raise InputError(
                 f"{folder} has no {name}.csv for ACIC {year}. Write the sets with export-acic.R, and give its output folder to --data."
             )
     return {name: folder / f"{name}.csv" for name in names}
@@ -62,12 +63,12 @@ def score_entries(paths: Mapping[str, Path]) -> pd.DataFrame:
     numbers = ["estimate", "truth", "low", "high"]
     return entries[["method", "replication"]].join(entries[numbers].div(entries["unit"], axis=0))
 
-# %% ../../nbs/4_internals/experiments/08-competition-files.ipynb #f43b76cf
+# %% ../../nbs/4_internals/experiments/08-competition-files.ipynb #ecdec548
 def read_acic2019(folder: str | Path) -> dict[str, Study]:
     """Each set, in standard deviations of its outcome, under the name "process-file"."""
     table = Path(folder) / "lowDim_trueATE.csv"
     if not table.is_file():
-        raise ValueError(
+        raise InputError(
             f"{folder} has no {table.name}. Give --data the folder of ACIC 2019's low-dimensional track."
         )
     studies = {}

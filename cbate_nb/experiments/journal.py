@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['current_commit', 'describe', 'Journal', 'Work', 'complete', 'compare', 'tabulate_comparison']
 
-# %% ../../nbs/4_internals/experiments/09-journal.ipynb #d98a07f8
+# %% ../../nbs/4_internals/experiments/09-journal.ipynb #76e96045
 import csv
 import io
 import json
@@ -24,7 +24,9 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from .._base.messages import InputError
 from .._base.output import environment, write_atomically
+from .._base.threads import as_they_finish
 
 # %% ../../nbs/4_internals/experiments/09-journal.ipynb #9a5422ab
 def current_commit() -> str:
@@ -50,7 +52,7 @@ def describe(experiment: Mapping[str, Any], package: str | None, command: str) -
     # The round trip turns tuples into lists, so that the entry equals its saved copy.
     return json.loads(json.dumps({**experiment, **origin, "commands": [command]}))
 
-# %% ../../nbs/4_internals/experiments/09-journal.ipynb #464fdc76
+# %% ../../nbs/4_internals/experiments/09-journal.ipynb #bede6fc4
 _EXPERIMENT = ("method", "function", "settings", "benchmark")
 _ORIGIN = ("commit", "versions")
 
@@ -85,7 +87,7 @@ class Journal:
         if header.startswith(content):
             return header
         if self.columns and not content.replace(b",digest,", b",run,", 1).startswith(header):
-            raise ValueError(
+            raise InputError(
                 f"{self.path} is not a results file. Move it, or choose another --output folder."
             )
         return content[: content.rfind(b"\n") + 1]
@@ -163,7 +165,7 @@ class Journal:
         content = "{\n" + ",\n".join(lines) + "\n}\n"
         write_atomically(self.path.with_suffix(".json"), content.encode())
 
-# %% ../../nbs/4_internals/experiments/09-journal.ipynb #7d784818
+# %% ../../nbs/4_internals/experiments/09-journal.ipynb #e9bfdfd8
 @dataclass(frozen=True)
 class Work:
     """A run's `entry`, and a function that gives the delayed call for a replication's rows."""
@@ -193,7 +195,7 @@ def complete(
     """Do whatever `journal` lacks of `works`, and return their rows."""
     entries = [work.entry for work in works]
     if recompute and any(entry["commit"].endswith("+edited") for entry in entries):
-        raise ValueError(
+        raise InputError(
             "The package has uncommitted changes, so its rows could not be told from those of "
             "an earlier edit. Commit the changes, or leave out --recompute and choose a new --output folder."
         )
@@ -208,7 +210,7 @@ def complete(
     begun = {work.entry["method"]: work.entry for work, _ in lacking}
     runs = {method: journal.begin(entry) for method, entry in begun.items()}
     tasks = [_task(work, key, runs[work.entry["method"]]) for work, key in lacking]
-    finished = joblib.Parallel(jobs, return_as="generator_unordered", batch_size=1)(tasks)
+    finished = as_they_finish(tasks, jobs, in_order=False)
     total = len(replications) * len(works)
     for rows in tqdm(
         finished, journal.path.stem, total, initial=total - len(tasks), disable=not progress
@@ -219,7 +221,7 @@ def complete(
     rows = journal.rows_like(entries)
     return rows[rows["replication"].isin(replications)]
 
-# %% ../../nbs/4_internals/experiments/09-journal.ipynb #46d9d6fd
+# %% ../../nbs/4_internals/experiments/09-journal.ipynb #6886d8cb
 _SAME = 1e-4  # Rows keep six digits, and libraries differ in the last ones.
 _LABELS = ("method", "replication", "quantity")
 _NOT_COMPARED = (*_LABELS, "run", "seconds", "warnings", "failure")
@@ -233,7 +235,7 @@ def compare(journal: Journal, works: Sequence[Work], first: int, jobs: int) -> p
         method = work.entry["method"]
         own = saved[saved["method"] == method]
         if own.empty or _data_of(journal, own["run"].iloc[0]) != work.entry["benchmark"]:
-            raise ValueError(
+            raise InputError(
                 f"{journal.path} has no rows of {method} on these data to compare with. "
                 "Check --methods, --data and --output, or leave out --recheck to compute them."
             )

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['COLUMNS', 'run']
 
-# %% ../../nbs/4_internals/experiments/04-runner.ipynb #487861f8
+# %% ../../nbs/4_internals/experiments/04-runner.ipynb #ef076c3f
 import atexit
 import pickle
 import subprocess
@@ -20,12 +20,12 @@ from typing import Any
 import joblib
 import pandas as pd
 
-from .._base.messages import require_choice
+from .._base.messages import InputError, require_choice
 from .benchmarks import Benchmark, score
 from .journal import Journal, Work, compare, complete, describe
 from .methods import Method
 
-# %% ../../nbs/4_internals/experiments/04-runner.ipynb #4f2964eb
+# %% ../../nbs/4_internals/experiments/04-runner.ipynb #71d5da84
 COLUMNS = [
     *[
         "method",
@@ -45,11 +45,11 @@ COLUMNS = [
 
 def _experiment(name: str, method: Method, benchmark: Benchmark, protocol: str) -> dict[str, Any]:
     if not method.available:
-        raise ValueError(
+        raise InputError(
             f"{method.label} needs {method.package}. Install the `baselines` extra, or choose other --methods."
         )
     if method.ate_only and benchmark.estimand != "ate":
-        raise ValueError(
+        raise InputError(
             f"{method.label} is set up for the ATE only, and {benchmark.name} asks for the {benchmark.estimand.upper()}. Choose other --methods."
         )
     return {
@@ -59,7 +59,7 @@ def _experiment(name: str, method: Method, benchmark: Benchmark, protocol: str) 
         "benchmark": [benchmark.name, benchmark.estimand, protocol, benchmark.fingerprint],
     }
 
-# %% ../../nbs/4_internals/experiments/04-runner.ipynb #b2b8225f
+# %% ../../nbs/4_internals/experiments/04-runner.ipynb #f56e73ba
 _SERVE_SCORES = """
 import pickle, sys
 from cbate_nb.experiments.benchmarks import score
@@ -77,7 +77,7 @@ def _process_at(commit: str) -> Any:
     clone = Path(__file__).resolve().parents[2]
     archive = subprocess.run(["git", "archive", commit, "cbate_nb"], cwd=clone, capture_output=True)
     if archive.returncode:
-        raise ValueError(f"The commit {commit} was not found. Run this from a full clone.")
+        raise InputError(f"The commit {commit} was not found. Run this from a full clone.")
     subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder.name, check=True)
     # With -c, Python looks for the package in the working folder first.
     command = [sys.executable, "-c", _SERVE_SCORES]

@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = ['PAPER_SCHEDULE', 'RECIPES', 'Recipe', 'Ensemble', 'folds_for', 'train_ensemble']
 
-# %% ../../nbs/4_internals/outcome/08-recipes.ipynb #d98a07f8
+# %% ../../nbs/4_internals/outcome/08-recipes.ipynb #78de5825
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
-from .._base.arrays import Floats, arm_masks
+from .._base.arrays import Floats
 from .bases import OutcomeNetwork
 from .descent import BASE_ROWS, Schedule
 from .knots import Design
@@ -21,6 +21,7 @@ from .objective import Factual
 from .observed import CHUNK_ROWS
 from .scale import OutcomeScale
 from .training import deal_folds, train
+from ..study.design import SamplingDesign
 
 # %% ../../nbs/4_internals/outcome/08-recipes.ipynb #8ded2931
 _MOST_EASE = 2  # Easing the penalty further lets noise into the fit.
@@ -91,18 +92,24 @@ class Ensemble:
         """Expected outcomes in each arm, of shape (rows, arms)."""
         return self.scale.to_outcome(self.links(points).mean(axis=0))
 
-# %% ../../nbs/4_internals/outcome/08-recipes.ipynb #aa63c941
-def folds_for(objective: Factual, seed: int, clusters: np.ndarray | None = None) -> np.ndarray:
-    """Folds that share out each arm, and the events of a binary outcome. A cluster stays whole."""
-    arms = objective.arms.argmax(1).numpy()
-    members = objective.network.members
-    if clusters is None:
-        events = objective.outcome.numpy().astype(int) if objective.binary else 0
-        return deal_folds(2 * arms + events, members, seed)
-    usual_arm = np.argmax([np.bincount(clusters, rows) for rows in arm_masks(arms)], axis=0)
-    return deal_folds(usual_arm, members, seed)[clusters]
+# %% ../../nbs/4_internals/outcome/08-recipes.ipynb #fedb09bc
+def folds_for(
+    objective: Factual,
+    seed: int,
+    clusters: np.ndarray | None = None,
+    design: SamplingDesign | None = None,
+) -> np.ndarray:
+    """Folds that share out each arm, each stratum, and the events of a binary outcome.
 
-# %% ../../nbs/4_internals/outcome/08-recipes.ipynb #d3633adb
+    A cluster stays whole. `clusters` is short for a `design` that has nothing else.
+    """
+    kinds = objective.arms.argmax(1).numpy()
+    design = design or SamplingDesign(len(kinds), clusters)
+    if design.clusters is None and objective.binary:
+        kinds = 2 * kinds + objective.outcome.numpy().astype(int)
+    return deal_folds(design.piles(kinds), objective.network.members, seed)[design.units]
+
+# %% ../../nbs/4_internals/outcome/08-recipes.ipynb #318adc8a
 def train_ensemble(
     objective: Factual,
     scale: OutcomeScale,
@@ -111,9 +118,10 @@ def train_ensemble(
     device: str = "cpu",
     progress: bool = False,
     clusters: np.ndarray | None = None,
+    design: SamplingDesign | None = None,
 ) -> tuple[Ensemble, np.ndarray]:
     """Train `objective`'s network. Returns it, and for each row the member that held it out."""
     arms = objective.arms.argmax(1).numpy()
-    folds = folds_for(objective, seed, clusters)
+    folds = folds_for(objective, seed, clusters, design)
     train(objective.to(device), folds, arms, schedule, seed, progress)
     return Ensemble(objective.network.cpu().double().requires_grad_(False), scale), folds

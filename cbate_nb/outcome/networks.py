@@ -16,7 +16,7 @@ from .bases import OutcomeNetwork as OutcomeNetwork
 from .knots import Design, subnetworks
 from .layers import uniform
 
-# %% ../../nbs/1_method/08-networks.ipynb #507982ec
+# %% ../../nbs/1_method/08-networks.ipynb #6c04a038
 # The two costs trade a shape's detail against its noise.
 _SHAPE_COST = 0.55  # For the size of a shape, and of its nonlinear part.
 _WIGGLE_COST = 0.025  # For each unit that a curve rises or falls.
@@ -52,9 +52,8 @@ class Additive(AdditiveBase):
     def forward(self, inputs: Tensor, curves: Tensor | None = None) -> Tensor:
         """Each member's prediction for each arm and row: the sum of the shapes, plus an intercept."""
         curves = self.curves() if curves is None else curves
-        slopes = (
-            self.slopes * self.linear
-        )  # Without a skip connection, only indicators keep a slope.
+        # Without a skip connection, only indicators keep a slope.
+        slopes = self.slopes * self.linear
         sum_of_shapes = self.grid(inputs, to_arms(curves), to_arms(slopes))
         return sum_of_shapes + to_arms(self.intercepts)
 

@@ -13,7 +13,7 @@ from scipy.special import expit, logit
 
 from .._base.arrays import Floats, arm_masks, standardise
 
-# %% ../../nbs/4_internals/outcome/04-scale.ipynb #2d07d005
+# %% ../../nbs/4_internals/outcome/04-scale.ipynb #a5b0c509
 @dataclass(frozen=True)
 class OutcomeScale:
     """The map from the networks' scores to the outcome's units.
@@ -37,9 +37,9 @@ class OutcomeScale:
             rates = (masses @ (outcome == outcome.max()) + 0.5) / (masses.sum(axis=1) + 1)
             return cls(True, float(outcome.min()), float(np.ptp(outcome)), logit(rates).tolist())
         means = masses @ outcome / masses.sum(axis=1)
-        origin = np.average(outcome, weights=survey)
+        origin = float(np.average(outcome, weights=survey))
         unit = np.sqrt(np.average((outcome - means[treated.astype(int)]) ** 2, weights=survey))
-        return cls(False, float(origin), float(unit), standardise(means, origin, unit).tolist())
+        return cls(False, origin, float(unit), standardise(means, origin, unit).tolist())
 
     def to_outcome(self, link: Floats) -> Floats:
         """Values on the link scale, in the outcome's units."""

@@ -15,7 +15,7 @@ from ..effects.record import Fitted, record_of
 from ..effects.robustness import robustness
 from .style import NEUTRAL, TREATED, WEIGHTED, arm_colours, as_text, axes_or_new
 
-# %% ../../nbs/4_internals/present/08-check-plots.ipynb #449344ea
+# %% ../../nbs/4_internals/present/08-check-plots.ipynb #5fab5730
 def plot_held_out(fit: Fitted, *, ax: Axes | None = None) -> Axes:
     """Mean outcomes against mean held-out predictions, in up to ten groups of each arm."""
     record = record_of(fit)
@@ -34,7 +34,10 @@ def plot_held_out(fit: Fitted, *, ax: Axes | None = None) -> Axes:
         margins = [1.96 * record.outcome[group].std(ddof=1) / len(group) ** 0.5 for group in groups]
         ax.errorbar(predicted, observed, margins, fmt="o", ms=4, color=colour, label=as_text(name))
     ax.axline((record.held_out.mean(),) * 2, slope=1, color="black", lw=0.6)
-    ax.set(xlabel=f"predicted {as_text(record.outcome_name)}", ylabel="observed mean")
+    ax.set(
+        xlabel=f"predicted {as_text(record.sample.title(record.outcome_name))}",
+        ylabel="observed mean",
+    )
     ax.legend()
     return ax
 
@@ -65,7 +68,7 @@ def plot_sensitivity(fit: Fitted, *, arm: object = None, ax: Axes | None = None)
         ax.legend(loc="upper right")
     return ax
 
-# %% ../../nbs/4_internals/present/08-check-plots.ipynb #2fddde5f
+# %% ../../nbs/4_internals/present/08-check-plots.ipynb #782db256
 def plot_robustness(
     fit: Fitted, *, top: int = 3, arm: object = None, ax: Axes | None = None
 ) -> Axes:
@@ -110,7 +113,7 @@ def plot_robustness(
     if len(marked):
         ax.legend(
             ax.lines[-len(marked) :],
-            [f"as strong as {as_text(name)}" for name in marked.index],
+            [f"as strong as {as_text(record_of(fit).sample.title(name))}" for name in marked.index],
             loc="upper right",
             frameon=True,
             framealpha=1,

@@ -17,7 +17,7 @@ from ..effects.subgroups import subgroups
 from .style import NEUTRAL, WEIGHTED, as_text, axes_or_new
 from .summary import p_text
 
-# %% ../../nbs/4_internals/present/06-effect-plots.ipynb #975337d1
+# %% ../../nbs/4_internals/present/06-effect-plots.ipynb #786ecc42
 def plot_subgroups(
     fit: Fitted,
     by: Any,
@@ -38,10 +38,12 @@ def plot_subgroups(
     ax.axvline(overall[first] - overall[second], color=NEUTRAL, ls="--", lw=1)
     ax.axvline(0, color="black", lw=0.6)
     ax.set_yticks(rows, [f"{as_text(name)} ({size:,})" for name, size in table["rows"].items()])
-    quantity = "the risk of " * record.ensemble.scale.binary + as_text(record.outcome_name)
+    quantity = "the risk of " * record.ensemble.scale.binary + as_text(
+        record.sample.title(record.outcome_name)
+    )
     ax.set(
         xlabel=f"effect on {quantity}",
-        ylabel=f"{as_text(table.index.name)} (rows)",
+        ylabel=f"{as_text(record.sample.title(str(table.index.name)))} (rows)",
         ylim=(len(table) - 0.5, -0.5),
     )
     ax.set_title(

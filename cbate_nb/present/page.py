@@ -16,7 +16,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-# %% ../../nbs/4_internals/present/09-page.ipynb #63383977
+# %% ../../nbs/4_internals/present/09-page.ipynb #0e807da4
 _STYLE = """
 body { font: 16px/1.55 system-ui, sans-serif; color: #1c2530; background: white; max-width: 52rem;
        margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
@@ -78,7 +78,9 @@ def picture(drawn: Axes | Figure, caption: str) -> str:
 
 def wide_table(table: pd.DataFrame, heading: str = "", **formats: Any) -> str:
     """A table that scrolls sideways on a narrow screen."""
-    named = table.rename_axis(index=None, columns=heading or None)
+    named = table.rename_axis(index=None)
+    if table.columns.nlevels == 1:
+        named = named.rename_axis(columns=heading or None)
     return f'<div class="wide">{named.to_html(border=0, justify="left", **formats)}</div>'
 
 

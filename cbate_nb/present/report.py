@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['plain_words', 'render']
 
-# %% ../../nbs/4_internals/present/10-report.ipynb #d98a07f8
+# %% ../../nbs/4_internals/present/10-report.ipynb #221b398c
 import warnings
 from typing import Any, cast
 
@@ -13,12 +13,12 @@ import matplotlib as mpl
 import pandas as pd
 
 from .._base.messages import DataWarning, listed
-from ..balance.diagnostics import balance_table
+from ..balance.diagnostics import baseline_table, titled_balance
 from ..effects.e_values import sensitivity
 from ..effects.record import Fitted, Record, record_of
 from ..effects.robustness import robustness
 from ..effects.shapes import rank_features
-from .balance_plots import plot_love, plot_weights
+from .balance_plots import love_rows, plot_love, plot_weights
 from .check_plots import plot_held_out, plot_robustness, plot_sensitivity
 from .effect_plots import plot_subgroups
 from cbate_nb.present.page import (
@@ -34,9 +34,16 @@ from cbate_nb.present.page import (
 )
 from .shape_plots import plot_ranking, plot_shapes
 from .summarise import summarise
-from .summary import Summary, displayed_balance, p_text, rounded
+from cbate_nb.present.summary import (
+    Summary,
+    displayed_balance,
+    one_interval,
+    p_text,
+    rounded,
+    with_titles,
+)
 
-# %% ../../nbs/4_internals/present/10-report.ipynb #274e0f87
+# %% ../../nbs/4_internals/present/10-report.ipynb #fcc7f96c
 def plain_words(summary: Summary) -> str:
     """The estimate and its interval, for a reader who is not a statistician."""
     factor, unit = (100, " percentage points") if summary.scale == "risk difference" else (1, "")
@@ -73,6 +80,10 @@ def plain_words(summary: Summary) -> str:
 
 
 def _variation(summary: Summary) -> str:
+    if summary.heterogeneity and summary.heterogeneity_p is None:
+        return (
+            "No covariate has enough rows in its levels to test whether the effect varies with it."
+        )
     if summary.heterogeneity_p is None:
         return "This model was saved without the influence-function values that are needed to test whether the effect varies. Refit it before reading anything into its shapes."
     test = f"adjusted {p_text(summary.heterogeneity_p)}"
@@ -92,7 +103,9 @@ def _opening(summary: Summary) -> list[str]:
     if not summary.warnings:
         caveats.append("The checks of overlap and of the data raised no warnings.")
     differences = (
-        [wide_table(summary.tables()["Difference"], "Difference")] if summary.several else []
+        [wide_table(summary.tables()["Difference"].drop(columns="simultaneous"), "Difference")]
+        if summary.several
+        else []
     )
     return [
         paragraph(plain_words(summary), "result"),
@@ -101,7 +114,7 @@ def _opening(summary: Summary) -> list[str]:
         bullets(caveats),
     ]
 
-# %% ../../nbs/4_internals/present/10-report.ipynb #85058a38
+# %% ../../nbs/4_internals/present/10-report.ipynb #514c7f00
 _ASSUMPTIONS = [
     "No unmeasured confounding: everything that influenced both the treatment and the outcome is among the covariates.",
     "Every covariate was fixed before the treatment.",
@@ -109,6 +122,7 @@ _ASSUMPTIONS = [
     "Consistency and no interference: the treatment means the same for all, and one unit's treatment does not affect another's outcome.",
 ]
 _MOST_COMPARISONS = 4  # Beyond this, a figure for each would swamp the page.
+_LONG_TABLE = 60  # Lines. A longer table is folded away.
 
 
 def _comparisons(record: Record) -> dict[str, str]:
@@ -121,7 +135,7 @@ def _comparisons(record: Record) -> dict[str, str]:
 
 
 def _numbers(summary: Summary) -> list[str]:
-    shown_elsewhere = ["Difference", f"Effect by {summary.subgroups_by}"]
+    shown_elsewhere = [f"Effect by {summary.subgroups_by}"]
     tables = [
         wide_table(table, heading)
         for heading, table in summary.tables().items()
@@ -131,7 +145,7 @@ def _numbers(summary: Summary) -> list[str]:
         tables.append(
             paragraph(f"Figures are drawn for the first {_MOST_COMPARISONS} comparisons only.")
         )
-    return [fact_table(summary.answer()), *tables]
+    return [fact_table(one_interval(summary)), *tables]
 
 
 def _subgroups(record: Record, summary: Summary, by: Any) -> list[str]:
@@ -150,9 +164,24 @@ def _subgroups(record: Record, summary: Summary, by: Any) -> list[str]:
     return [*figures, wide_table(table, heading)]
 
 
+def _baseline(record: Record, summary: Summary) -> list[str]:
+    caption = "Each cell has a mean and its standard deviation, or a count and its percentage. After weighting, the counts are scaled to the arm's size. SMD is the standardised mean difference"
+    caption += ", at its largest against the reference." if summary.several else "."
+    if summary.survey_weighted:
+        caption += " The survey weights apply throughout, except to the counts before weighting."
+    table = baseline_table(record)
+    shown = wide_table(table)
+    return [
+        paragraph(caption),
+        shown if len(table) <= _LONG_TABLE else folded_away(f"All {len(table):,} lines", shown),
+    ]
+
+
 def _balance(record: Record, summary: Summary) -> list[str]:
-    table = balance_table(record).set_axis(
-        ["SMD before", "SMD after", "KS before", "KS after"], axis=1
+    table = (
+        titled_balance(record)
+        .droplevel(0)
+        .set_axis(["SMD before", "SMD after", "KS before", "KS after"], axis=1)
     )
     worst = (
         " Each point is the worst of the comparisons with the reference." if summary.several else ""
@@ -162,7 +191,7 @@ def _balance(record: Record, summary: Summary) -> list[str]:
             "Rows were weighted so that the arms resemble each other. A standardised mean difference (SMD) under 0.1 is usually counted as balanced. The Kolmogorov-Smirnov statistic (KS) and the energy distance compare whole distributions, and are zero if those are the same. An arm's effective sample size is the number of equally weighted rows that would give as precise a mean."
         ),
         picture(
-            plot_love(record, ax=canvas(1.3 + 0.22 * min(len(table), 30)).subplots()),
+            plot_love(record, ax=canvas(1.3 + 0.22 * min(len(love_rows(record)), 30)).subplots()),
             f"Each covariate's imbalance before and after weighting.{worst}",
         ),
         wide_table(displayed_balance(summary)),
@@ -179,7 +208,8 @@ def _drivers(record: Record, summary: Summary) -> list[str]:
     if summary.heterogeneity:
         tests = (
             pd.DataFrame(summary.heterogeneity)
-            .T.sort_values("p_value")
+            .T.astype(float)
+            .sort_values("p_value")
             .map(p_text)
             .set_axis(["unadjusted", "adjusted for multiple testing"], axis=1)
         )
@@ -195,7 +225,10 @@ def _drivers(record: Record, summary: Summary) -> list[str]:
     if record.scores is not None:
         caption += " Shading is a simultaneous 95% confidence band, which should contain the whole of that covariate's curve in the best additive approximation to the true effect. The lines are shrunk towards zero, and the band is not."
     for arm, lead in _comparisons(record).items():
-        names = summary.drivers or list(rank_features(record, arm=arm).index)
+        columns = {record.sample.title(name): name for name in record.sample.names}
+        names = [columns[title] for title in summary.drivers] or list(
+            rank_features(record, arm=arm).index
+        )
         figure = plot_shapes(
             record, names[:6], arm=arm, figure=canvas(6.6 if len(names) > 3 else 3.4)
         )
@@ -224,10 +257,12 @@ def _hidden_confounding(record: Record) -> list[str]:
             else "The interval already includes no effect."
         )
         rough = (
-            ""
-            if record.ensemble.scale.binary
-            else " The outcome is not binary, so these E-values rest on an approximate conversion to risk ratios."
+            " The outcome is not binary, so these E-values rest on an approximate conversion to risk ratios."
+            if ratios.approximate
+            else ""
         )
+        if not ratios.approximate and not record.ensemble.scale.binary:
+            rough = " The outcome is a count or an amount, so its risk ratio is a ratio of means."
         parts.append(
             paragraph(
                 f"{lead}The E-value is about {ratios.e_value:.2f}. To explain the estimate away, a confounder that was not measured would need a "
@@ -252,7 +287,7 @@ def _hidden_confounding(record: Record) -> list[str]:
         parts.append(
             paragraph(
                 f"The robustness value is {bound.value:.1%}. To bring the estimate to zero, a confounder would have to explain that share both of the outcome's residual variance and of "
-                f"the variation in treatment (measured by the mean square of the weights). {reach}One as strong as the strongest benchmark covariate, {name!r}, could move the estimate by up to {rounded(bias, 10 * bound.stderr)}."
+                f"the variation in treatment (measured by the mean square of the weights). {reach}One as strong as the strongest benchmark covariate, {record.sample.title(str(name))!r}, could move the estimate by up to {rounded(bias, 10 * bound.stderr)}."
             )
         )
         parts.append(
@@ -269,6 +304,9 @@ def _model(record: Record, summary: Summary) -> list[str]:
         name: text
         for name, text in summary.details().items()
         if name not in ("Does the effect vary?", "Robustness value")
+    }
+    details |= {
+        name: text for name, text in summary.answer().items() if name.endswith("this sample")
     }
     return [
         fact_table(details),
@@ -300,13 +338,17 @@ def _recipe(record: Record, summary: Summary) -> list[str]:
         + ")",
         "versions": ", ".join(f"{name} {version}" for name, version in record.versions.items()),
     }
-    return [fact_table(record.source | columns)]
+    parts = [fact_table(record.source | columns)]
+    if summary.titles:
+        parts.append(folded_away("The columns behind the labels", fact_table(summary.titles)))
+    return parts
 
-# %% ../../nbs/4_internals/present/10-report.ipynb #b8993033
+# %% ../../nbs/4_internals/present/10-report.ipynb #eb1760b6
 def render(fit: Fitted, by: Any = None) -> str:
     """The report, as the text of an HTML page. `by` adds subgroups."""
     record = record_of(fit)
-    summary = summarise(record, 0.95, by)
+    by_name = summarise(record, 0.95, by)
+    summary = with_titles(by_name)
     units = "Clusters" if summary.n_clusters else "Rows"
     with mpl.rc_context(FIGURE_STYLE), warnings.catch_warnings():
         # The browser draws the figures' text, so glyphs that matplotlib's font lacks are no loss.
@@ -316,11 +358,12 @@ def render(fit: Fitted, by: Any = None) -> str:
         sections = {
             "The numbers": _numbers(summary),
             "Subgroups": _subgroups(record, summary, by),
+            "Baseline characteristics": _baseline(record, summary),
             "Balance": _balance(record, summary),
             "Does the effect vary?": _drivers(record, summary),
             "Unmeasured confounding": _hidden_confounding(record),
             "Assumptions": [bullets([*_ASSUMPTIONS, f"{units} are independent of each other."])],
             "The model": _model(record, summary),
-            "To rerun this analysis": _recipe(record, summary),
+            "To rerun this analysis": _recipe(record, by_name),
         }
     return whole_page(summary.title, _opening(summary), sections)

@@ -18,7 +18,7 @@ import numpy as np
 from .._base.output import write_atomically
 from ..effects.record import Fitted, record_of
 
-# %% ../../nbs/4_internals/present/11-rows.ipynb #f8fd2c14
+# %% ../../nbs/4_internals/present/11-rows.ipynb #95b1b9f0
 def _inert(text: str) -> str:
     formula = re.match(r"\s*[-=+@＝＋－＠]|[\t\r]", text) and not re.fullmatch(
         r"[-+]\d+(\.\d*)?", text
@@ -47,16 +47,10 @@ def write_rows(fit: Fitted, path: str | Path, numbers: Iterable[int] | None = No
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(["row", *map(_inert, names), "weight", *effects])
-    arms = (labels[arm] for arm in sample.treated.tolist())
+    arms = (labels[arm] for arm in record.by_row(sample.treated).astype(int).tolist())
+    outcomes, weights = record.by_row(record.outcome), record.by_row(record.weights, total=True)
     writer.writerows(
-        zip(
-            numbers,
-            arms,
-            record.outcome.tolist(),
-            record.weights.tolist(),
-            *effects.values(),
-            strict=True,
-        )
+        zip(numbers, arms, outcomes.tolist(), weights.tolist(), *effects.values(), strict=True)
     )
     content = text.getvalue()
     # Excel needs a byte-order mark to read anything beyond ASCII.

@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['plot_shape', 'plot_shapes', 'plot_ranking', 'plot_breakdown']
 
-# %% ../../nbs/4_internals/present/05-shape-plots.ipynb #d98a07f8
+# %% ../../nbs/4_internals/present/05-shape-plots.ipynb #f820806a
 from collections.abc import Sequence
+from textwrap import fill
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -17,7 +18,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from .._base.arrays import Floats
-from .._base.messages import require_choice, warn_about
+from .._base.messages import InputError, require_choice, warn_about
 from ..effects.heterogeneity import TooFewRows, heterogeneity, shape_bands
 from ..effects.record import Fitted, Record, record_of
 from ..effects.shapes import break_down, rank_features, shape_table
@@ -32,9 +33,16 @@ from cbate_nb.present.style import (
 )
 from ..study.covariates import Feature
 
-# %% ../../nbs/4_internals/present/05-shape-plots.ipynb #3c4f92c0
+# %% ../../nbs/4_internals/present/05-shape-plots.ipynb #90eae745
+_PANEL_LETTERS = 28  # A longer label would run into the next panel's.
+
+
 def _units(record: Record) -> str:
-    return "log-odds" if record.ensemble.scale.binary else as_text(record.outcome_name)
+    return (
+        "log-odds"
+        if record.ensemble.scale.binary
+        else as_text(record.sample.title(record.outcome_name))
+    )
 
 
 def _draw_members(
@@ -109,7 +117,7 @@ def _draw_shape(
     position = sample.encoder.position(table["feature"].iloc[0])
     column, values = sample.encoder.features[position], sample.values[:, position]
     grid = column.grid(values, size=100)
-    labels = [as_text(label) for label in table.query("member == 0")["label"]]
+    labels = [as_text(sample.level_title(column, value)) for value in grid]
     if column.continuous:
         curve = ~np.isnan(grid)
         places = np.where(curve, grid, grid[curve][-1] + 0.15 * np.ptp(grid[curve]))
@@ -166,7 +174,10 @@ def _draw_shape(
     if bands is not None:
         _draw_band(ax, bands[bands["feature"] == column.name], grid, places, curve, column)
     ax.axhline(0, color="black", lw=0.5)
-    ax.set(xlabel=as_text(column.name), ylabel=f"change in {part}\n({_units(record)})")
+    ax.set(
+        xlabel=fill(as_text(sample.title(column.name)), _PANEL_LETTERS),
+        ylabel=f"change in {part}\n{fill(f'({_units(record)})', _PANEL_LETTERS)}",
+    )
     if part == "outcome":
         ax.legend()
     return ax
@@ -201,7 +212,7 @@ def plot_shapes(
         ax.remove()
     return figure
 
-# %% ../../nbs/4_internals/present/05-shape-plots.ipynb #1b4a5e87
+# %% ../../nbs/4_internals/present/05-shape-plots.ipynb #4f5b3acb
 def plot_ranking(fit: Fitted, *, top: int = 12, arm: object = None, ax: Axes | None = None) -> Axes:
     """How much each feature makes the effect vary. A bar is grey if its test is not significant."""
     record = record_of(fit)
@@ -213,11 +224,11 @@ def plot_ranking(fit: Fitted, *, top: int = 12, arm: object = None, ax: Axes | N
     rows = np.arange(len(table))
     ax.barh(rows, table["effect"], color=np.where(real, WEIGHTED, NEUTRAL))
     ax.hlines(rows, table["lowest"], table["highest"], color="black", lw=0.8)
-    ax.set_yticks(rows, [as_text(name) for name in table.index])
+    ax.set_yticks(rows, [as_text(record.sample.title(name)) for name in table.index])
     ax.set_xlabel(f"standard deviation of the shape ({_units(record)})")
     return ax
 
-# %% ../../nbs/4_internals/present/05-shape-plots.ipynb #0072f1bb
+# %% ../../nbs/4_internals/present/05-shape-plots.ipynb #578f6dbb
 def plot_breakdown(
     fit: Fitted, row: Any, *, top: int = 8, arm: object = None, ax: Axes | None = None
 ) -> Axes:
@@ -225,10 +236,10 @@ def plot_breakdown(
     record = record_of(fit)
     parts, encoder = break_down(fit, row, arm=arm), record.sample.encoder
     if len(parts) != 1:
-        raise ValueError(f"There are {len(parts)} rows here. Pass exactly one, as in X.iloc[[0]].")
+        raise InputError(f"There are {len(parts)} rows here. Pass exactly one, as in X.iloc[[0]].")
     intercept, steps = parts.iloc[0, 0], parts.iloc[0, 1:].to_numpy()
     labels = [
-        f"{f.name} = {f.describe(value)}"
+        f"{record.sample.title(f.name)} = {record.sample.level_title(f, value)}"
         for f, value in zip(encoder.features, encoder.values(row)[0], strict=True)
     ]
     order = np.argsort(-np.abs(steps))

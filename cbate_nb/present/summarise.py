@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = ['summarise']
 
-# %% ../../nbs/4_internals/present/03-summarise.ipynb #d98a07f8
+# %% ../../nbs/4_internals/present/03-summarise.ipynb #01615db2
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.metrics import r2_score
 
-from .._base.messages import listed
+from .._base.messages import InputError, listed
 from ..balance.blocks import EXACT_ROWS
 from ..balance.diagnostics import balance_summary
 from ..effects.contrasts import contrasts, equality_test, means
@@ -23,7 +23,7 @@ from ..effects.scores import critical_value
 from ..effects.subgroups import subgroups
 from .summary import Summary
 
-# %% ../../nbs/4_internals/present/03-summarise.ipynb #3edc05ab
+# %% ../../nbs/4_internals/present/03-summarise.ipynb #505733c9
 def _rows(table: pd.DataFrame) -> dict[str, dict[str, Any]]:
     names = [
         ": ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in table.index
@@ -66,6 +66,12 @@ def _notes(record: Record) -> list[str]:
             f"The {model} missed a pattern, such as an interaction, that involves {listed(record.missed, 8)}. {remedy}{caveat}."
         )
     return notes
+
+
+def _trimmed(record: Record) -> int:
+    if record.trimmed is not None:
+        return record.trimmed
+    return 0 if record.kept is None else int(np.sum(~record.kept))
 
 
 def _refined(record: Record) -> bool:
@@ -112,7 +118,7 @@ def _contrasts(record: Record, level: float, notes: list[str]) -> dict[str, Any]
     ):
         try:
             table = contrasts(record, scale, level)
-        except ValueError:
+        except InputError:
             notes.append(
                 f"There is no {scale.replace('_', ' ')}, since an arm's risk is estimated at or beyond 0 or 1."
             )
@@ -133,17 +139,20 @@ def _from_scores(record: Record, level: float, notes: list[str]) -> dict[str, An
     }
     return {
         "p_value": equality_test(record),
+        "degrees_of_freedom": None if record.sample.design.is_simple else record.arm_means.freedom,
         "means": _rows(means(record, level)),
         "contrasts": _contrasts(record, level, notes),
         "heterogeneity": _rows(tests),
-        "heterogeneity_p": float(tests["p_adjusted"].min()),
+        "heterogeneity_p": float(tests["p_adjusted"].min())
+        if tests["p_adjusted"].count()
+        else None,
         "robustness": {
             label: {"value": bound.value, "interval_value": bound.interval_value}
             for label, bound in bounds.items()
         },
     }
 
-# %% ../../nbs/4_internals/present/03-summarise.ipynb #a6d97afc
+# %% ../../nbs/4_internals/present/03-summarise.ipynb #15ae0552
 def summarise(fit: Fitted, level: float, by: Any = None) -> Summary:
     """Gather the summary of a fit. `by` adds subgroups."""
     record = record_of(fit)
@@ -172,8 +181,17 @@ def summarise(fit: Fitted, level: float, by: Any = None) -> Summary:
         n_treated=sum(sizes[1:]),
         n_control=sizes[0],
         arms=dict(zip(labels, sizes, strict=True)),
-        n_trimmed=0 if record.kept is None else int(np.sum(~record.kept)),
+        n_trimmed=_trimmed(record),
         n_clusters=None if sample.clusters is None else sample.count_groups(),
+        n_strata=None if sample.strata is None else int(sample.strata.max()) + 1,
+        n_counted_rows=None
+        if sample.frequency is None
+        else int(np.count_nonzero(sample.frequency)),
+        titles={
+            name: sample.title(name)
+            for name in [*(sample.titles or {}), *sample.names]
+            if sample.title(name) != name
+        },
         survey_weighted=sample.sample_weight is not None,
         method=_method(record),
         held_out_r2=float(

@@ -5,21 +5,30 @@
 # %% auto #0
 __all__ = ['MISSING', 'SPREADSHEET_ERRORS', 'clean']
 
-# %% ../../nbs/4_internals/study/03-cleaning.ipynb #d98a07f8
+# %% ../../nbs/4_internals/study/03-cleaning.ipynb #4fb29ded
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from .._base.messages import Problems, listed, require_choice, suggestion
+from cbate_nb._base.messages import (
+    InputError,
+    Problems,
+    listed,
+    reading_option,
+    require_choice,
+    suggestion,
+)
 from .files import Cells, FileOptions, folded
 from .formats import TYPED
 from .inputs import MAX_LEVELS
+from .kinds import EXACT_WHOLE, date_format, plain, spelling_key, usual_spellings
 from .wild import code_concerns
 
 # %% ../../nbs/4_internals/study/03-cleaning.ipynb #10d1208b
@@ -43,7 +52,7 @@ MISSING = {
 }
 SPREADSHEET_ERRORS = {"#n/a", "#na", "#null!", "#div/0!", "#value!", "#ref!", "#num!"}
 
-# %% ../../nbs/4_internals/study/03-cleaning.ipynb #88b2e38f
+# %% ../../nbs/4_internals/study/03-cleaning.ipynb #92d4cc19
 _NUMBER = {
     mark: re.compile(
         rf"[-+]?(?=\{mark}?\d)([1-9]\d{{0,2}}([{group} '’]\d{{3}})+|\d*)(\{mark}\d*)?([eE][-+]?\d+)?",
@@ -64,8 +73,14 @@ def _bare(text: str) -> str:
     return _SIGN.sub("", unicodedata.normalize("NFKC", text)).strip()
 
 
-def _number(text: str, mark: str) -> float | None:
+_LONG_WHOLE = re.compile(r"[-+]?\d{16,40}", re.ASCII)  # A float would round it.
+
+
+def as_number(text: str, mark: str = ".") -> float | None:
+    """The number that `text` spells with the decimal `mark`, if it spells one."""
     bare = _bare(text)
+    if _LONG_WHOLE.fullmatch(bare):
+        return int(bare)
     if not _NUMBER[mark].fullmatch(bare):
         return None
     return float(re.sub(rf"[^-+\deE{mark}]", "", bare).replace(",", "."))
@@ -76,7 +91,7 @@ def _evidence(column: pd.Series) -> tuple[dict[str, str], str | None]:
     settled, unclear = {}, None
     for cell in column.unique()[:5000]:
         if isinstance(cell, str) and ("." in cell or "," in cell):
-            marks = [mark for mark in ".," if _number(_text(cell), mark) is not None]
+            marks = [mark for mark in ".," if as_number(_text(cell), mark) is not None]
             if len(marks) == 1:
                 settled[marks[0]] = cell
             elif marks:
@@ -101,18 +116,15 @@ def _decimal_marks(cells: Cells, names: Sequence[str]) -> dict[str, str]:
         elif unclear and len(known) != 1 and ("," in unclear or cells.delimiter == ";"):
             problems.messages.append(
                 f"In column {name!r}, {unclear!r} could be a decimal or a number of thousands. "
-                "Give the decimal mark with --decimal . or --decimal ,"
+                f"Give the decimal mark, a point or a comma, with {reading_option('decimal')}."
             )
         marks[name] = "," if known == {","} else "."
     problems.raise_any()
     return marks
 
-# %% ../../nbs/4_internals/study/03-cleaning.ipynb #d2f4ec62
+# %% ../../nbs/4_internals/study/03-cleaning.ipynb #2cfd9fb3
 _ANSWERS = {"yes", "no", "true", "false", "y", "n"}
-
-
-def _label_key(text: str) -> str:
-    return unicodedata.normalize("NFKC", text).casefold().removesuffix(".")
+_MOST_SHOWN = 5
 
 
 def _likely_typos(column: pd.Series) -> dict[str, str]:
@@ -125,45 +137,84 @@ def _likely_typos(column: pd.Series) -> dict[str, str]:
     return {rare: close[0] for rare, close in matches.items() if close}
 
 
-def _meanings(distinct: Sequence[object], mark: str, missing: set[str]) -> list[object]:
-    """Each distinct cell as None, a float, tidy text, or whatever else it already was."""
+def _meanings(distinct: Sequence[object], mark: str) -> list[object]:
+    """Each distinct cell as None, a number, tidy text, or whatever else it already was."""
     texts = {place: _text(cell) for place, cell in enumerate(distinct) if isinstance(cell, str)}
-    texts = {place: text for place, text in texts.items() if text.casefold() not in missing}
+    texts = {place: text for place, text in texts.items() if not _is_blank(text)}
     one_sign = len({sign for text in texts.values() for sign in _SIGN.findall(text)}) < 2
-    numbers = {place: _number(text, mark) if one_sign else None for place, text in texts.items()}
+    numbers = {place: as_number(text, mark) if one_sign else None for place, text in texts.items()}
     words = {place: text for place, text in texts.items() if numbers[place] is None}
-    if {_label_key(text) for text in words.values() if text != "None"} <= _ANSWERS and len(
-        distinct
-    ) > 2:
-        words = {place: _label_key(text) for place, text in words.items() if text != "None"}
-    spellings: dict[str, str] = {}
-    for text in sorted(words.values(), key=lambda text: (len(text), text)):
-        spellings.setdefault(_label_key(text), text)
+    keys = {place: spelling_key(text) for place, text in words.items() if text != "None"}
+    if set(keys.values()) <= _ANSWERS and len(distinct) > 2:
+        words = keys
     return [
-        spellings[_label_key(words[place])]
-        if place in words
-        else numbers.get(place)
-        if isinstance(cell, str)
-        else cell
+        words.get(place, numbers.get(place)) if isinstance(cell, str) else cell
         for place, cell in enumerate(distinct)
     ]
 
 
-def _clean_column(column: pd.Series, mark: str) -> pd.Series:
+def _is_blank(text: str) -> bool:
+    return text.casefold() in MISSING or text.casefold() in SPREADSHEET_ERRORS
+
+
+def _parsed(column: pd.Series, mark: str) -> pd.Series:
+    """Text or spreadsheet cells as numbers, dates or labels."""
     if not pd.api.types.is_string_dtype(column.dtype):
         return column
     cells = column.to_numpy(dtype=object)
     # Plain numbers are common, and need none of the work below.
     with suppress(ValueError, TypeError):
         if mark == "." and "_" not in "".join(cells):
-            return pd.Series(cells.astype(float), column.index)
+            numbers = cells.astype(float)
+            if not (np.abs(numbers) >= EXACT_WHOLE).any():
+                return pd.Series(numbers, column.index)
     positions, distinct = pd.factorize(cells)
-    meanings = np.array(
-        [*_meanings(list(distinct), mark, MISSING | SPREADSHEET_ERRORS), None], dtype=object
-    )
-    return pd.Series(meanings[positions], column.index).infer_objects()
+    meanings = _meanings(list(distinct), mark)
+    seen = [each for each in meanings if each is not None]
+    is_whole = all(isinstance(each, int | float) and each % 1 == 0 for each in seen)
+    if is_whole and any(
+        abs(cast(float, each)) >= EXACT_WHOLE and isinstance(each, int) for each in seen
+    ):
+        meanings = [None if each is None else int(cast(float, each)) for each in meanings]
+        return plain(pd.Series(np.array([*meanings, None], dtype=object)[positions], column.index))
+    parsed = pd.Series(np.array([*meanings, None], dtype=object)[positions], column.index)
+    if all(isinstance(each, str) for each in seen) and (layout := date_format(cast(list, seen))):
+        return pd.to_datetime(parsed, format=layout)
+    return parsed.infer_objects()
 
-# %% ../../nbs/4_internals/study/03-cleaning.ipynb #8e5447cb
+
+def _with_usual_spellings(column: pd.Series, notes: list[str]) -> pd.Series:
+    if not pd.api.types.is_string_dtype(column.dtype):
+        return column
+    counts = {text: rows for text, rows in column.value_counts().items() if isinstance(text, str)}
+    usual = usual_spellings(counts)
+    if joined := {text: label for text, label in usual.items() if text != label}:
+        pairs = [f"{text!r} as {label!r}" for text, label in joined.items()]
+        more = f" and {len(pairs) - _MOST_SHOWN} more" if len(pairs) > _MOST_SHOWN else ""
+        notes.append(
+            f"Column {column.name!r} spells some labels in several ways. We read {', '.join(pairs[:_MOST_SHOWN])}{more}."
+        )
+        return column.replace(joined)
+    keys = Counter(map(spelling_key, counts))
+    if alike := sorted(text for text in counts if keys[spelling_key(text)] > 1):
+        notes.append(
+            f"Column {column.name!r} has labels that differ only in letter case ({listed(alike)}), and they were kept apart. Correct them if they are the same."
+        )
+    return column
+
+
+def _as_identifiers(column: pd.Series) -> pd.Series:
+    """Labels of clusters or strata. Text becomes numbers only if no two labels would then be one."""
+    if not pd.api.types.is_string_dtype(column.dtype):
+        return column
+    texts = column.map(lambda cell: _text(str(cell)), na_action="ignore")
+    texts = texts.mask(texts.map(_is_blank, na_action="ignore").isin([True]))
+    numbers = _parsed(texts, ".")
+    return (
+        numbers if numbers.dtype.kind in "iuf" and numbers.nunique() == texts.nunique() else texts
+    )
+
+# %% ../../nbs/4_internals/study/03-cleaning.ipynb #94e8b950
 def _extra_missing(given: Any, columns: Sequence[str]) -> dict[str, list[str]]:
     """For each column, the user's own spellings of a missing value."""
     by_name = {folded(name): name for name in columns}
@@ -182,8 +233,8 @@ def _extra_missing(given: Any, columns: Sequence[str]) -> dict[str, list[str]]:
         elif folded(name) in by_name:
             words[by_name[folded(name)]].append(word)
         else:
-            raise ValueError(
-                f"--missing names the column {name!r}, which the file lacks.{suggestion(name, columns)}"
+            raise InputError(
+                f"{reading_option('missing')} names the column {name!r}, which the file lacks.{suggestion(name, columns)}"
             )
     return words
 
@@ -191,26 +242,54 @@ def _extra_missing(given: Any, columns: Sequence[str]) -> dict[str, list[str]]:
 def matching(
     column: pd.Series, words: Iterable[object], labels: Mapping[Any, str], mark: str = "."
 ) -> pd.Series:
-    """A mask of the cells that are one of `words`, as a number, as text, or as the label of a code."""
-    wanted = {folded(word) for word in words}
-    numbers = {_number(word, mark) for word in wanted} - {None}
-    hits = [
-        value
-        for value in column.dropna().unique()
-        if value in numbers
-        or folded(value) in wanted
-        or value in labels
-        and folded(labels[value]) in wanted
-    ]
+    """A mask of the cells that are one of `words`, as the label of a code, as text, or as a number."""
+    values = column.dropna().unique().tolist()
+    hits = []
+    for word in map(str, words):
+        number = as_number(word.strip(), mark)
+        hits += (
+            _named(word, {value: labels[value] for value in values if value in labels})
+            or _named(word, {value: str(value) for value in values})
+            or [
+                value
+                for value in values
+                if number is not None and number in (value, _digits(value))
+            ]
+        )
     return column.isin(hits)
+
+
+def _named(word: str, names: Mapping[Any, str]) -> list[Any]:
+    alike = {value: name for value, name in names.items() if folded(name) == folded(word)}
+    usual = usual_spellings(dict.fromkeys(alike.values(), 1))
+    return [value for value, name in alike.items() if usual[name] == usual.get(word, usual[name])]
+
+
+def _digits(value: object) -> int | None:
+    """The number in text with leading zeros."""
+    return int(value) if isinstance(value, str) and re.fullmatch(r"0\d{1,20}", value) else None
+
+
+def is_code_and_label(word: str, column: pd.Series, labels: Mapping[Any, str]) -> bool:
+    """Whether `word` is the code in some rows of `column`, and the label of the code in others."""
+    as_code = matching(column, [word], {})
+    return bool(as_code.any() and not as_code.equals(matching(column, [word], labels)))
+
+
+def _has_leading_zeros(column: pd.Series) -> bool:
+    with suppress(TypeError):
+        return bool(re.search(r"\0\s*0\d", "\0" + "\0".join(column.to_numpy(dtype=object))))
+    return any(isinstance(cell, str) and re.match(r"\s*0\d", cell) for cell in column.unique())
 
 
 def _are_digit_labels(column: pd.Series) -> bool:
     if pd.api.types.infer_dtype(column) != "string":
         return False
-    counts = column[column.str.strip() != ""].value_counts()
+    counts = column.value_counts()
+    counts = counts[[not _is_blank(text.strip()) for text in counts.index]]
     return bool(
-        counts.index.str.fullmatch(r"\s*\d+\s*").all()
+        len(counts)
+        and counts.index.str.fullmatch(r"\s*\d+\s*").all()
         and counts.mean() >= 2
         and len(counts) <= MAX_LEVELS
     )
@@ -223,7 +302,7 @@ def _is_untidy(column: pd.Series) -> bool:
     texts = pd.Series(column.dropna().unique())
     blank = texts.map(folded).isin(MISSING)
     numbers = texts.map(
-        lambda text: _number(text, ".") is not None or _number(text, ",") is not None
+        lambda text: as_number(text, ".") is not None or as_number(text, ",") is not None
     )
     if (numbers | blank).all() and numbers.any():
         return bool(pd.to_numeric(texts, errors="coerce").isna().any())
@@ -236,31 +315,82 @@ def _as_declared(cells: Cells, name: str) -> pd.Series | None:
     column = cells.table[name]
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column
+    is_text = pd.api.types.infer_dtype(column) == "string"
     if cells.ending in (".parquet", ".pq"):
-        return None if _is_untidy(column) else column
-    if name in cells.labels or cells.ending in TYPED and _are_digit_labels(column):
-        is_text = pd.api.types.infer_dtype(column) == "string"
+        is_dates = is_text and date_format(column.dropna().unique())
+        return None if is_dates or _is_untidy(column) else column
+    if name in cells.labels:
         return column.str.strip().replace("", None).astype("category") if is_text else column
+    if (cells.ending in TYPED or _has_leading_zeros(column)) and _are_digit_labels(column):
+        digits = column.str.strip()
+        return digits.where(digits.str.isdecimal().isin([True])).astype("category")
     return None
 
 
 def _doubts(table: pd.DataFrame) -> Iterator[str]:
     for name, column in table.select_dtypes("number").items():
         yield from code_concerns(str(name), column.to_numpy(dtype=float, na_value=np.nan))
-    for name, column in table.select_dtypes(exclude=["number", "category"]).items():
+    for name, column in table.select_dtypes(
+        exclude=["number", "category", "datetime", "datetimetz"]
+    ).items():
         for rare, common in _likely_typos(column).items():
             yield f"Column {name!r} has the rare label {rare!r}, kept apart from {common!r}. Correct it if they are the same."
 
-# %% ../../nbs/4_internals/study/03-cleaning.ipynb #38fdb006
+# %% ../../nbs/4_internals/study/03-cleaning.ipynb #bef84d26
+def _to_blank(
+    column: pd.Series, words: list[str], labels: Mapping[Any, str], mark: str, notes: list[str]
+) -> pd.Series:
+    """A mask of the cells that the user's `words`, or their own labels, say are missing."""
+    for word in words if labels else ():
+        if is_code_and_label(word, column, labels):
+            notes.append(
+                f"In {column.name!r}, {word} is both a code and the label of another code. The label was made missing; for the code, write {word}.0."
+            )
+    own_words = [label for label in labels.values() if folded(label) in MISSING - {""}]
+    if not words + own_words:
+        return pd.Series(False, column.index)
+    return matching(column, words + own_words, labels, mark)
+
+
+def _cleaning_notes(
+    cells: Cells, table: pd.DataFrame, blanked: list[str], asked: bool
+) -> list[str]:
+    notes = []
+    if blanked:
+        notes.append(
+            f"Made missing by {reading_option('missing')} or by a label: {'; '.join(blanked)}."
+        )
+    elif asked:
+        notes.append(f"{reading_option('missing')} matched no value in the columns that are used.")
+    if digits := [
+        name for name in table.select_dtypes("category") if _are_digit_labels(cells.table[name])
+    ]:
+        notes.append(
+            f"Digits that are stored as text, or with leading zeros, were kept as categories in {listed(digits)}. Store any measurement as a plain number."
+        )
+    return [*notes, *_doubts(table)]
+
+# %% ../../nbs/4_internals/study/03-cleaning.ipynb #ac779ce6
 def clean(
-    cells: Cells, names: Sequence[str] | None = None, options: FileOptions | None = None
+    cells: Cells,
+    names: Sequence[str] | None = None,
+    options: FileOptions | None = None,
+    identifiers: Collection[str] = (),
 ) -> pd.DataFrame:
-    """The columns in `names`, or all of them, as numbers and labels. Doubts go to `cells.notes`."""
+    """The columns in `names`, or all of them, as numbers, dates and labels. Doubts go to `cells.notes`.
+
+    Values that differ in one of the columns `identifiers` still differ afterwards.
+    """
     names = list(cells.table if names is None else names)
     options = options or FileOptions()
     if options.decimal is not None:
         require_choice("decimal", options.decimal, [".", ","])
-    declared = {name: _as_declared(cells, name) for name in names}
+    declared = {
+        name: _as_identifiers(cells.table[name])
+        if name in identifiers
+        else _as_declared(cells, name)
+        for name in names
+    }
     undecided = [name for name in names if declared[name] is None]
     marks = (
         dict.fromkeys(undecided, options.decimal)
@@ -269,14 +399,14 @@ def clean(
     )
     extra = _extra_missing(options.missing, list(cells.table))
     columns, blanked = {}, []
+    remarks: list[str] = []
     for name in names:
-        words, labels = extra[name], cells.labels.get(name, {})
         column = declared[name]
-        if column is None:
-            column = _clean_column(cells.table[name], marks[name])
-        # A code that is labelled "Missing" says so itself.
-        words = words + [label for label in labels.values() if folded(label) in MISSING - {""}]
-        if words and (hits := matching(column, words, labels, options.decimal or ".")).any():
+        column = (_parsed(cells.table[name], marks[name]) if column is None else column).rename(
+            name
+        )
+        labels = cells.labels.get(name, {})
+        if (hits := _to_blank(column, extra[name], labels, options.decimal or ".", remarks)).any():
             values = [
                 f"{value:.12g}" if isinstance(value, float) else value
                 for value in column[hits].unique()
@@ -284,24 +414,10 @@ def clean(
             blanked.append(f"{listed(values)} in {name!r} ({hits.sum():,} rows)")
             column = column.mask(hits)
             if name in marks:  # What is left may now be all numbers, or all yes and no.
-                column = _clean_column(
-                    cells.table[name].astype(object).mask(hits, ""), marks[name]
-                ).infer_objects()
-        columns[name] = column
-    if blanked:
-        cells.notes.append(f"Made missing by --missing or by a label: {'; '.join(blanked)}.")
-    elif any(extra.values()):
-        cells.notes.append("--missing matched no value in the columns that are used.")
-    if digits := [
-        name
-        for name in names
-        if cells.ending in TYPED
-        and columns[name].dtype == "category"
-        and _are_digit_labels(cells.table[name])
-    ]:
-        cells.notes.append(
-            f"Digits that the file stores as text were kept as categories in {listed(digits)}. Store any measurement as a number."
-        )
+                left = cells.table[name].astype(object).mask(hits, "")
+                column = _parsed(left, marks[name]).rename(name)
+        columns[name] = column if name in identifiers else _with_usual_spellings(column, remarks)
     table = pd.DataFrame(columns)
-    cells.notes.extend(_doubts(table))
+    others = table.drop(columns=list(identifiers))
+    cells.notes += _cleaning_notes(cells, others, blanked, any(extra.values())) + remarks
     return table

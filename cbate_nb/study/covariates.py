@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['FAR_SIDES', 'Feature', 'Encoder']
 
-# %% ../../nbs/4_internals/study/06-covariates.ipynb #d98a07f8
+# %% ../../nbs/4_internals/study/06-covariates.ipynb #8b81eafc
 import re
 import warnings
 from collections.abc import Iterable
@@ -18,6 +18,7 @@ import pandas as pd
 from .._base.arrays import Floats, standardise
 from cbate_nb._base.messages import (
     DataWarning,
+    InputError,
     Problems,
     either,
     leave_out,
@@ -26,11 +27,12 @@ from cbate_nb._base.messages import (
     suggestion,
 )
 from .inputs import MAX_COLUMNS, MAX_LEVELS, as_table, in_pandas
-from .suspects import named_like_codes, weight_concerns
-from .wild import code_concerns, winsorising_limits
+from .suspects import is_small_set, named_like_codes, weight_concerns
+from .wild import code_concerns, winsorised, winsorising_limits
 
-# %% ../../nbs/4_internals/study/06-covariates.ipynb #9c31613c
+# %% ../../nbs/4_internals/study/06-covariates.ipynb #6c7d96a3
 FAR_SIDES = {-1: "far below", 0: "ordinary", 1: "far above"}  # By the sign of the excess.
+_MIDNIGHT = " 00:00:00"
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,8 @@ class Feature:
         For a feature that holds the excess of another feature's outliers, that feature's name.
     ordinary : list, optional
         That feature's `low` and `high`.
+    small_set : bool
+        Whether it is a number with only a few whole values, whose balance is shown value by value.
     """
 
     name: str
@@ -69,6 +73,7 @@ class Feature:
     wild: int = 0
     parent: str | None = None
     ordinary: list[float | None] | None = None
+    small_set: bool = False
 
     @property
     def column(self) -> str:
@@ -91,12 +96,18 @@ class Feature:
             numbers = _numbers(column, self.column)
             if self.ordinary is not None:
                 low, high = self.ordinary
-                numbers = np.nan_to_num(numbers - np.clip(numbers, low, high))
-            return np.clip(numbers, self.low, self.high) if self.wild or self.parent else numbers
-        labels = _labels(column)
+                numbers = np.nan_to_num(numbers - winsorised(numbers, low, high))
+            return winsorised(numbers, self.low, self.high)
+        # A date is the same level whether or not it is stored with a time of midnight.
+        known = {level.removesuffix(_MIDNIGHT): level for level in self.levels}
+        labels = _labels(column).cat.rename_categories(
+            lambda label: (
+                label if label in self.levels else known.get(label.removesuffix(_MIDNIGHT), label)
+            )
+        )
         unseen = [label for label in labels.cat.categories if label not in self.levels]
         if unseen:
-            raise ValueError(
+            raise InputError(
                 f"Covariate {self.name!r} has categories that the fit never saw: {listed(unseen)}. "
                 f"Recode them as one of {listed(self.levels)}, or refit with rows that have them."
             )
@@ -131,7 +142,7 @@ class Feature:
         columns = filled == np.arange(len(self.levels)) if len(self.levels) > 2 else filled
         return np.column_stack([columns, missing] if self.missing else [columns]).astype(float)
 
-# %% ../../nbs/4_internals/study/06-covariates.ipynb #529ba04f
+# %% ../../nbs/4_internals/study/06-covariates.ipynb #7556a762
 _QUANTITY = r"\s*[$€£¥<>~(]?\s*[-+]?\d[\d.,:' ]*(%|[$€£¥)]| ?[A-Za-z]{2,5})?\s*"
 
 
@@ -143,7 +154,7 @@ def _label(value: object) -> str:
     # A missing value turns a column of integer codes into floats, and 2.0 must still match 2.
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
-    return str(value)
+    return str(value).removesuffix(_MIDNIGHT) if isinstance(value, pd.Timestamp) else str(value)
 
 
 def _labels(column: pd.Series) -> pd.Series:
@@ -167,12 +178,12 @@ def _numbers(column: pd.Series, name: str) -> Floats:
         numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     missing = np.isnan(numbers)
     if missing.any() and len(words := column[missing & column.notna().to_numpy()]):
-        raise ValueError(
+        raise InputError(
             f"Covariate {name!r} is numeric but has text in {len(words)} row(s): {listed(words.unique())}. "
             f"Correct those values, make them missing{either('', ' (--missing)')}, or {_declare()}."
         )
     if np.isinf(numbers).any():
-        raise ValueError(
+        raise InputError(
             f"Covariate {name!r} is infinite in {np.isinf(numbers).sum()} row(s). "
             "Replace those values with finite ones, or make them missing."
         )
@@ -214,12 +225,12 @@ def _is_numeric(column: pd.Series, name: str, concerns: list[str]) -> bool:
         kind.startswith(("date", "time", "period"))
         or text[text.index.str.fullmatch(_DATE)].sum() > len(seen) / 2
     ):
-        raise ValueError(
+        raise InputError(
             f"Covariate {name!r} holds dates or times. Convert it to a number, such as days "
             f"since the study began, or {leave_out()}."
         )
     if kind == "complex":
-        raise ValueError(f"Covariate {name!r} is complex. Split it into real columns.")
+        raise InputError(f"Covariate {name!r} is complex. Split it into real columns.")
     numeric = pd.to_numeric(text.index, errors="coerce").notna()
     share, many = text[numeric].sum() / len(seen), numeric.sum() > 10
     if _are_codes(name, text):
@@ -227,7 +238,7 @@ def _is_numeric(column: pd.Series, name: str, concerns: list[str]) -> bool:
     if many and (share >= 0.5 or (~numeric).sum() <= 5) or 0.9 <= share < 1:
         return True
     if len(text) > 20 and (with_units := text.index.str.fullmatch(_QUANTITY)).mean() > 0.8:
-        raise ValueError(
+        raise InputError(
             f"Covariate {name!r} seems to hold numbers written as text, such as {listed(text.index[with_units], 2)}. "
             f"Convert them to plain numbers, or {_declare()}."
         )
@@ -270,7 +281,7 @@ def _learn_feature(
         concerns.append(f"{message} Remove it, or group its values.")
         return "identifier"
     if len(levels) > MAX_LEVELS:
-        raise ValueError(
+        raise InputError(
             f"Covariate {name!r} has {len(levels):,} categories; the limit is {MAX_LEVELS:,}. "
             "Group the rare ones, or leave it out."
         )
@@ -286,10 +297,13 @@ def _learn_feature(
         concerns += code_concerns(name, seen) + weight_concerns(name, seen)
     if not feature.continuous:
         return feature
+    feature = replace(feature, small_set=is_small_set(distinct))
     low, high = winsorising_limits(seen)
     if low is None and high is None:
         return feature
-    return replace(feature, low=low, high=high, wild=int(np.sum(np.clip(seen, low, high) != seen)))
+    return replace(
+        feature, low=low, high=high, wild=int(np.sum(winsorised(seen, low, high) != seen))
+    )
 
 
 def _excess_feature(feature: Feature, column: pd.Series) -> Feature:
@@ -301,16 +315,16 @@ def _excess_feature(feature: Feature, column: pd.Series) -> Feature:
     excess = far.values(column)
     # The excess is winsorised too, so that one mistyped outlier cannot dominate the others.
     low, high = winsorising_limits(np.append(excess[excess != 0], 0))
-    winsorised = np.clip(excess, low, high)
+    held = winsorised(excess, low, high)
     return replace(
         far,
-        two_valued=len(np.unique(winsorised)) == 2,
-        low=float(winsorised.min()),
-        high=float(winsorised.max()),
-        wild=int(np.sum(winsorised != excess)),
+        two_valued=len(np.unique(held)) == 2,
+        low=float(held.min()),
+        high=float(held.max()),
+        wild=int(np.sum(held != excess)),
     )
 
-# %% ../../nbs/4_internals/study/06-covariates.ipynb #a6c6c764
+# %% ../../nbs/4_internals/study/06-covariates.ipynb #4f44c331
 @dataclass(frozen=True)
 class Encoder:
     """The encoding of a table, learned from training rows.
@@ -360,11 +374,11 @@ class Encoder:
         ]
         ignored = {name: reason for name, reason in learned.items() if isinstance(reason, str)}
         if not features:
-            raise ValueError(
+            raise InputError(
                 "No covariate varies usefully between rows. Give at least one that does."
             )
         if (width := sum(feature.width for feature in features)) > MAX_COLUMNS:
-            raise ValueError(
+            raise InputError(
                 f"The covariates expand to {width:,} columns; the limit is {MAX_COLUMNS:,}. "
                 "Group rare categories, or use fewer covariates."
             )
@@ -408,7 +422,7 @@ class Encoder:
         """Where the covariate called `name` stands in `features`."""
         names = [feature.name for feature in self.features]
         if str(name) not in names:
-            raise ValueError(
+            raise InputError(
                 f"The fit uses no covariate called {name!r}.{suggestion(str(name), names)}"
             )
         return names.index(str(name))
@@ -423,7 +437,7 @@ class Encoder:
         ]
         if not named or by_position:
             if table.shape[1] != len(self.columns):
-                raise ValueError(
+                raise InputError(
                     f"The fit had {len(self.columns)} covariates, but these rows have {table.shape[1]}. "
                     "Pass a DataFrame, or a two-dimensional array with the same columns in order."
                 )
@@ -431,7 +445,7 @@ class Encoder:
         values = np.empty((len(table), len(self.features)), order="F")
         for position, feature in enumerate(self.features):
             if feature.column not in table:
-                raise ValueError(
+                raise InputError(
                     f"The new rows lack the covariate {feature.name!r}. Add it.{suggestion(feature.name, table)}"
                 )
             values[:, position] = feature.values(table[feature.column])

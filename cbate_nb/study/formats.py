@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['PACKED', 'Labels', 'TYPED', 'TooLarge', 'require_size', 'unpack', 'read_typed', 'with_labels']
 
-# %% ../../nbs/4_internals/study/02-formats.ipynb #d98a07f8
+# %% ../../nbs/4_internals/study/02-formats.ipynb #a604589d
 import bz2
 import gzip
 import io
@@ -13,25 +13,29 @@ import lzma
 import re
 import warnings
 import zipfile
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 
-from .._base.messages import listed
+from .._base.messages import InputError, listed
+from .kinds import plain, untruncated
 
-# %% ../../nbs/4_internals/study/02-formats.ipynb #85bc5b46
+# %% ../../nbs/4_internals/study/02-formats.ipynb #debe7482
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
 _OPENERS |= {b"BZh%d1AY" % level: bz2.open for level in range(1, 9)}
 PACKED = (".gz", ".bz2", ".xz", ".zip")
 
 
-class TooLarge(ValueError):
+class TooLarge(InputError):
     """A file that is sound, but over the limit."""
 
 
@@ -54,7 +58,7 @@ def unpack(path: Path, limit: int) -> tuple[bytes, str]:
                 each for each in archive.namelist() if not re.search(r"(^|/)(\.|__MACOSX|$)", each)
             ]
             if len(members) != 1:
-                raise ValueError(
+                raise InputError(
                     f"it holds {len(members)} files, not one ({listed(members)}). Unpack the one that you want"
                 )
             name = Path(members[0])
@@ -69,7 +73,7 @@ def unpack(path: Path, limit: int) -> tuple[bytes, str]:
             require_size(sum(map(len, pieces)), limit, path.name)
     return b"".join(pieces), name.suffix.lower()
 
-# %% ../../nbs/4_internals/study/02-formats.ipynb #3ad6cb61
+# %% ../../nbs/4_internals/study/02-formats.ipynb #73eff4b6
 Labels = dict[str, dict[Any, str]]  # For each column, each code's label.
 _STATISTICAL = {
     ".dta": "dta",
@@ -79,10 +83,12 @@ _STATISTICAL = {
     ".sas7bdat": "sas7bdat",
     ".xpt": "xport",
 }
+_SAS = (".sas7bdat", ".xpt")
 _R = (".rds", ".rdata", ".rda")
 _PARQUET = (".parquet", ".pq")
 TYPED = (*_STATISTICAL, *_R, *_PARQUET)
 _CELL_BYTES = 8
+_TRANSPORT_RECORD = 80  # Bytes.
 
 
 def _catalog_labels(
@@ -98,7 +104,8 @@ def _catalog_labels(
 
 def _read_statistical(
     content: bytes, ending: str, limit: int, encoding: str | None, catalog: str | Path | None
-) -> tuple[pd.DataFrame, Labels]:
+) -> tuple[str, pd.DataFrame]:
+    """The table's name, and the table."""
     import pyreadstat
 
     read = getattr(pyreadstat, f"read_{_STATISTICAL[ending]}")
@@ -111,9 +118,24 @@ def _read_statistical(
             _CELL_BYTES * (about.number_rows or 0) * about.number_columns, limit, "The table"
         )
         table, about = read(str(path), **options)
+    for name, width in about.variable_storage_width.items() if ending in _SAS else ():
+        if table[name].dtype.kind == "f" and 0 < width < _CELL_BYTES:
+            table[name] = untruncated(table[name], width)
+    table.attrs["titles"] = about.column_names_to_labels
+    table.attrs["labels"] = dict(about.variable_value_labels)
     if catalog is not None:
-        return table, _catalog_labels(catalog, about.variable_to_label, encoding)
-    return table, dict(about.variable_value_labels)
+        table.attrs["labels"] = _catalog_labels(catalog, about.variable_to_label, encoding)
+    return about.table_name or "data", table
+
+
+def _transport_members(content: bytes) -> Iterator[bytes]:
+    """Each table of a SAS transport file, as a file of its own."""
+    headers = re.finditer(rb"HEADER RECORD\*{7}MEMB(ER|V8)  HEADER RECORD!{7}", content)
+    starts = [header.start() for header in headers if header.start() % _TRANSPORT_RECORD == 0] or [
+        0
+    ]
+    for start, end in pairwise([*starts, len(content)]):
+        yield content[: starts[0]] + content[start:end]
 
 
 def _read_parquet(content: bytes, limit: int) -> pd.DataFrame:
@@ -124,8 +146,11 @@ def _read_parquet(content: bytes, limit: int) -> pd.DataFrame:
     require_size(
         max(unpacked, _CELL_BYTES * about.num_rows * about.num_columns), limit, "The table"
     )
-    table = pd.read_parquet(io.BytesIO(content))
-    return table.reset_index(drop=None in table.index.names)
+    # Otherwise one missing value turns whole numbers into floats, which round the long ones.
+    table = parquet.read_table(io.BytesIO(content)).to_pandas(integer_object_nulls=True)
+    table = table.reset_index(drop=None in table.index.names)
+    table.attrs = {}
+    return table
 
 
 @dataclass(frozen=True)
@@ -165,77 +190,134 @@ def _r_factor(values: Any, attributes: Mapping[str, Any]) -> pd.Categorical:
     return pd.Categorical(_r_values(values).map(names), pd.Series(names).dropna())
 
 
-def _r_table(columns: Mapping[str, Any], attributes: Mapping[str, Any]) -> pd.DataFrame:
+def _r_integer64(values: Any, _: Mapping[str, Any]) -> pd.Series:
+    """The bit64 package keeps an integer's bits in a double, and the lowest integer means missing."""
+    integers = np.ascontiguousarray(np.ma.getdata(values), dtype=float).view(np.int64)
+    return pd.Series(integers, dtype="Int64").mask(integers == np.iinfo(np.int64).min)
+
+
+def _r_times(values: Any, attributes: Mapping[str, Any], unit: Any = "s") -> pd.Series:
+    """Dates and times, as the clock showed them in their own time zone."""
+    times = pd.to_datetime(np.ma.filled(np.ma.asarray(values, float), np.nan), unit=unit)
+    zone = str(np.ravel(attributes.get("tzone", ""))[0])
+    with suppress(KeyError, ValueError):  # The zone is blank or unknown.
+        times = times.tz_localize("UTC").tz_convert(ZoneInfo(zone)).tz_localize(None)
+    return pd.Series(times)
+
+
+def _r_table(columns: Mapping[str, Any], _: Mapping[str, Any]) -> pd.DataFrame:
     """A data frame, with any labels in its `attrs`. A column of lists becomes text."""
-    plain, labels = {}, {}
+    found, labels = {}, {}
     for name, column in columns.items():
         if isinstance(column, _Coded):
-            plain[str(name)], labels[str(name)] = column.codes, column.labels
+            found[str(name)], labels[str(name)] = column.codes, column.labels
         elif isinstance(column, list):
-            plain[str(name)] = pd.Series(map(str, column))
-        elif isinstance(column, pd.Categorical | pd.DatetimeIndex):
-            plain[str(name)] = pd.Series(column)
+            found[str(name)] = pd.Series(map(str, column))
+        elif isinstance(column, pd.Categorical | pd.Series):
+            found[str(name)] = pd.Series(column)
         elif np.ndim(column) == 2:  # As `scale` makes.
             matrix = np.asarray(column)
             single = matrix.shape[1] == 1
-            plain |= {
+            found |= {
                 str(name) if single else f"{name}.{place + 1}": _r_values(own)
                 for place, own in enumerate(matrix.T)
             }
         else:
-            plain[str(name)] = _r_values(column)
-    table = pd.DataFrame(plain)
+            found[str(name)] = _r_values(column)
+    table = pd.DataFrame(found)
     table.attrs["labels"] = labels
     return table
+
+
+def _r_objects(parsed: Any) -> Iterator[Any]:
+    """The unconverted objects in an R file: one alone, or a workspace's chain of them."""
+    node = parsed.object
+    if node.info.type.name != "LIST":
+        yield node
+    while node.info.type.name == "LIST":
+        first, node = node.value
+        yield first
+
+
+def _r_titles(frame: Any, convert: Any) -> dict[str, str]:
+    """Each column's `label` attribute, which is lost when a plain vector is converted."""
+    from rdata.conversion import convert_attrs
+
+    labels = [convert_attrs(column, convert).get("label", [""]) for column in frame.value]
+    names = convert_attrs(frame, convert).get("names", [])
+    return {
+        str(name): str(label[0])
+        for name, label in zip(names, labels, strict=False)
+        if np.shape(label) == (1,)
+    }
 
 
 def _read_r(content: bytes, ending: str, encoding: str | None) -> dict[str, pd.DataFrame]:
     import rdata
 
-    def dates(unit: Any) -> Any:
-        return lambda values, _: pd.to_datetime(
-            np.ma.filled(np.ma.asarray(values, float), np.nan), unit=unit
-        )
-
-    classes = {
+    classes: Any = {
         **rdata.conversion.DEFAULT_CLASS_MAP,
-        "Date": dates("D"),
-        "POSIXct": dates("s"),
+        "Date": partial(_r_times, unit="D"),
+        "POSIXct": _r_times,
+        "integer64": _r_integer64,
         "haven_labelled": _r_labelled,
     }
     classes |= {"factor": _r_factor, "ordered": _r_factor, "data.frame": _r_table}
+    converter = rdata.conversion.SimpleConverter(classes, default_encoding=encoding or "utf-8")
     # The library warns of each R class that it reads as its plain contents, such as a tibble.
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         try:
             parsed = rdata.parser.parse_data(
                 content, extension=".rds" if ending == ".rds" else ".rda"
             )
-            found = rdata.conversion.convert(parsed, classes, default_encoding=encoding or "utf-8")
+            found = converter.convert(parsed)
         except Exception as error:
-            raise ValueError(
+            raise InputError(
                 "it is damaged, or holds more than data, such as a model or a function. In R, write the data frame alone with saveRDS"
             ) from error
-    objects = found if isinstance(found, dict) else {"data": found}
-    tables = {
-        str(name): table for name, table in objects.items() if isinstance(table, pd.DataFrame)
-    }
+        objects = found if isinstance(found, dict) else {"data": found}
+        sources = list(_r_objects(parsed))
+        if len(sources) < len(objects) or ending == ".rds" and objects is found:
+            sources = parsed.object.value  # The file holds a list of objects.
+        tables = {}
+        for (name, table), source in zip(objects.items(), sources, strict=False):
+            if isinstance(table, pd.DataFrame):
+                table.attrs["titles"] = _r_titles(source, converter.convert)
+                tables[str(name)] = table
     if not tables:
-        raise ValueError("it holds no data frame")
+        raise InputError("it holds no data frame")
     return tables
+
+
+def _with_plain_columns(table: pd.DataFrame) -> pd.DataFrame:
+    stated, table.attrs = table.attrs, {}  # Pandas would copy them for every column.
+    columns = {place: plain(table.iloc[:, place]) for place in range(table.shape[1])}
+    result = pd.DataFrame(columns).set_axis(table.columns, axis=1)
+    titles = {
+        name: " ".join(str(title or "").split()) for name, title in stated.get("titles", {}).items()
+    }
+    result.attrs["titles"] = {
+        name: title for name, title in titles.items() if title not in ("", name)
+    }
+    result.attrs["labels"] = stated.get("labels", {})
+    return result
 
 
 def read_typed(
     content: bytes, ending: str, limit: int, encoding: str | None, catalog: str | Path | None
 ) -> dict[str, pd.DataFrame]:
-    """The tables in a file whose ending is in `TYPED`, by name. Any labels are in `attrs["labels"]`."""
+    """The tables in a file whose ending is in `TYPED`, by name, with `labels` and `titles` in their `attrs`."""
     if ending in _R:
-        return _read_r(content, ending, encoding)
-    if ending in _PARQUET:
-        table, labels = _read_parquet(content, limit), Labels()
+        tables = _read_r(content, ending, encoding)
+    elif ending in _PARQUET:
+        tables = {"data": _read_parquet(content, limit)}
     else:
-        table, labels = _read_statistical(content, ending, limit, encoding, catalog)
-    table.attrs["labels"] = labels
-    return {"data": table}
+        members = _transport_members(content) if ending == ".xpt" else [content]
+        tables = {}
+        for place, member in enumerate(members, start=1):
+            name, table = _read_statistical(member, ending, limit, encoding, catalog)
+            tables[f"{name} {place}" if name in tables else name] = table
+    return {name: _with_plain_columns(table) for name, table in tables.items()}
 
 # %% ../../nbs/4_internals/study/02-formats.ipynb #9c551bde
 def with_labels(codes: pd.Series, labels: Mapping[Any, str]) -> pd.Series:

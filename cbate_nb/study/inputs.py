@@ -7,7 +7,7 @@ __all__ = ['MIN_ARM', 'MAX_ROWS', 'MAX_COLUMNS', 'MAX_FILE_BYTES', 'MAX_LEVELS',
            'index_digest', 'require_aligned', 'as_column', 'Treatment', 'event_label', 'outcome_values',
            'require_no_copy']
 
-# %% ../../nbs/4_internals/study/05-inputs.ipynb #d98a07f8
+# %% ../../nbs/4_internals/study/05-inputs.ipynb #c238b57b
 import hashlib
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -20,7 +20,8 @@ import pandas as pd
 from scipy import sparse
 
 from .._base.arrays import Floats
-from .._base.messages import either, leave_out, listed, option
+from .._base.messages import InputError, either, leave_out, listed, option
+from .kinds import usual_spellings
 
 # %% ../../nbs/4_internals/study/05-inputs.ipynb #e6704b6c
 MIN_ARM = 10  # Rows in each arm for a fit: two for each of five held-out folds.
@@ -30,7 +31,7 @@ MAX_FILE_BYTES = 1_000_000_000
 MAX_LEVELS = 1_000  # Categories in one covariate.
 MAX_ARMS = 20
 
-# %% ../../nbs/4_internals/study/05-inputs.ipynb #bf518786
+# %% ../../nbs/4_internals/study/05-inputs.ipynb #04899768
 def in_pandas(values: Any) -> Any:
     """A Polars or Arrow table or column in pandas, with its names and types. Anything else as it is."""
     library = type(values).__module__.partition(".")[0]
@@ -47,29 +48,29 @@ def in_pandas(values: Any) -> Any:
 def as_table(X: Any) -> pd.DataFrame:
     """Covariates as a DataFrame with text names. An array's columns are called "0", "1" and so on."""
     if sparse.issparse(X):
-        raise ValueError("The covariates are a sparse matrix. Convert them with `.toarray()`.")
+        raise InputError("The covariates are a sparse matrix. Convert them with `.toarray()`.")
     try:
         table = pd.DataFrame(in_pandas(X))
     except (TypeError, ValueError) as error:
-        raise ValueError("The covariates must be a table, with a row for each unit.") from error
+        raise InputError("The covariates must be a table, with a row for each unit.") from error
     if table.empty:
-        raise ValueError(
+        raise InputError(
             f"The covariates have shape {table.shape}. Give at least one row and one column."
         )
     if len(table) > MAX_ROWS or table.shape[1] > MAX_COLUMNS:
-        raise ValueError(
+        raise InputError(
             f"The covariates have shape {table.shape}; the limits are {MAX_ROWS:,} rows and "
             f"{MAX_COLUMNS:,} columns. Sample the rows, or choose fewer columns."
         )
     table = table.set_axis([str(name) for name in table.columns], axis=1)
     if not table.columns.is_unique:
         repeated = table.columns[table.columns.duplicated()].unique()
-        raise ValueError(
+        raise InputError(
             f"More than one covariate is called {listed(repeated)}. Rename or remove the copies."
         )
     return table
 
-# %% ../../nbs/4_internals/study/05-inputs.ipynb #2eb3c446
+# %% ../../nbs/4_internals/study/05-inputs.ipynb #ae199853
 def index_digest(values: Any) -> str | None:
     """A fingerprint of a pandas object's index, with which later columns can be checked."""
     if not isinstance(values, pd.Series | pd.DataFrame):
@@ -86,16 +87,16 @@ def require_aligned(**parts: Any) -> None:
     ]
     for name, index in indexed[1:]:
         if len(index) == len(indexed[0][1]) and not index.equals(indexed[0][1]):
-            raise ValueError(
+            raise InputError(
                 f"The indexes of the {indexed[0][0]} and the {name} disagree. Align them with `.loc`, "
                 "or pass `.to_numpy()` if the rows are already in the same order."
             )
 
-# %% ../../nbs/4_internals/study/05-inputs.ipynb #1c1df625
+# %% ../../nbs/4_internals/study/05-inputs.ipynb #a232d8d3
 def as_column(values: Any, role: str, rows: int) -> pd.Series:
     """The treatment or outcome as a complete Series of `rows` values."""
     if isinstance(values, str):
-        raise ValueError(
+        raise InputError(
             f"The {role} is the text {values!r}. Pass the column itself, as in data[{values!r}]."
         )
     values = in_pandas(values)
@@ -104,36 +105,40 @@ def as_column(values: Any, role: str, rows: int) -> pd.Series:
     elif np.ndim(values) == 2 and np.shape(values)[1] == 1:
         values = np.asarray(values)[:, 0]
     if np.ndim(values) != 1:
-        raise ValueError(f"The {role} has shape {np.shape(values)}. Pass a single column.")
+        raise InputError(f"The {role} has shape {np.shape(values)}. Pass a single column.")
     column = pd.Series(values)
     if len(column) != rows:
-        raise ValueError(
+        raise InputError(
             f"The {role} has {len(column):,} rows and the covariates have {rows:,}. Make them match."
         )
     if missing := int(column.isna().sum()):
-        raise ValueError(
+        raise InputError(
             f"The {role} is missing in {missing:,} of {rows:,} rows, first at index {column.index[column.isna()][0]}. "
             "Fill those rows or remove them; they are never dropped for you."
         )
     return column
 
-# %% ../../nbs/4_internals/study/05-inputs.ipynb #d0092795
+# %% ../../nbs/4_internals/study/05-inputs.ipynb #c24dad4b
 _OBVIOUS_PAIRS = [("0", "1"), ("false", "true"), ("no", "yes"), ("n", "y")]
 
 
-def _canonical(value: object) -> str:
+def _canonical(value: object, any_case: bool = True) -> str:
     """One spelling for values that mean the same, such as " Yes" and "yes", or 1 and "1.0"."""
-    text = str(value).strip().casefold()
-    try:
+    text = str(value).strip()
+    with suppress(ValueError):
+        return str(int(text))
+    with suppress(ValueError):
         return repr(float(text)).removesuffix(".0")
-    except ValueError:
-        return text
+    return text.casefold() if any_case else text
 
 
 def _canonical_column(column: pd.Series) -> tuple[np.ndarray, dict[str, str]]:
     """Each row's canonical spelling, and the first original label for each spelling."""
     codes, originals = pd.factorize(column)
-    spellings = [_canonical(value) for value in originals]
+    written = [_canonical(value, any_case=False) for value in originals]
+    usual = usual_spellings(dict.fromkeys(written, 1))
+    any_case = len(set(usual.values())) <= len(set(map(str.casefold, written)))
+    spellings = [_canonical(value, any_case) for value in originals]
     labels = {
         key: key if isinstance(value, float) else str(value).strip()
         for key, value in zip(spellings[::-1], originals[::-1], strict=True)
@@ -143,19 +148,18 @@ def _canonical_column(column: pd.Series) -> tuple[np.ndarray, dict[str, str]]:
 
 def _find_level(level: object, keys: Sequence[str]) -> str | None:
     """The one of `keys` that `level` means. Among 0/1, no/yes and the like, any such spelling will do."""
-    key = _canonical(level)
-    if key in keys:
-        return key
-    pair = tuple(sorted(keys))
-    if pair in _OBVIOUS_PAIRS:
-        return next((pair[other.index(key)] for other in _OBVIOUS_PAIRS if key in other), None)
-    return None
+    if (written := _canonical(level, any_case=False)) in keys:
+        return written
+    key, folded = _canonical(level), [each.casefold() for each in keys]
+    if (pair := tuple(sorted(folded))) in _OBVIOUS_PAIRS:
+        key = next((pair[other.index(key)] for other in _OBVIOUS_PAIRS if key in other), key)
+    return keys[folded.index(key)] if folded.count(key) == 1 else None
 
 
 def _require_level(level: object, labels: dict[str, str], role: str) -> str:
     key = _find_level(level, list(labels))
     if key is None:
-        raise ValueError(
+        raise InputError(
             f"The {role} has no level {listed([level])}. Use one of {listed(labels.values(), MAX_ARMS)}."
         )
     return key
@@ -164,8 +168,8 @@ def _require_level(level: object, labels: dict[str, str], role: str) -> str:
 def _in_natural_order(column: pd.Series, labels: dict[str, str]) -> list[str]:
     """The keys of `labels`, in the order of the column's categories or numbers."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        keys = dict.fromkeys(map(_canonical, column.cat.categories))
-        return [key for key in keys if key in labels]
+        found = (_find_level(level, list(labels)) for level in column.cat.categories)
+        return [key for key in dict.fromkeys(found) if key is not None]
     with suppress(ValueError):
         return sorted(labels, key=float)
     return list(labels)
@@ -174,15 +178,15 @@ def _in_natural_order(column: pd.Series, labels: dict[str, str]) -> list[str]:
 def _require_arm_count(labels: dict[str, str], has_reference: bool) -> None:
     shown = listed(labels.values())
     if len(labels) == 1:
-        raise ValueError(
+        raise InputError(
             f"One arm is empty: the treatment is {shown} in every row. Include both treated and control rows."
         )
     if len(labels) > MAX_ARMS:
-        raise ValueError(
+        raise InputError(
             f"The treatment has {len(labels):,} levels ({shown}); the limit is {MAX_ARMS}. Merge levels, or check that it is the right column."
         )
     if len(labels) > 2 and not has_reference:
-        raise ValueError(
+        raise InputError(
             f"The treatment has {len(labels):,} levels ({shown}), but needs two. Keep the rows of the two that you "
             f"want to compare{either('', ' (--where, or --missing with --drop-missing)')}, or compare every arm with one that you name in {option('reference')}."
         )
@@ -204,7 +208,7 @@ class Treatment:
         _, labels = _canonical_column(column)
         _require_arm_count(labels, reference is not None)
         if treated is None and reference is None and tuple(labels) not in _OBVIOUS_PAIRS:
-            raise ValueError(
+            raise InputError(
                 f"The treatment's labels are {listed(labels.values())}. Name the treated one with {option('treated')}."
             )
         keys = list(labels) if len(labels) == 2 else _in_natural_order(column, labels)
@@ -214,7 +218,7 @@ class Treatment:
         if treated is not None:
             second = _require_level(treated, labels, "treatment")
             if reference is not None and second == keys[0]:
-                raise ValueError(
+                raise InputError(
                     f"{option('treated')} and {option('reference')} name the same arm. Name two different ones."
                 )
             keys.remove(second)
@@ -223,13 +227,13 @@ class Treatment:
 
     def position(self, level: object) -> int:
         """The number of the arm that `level` names."""
-        labels = {_canonical(label): label for label in self.labels}
+        labels = {_canonical(label, any_case=False): label for label in self.labels}
         return list(labels).index(_require_level(level, labels, "treatment"))
 
     def pair(self, arm: object = None) -> tuple[int, int]:
         """The numbers of two arms to compare: `arm` and the reference, or the two that `arm` lists."""
         if arm is None and len(self.labels) > 2:
-            raise ValueError(
+            raise InputError(
                 f"There are {len(self.labels)} arms. Choose one of {listed(self.labels[1:], MAX_ARMS)} with `arm=`, or a pair of them."
             )
         if arm is None:
@@ -240,7 +244,7 @@ class Treatment:
             else [self.position(arm), 0]
         )
         if len(pair) != 2 or pair[0] == pair[1]:
-            raise ValueError(
+            raise InputError(
                 f"arm={arm!r} is not a comparison. Name an arm other than the reference, or two different arms."
             )
         return pair[0], pair[1]
@@ -256,12 +260,12 @@ class Treatment:
         sizes = np.bincount(treated, minlength=len(self.labels))
         for label, size in zip(self.labels, sizes, strict=True):
             if size < minimum:
-                raise ValueError(
+                raise InputError(
                     f"The arm {self.name} = {label} has only {size} row(s), which is too few. "
-                    f"Include at least {minimum} in each arm."
+                    f"Include at least {minimum} in each arm. If a row stands for several people, give their number with {option('frequency')}."
                 )
 
-# %% ../../nbs/4_internals/study/05-inputs.ipynb #d467f915
+# %% ../../nbs/4_internals/study/05-inputs.ipynb #240f964f
 def event_label(column: pd.Series, event: object = None) -> str | None:
     """The level that a binary outcome counts, or None if it is not binary."""
     levels = pd.Series(column.unique())
@@ -269,7 +273,7 @@ def event_label(column: pd.Series, event: object = None) -> str | None:
     labels = _canonical_column(levels)[1] if len(levels) <= MAX_ARMS else {}
     if len(labels) != 2:
         if event is not None:
-            raise ValueError(
+            raise InputError(
                 f"{option('event')} needs an outcome with two levels, and this one has {len(labels) or len(levels):,} "
                 f"({listed(levels)}). Leave the option out, or recode the outcome."
             )
@@ -279,7 +283,7 @@ def event_label(column: pd.Series, event: object = None) -> str | None:
     with suppress(ValueError):
         return labels[max(labels, key=float)]
     if tuple(labels) not in _OBVIOUS_PAIRS:
-        raise ValueError(
+        raise InputError(
             f"The outcome has text in it: {listed(labels.values())}. Name the level to count with {option('event')}."
         )
     return list(labels.values())[1]
@@ -288,28 +292,29 @@ def event_label(column: pd.Series, event: object = None) -> str | None:
 def outcome_values(column: pd.Series, event: object = None) -> Floats:
     """The outcome as finite numbers that vary. An `event` becomes 1, and the other level 0."""
     if pd.api.types.infer_dtype(column).startswith(("date", "time", "period", "complex")):
-        raise ValueError(
+        raise InputError(
             "The outcome holds dates, times or complex values. Convert it to a plain number."
         )
     values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     label = event_label(column, event)
     if label is not None and (event is not None or np.isnan(values).any()):
-        values = (_canonical_column(column)[0] == _canonical(label)).astype(float)
+        spellings, labels = _canonical_column(column)
+        values = (spellings == _find_level(label, list(labels))).astype(float)
     if np.isnan(values).any():
-        raise ValueError(
+        raise InputError(
             f"The outcome has text in it: {listed(column[np.isnan(values)].unique())}. Give numbers, or an outcome with two levels."
         )
     if np.isinf(values).any():
-        raise ValueError(
+        raise InputError(
             f"The outcome is infinite in {np.isinf(values).sum()} row(s). Correct or remove them."
         )
     if np.ptp(values) == 0:
-        raise ValueError(
+        raise InputError(
             f"The outcome is {values[0]:g} in every row. Check that it is the right column."
         )
     return values
 
-# %% ../../nbs/4_internals/study/05-inputs.ipynb #a9dcaec7
+# %% ../../nbs/4_internals/study/05-inputs.ipynb #2fc3c689
 def require_no_copy(names: Iterable[str], values: Floats, target: np.ndarray, role: str) -> None:
     """Refuse a column of `values` that is `target` in other units or with other labels."""
     copies = []
@@ -320,4 +325,4 @@ def require_no_copy(names: Iterable[str], values: Floats, target: np.ndarray, ro
         if varies and abs(np.corrcoef(x, y)[0, 1]) > 1 - 1e-10:
             copies.append(f"Covariate {name!r} is the {role} itself, so {leave_out()}.")
     if copies:
-        raise ValueError("\n".join(copies))
+        raise InputError("\n".join(copies))

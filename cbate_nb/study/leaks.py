@@ -5,18 +5,18 @@
 # %% auto #0
 __all__ = ['leaking']
 
-# %% ../../nbs/4_internals/study/09-leaks.ipynb #d98a07f8
+# %% ../../nbs/4_internals/study/09-leaks.ipynb #e5581ca8
 import warnings
 
 import numpy as np
 from scipy.stats import rankdata
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.metrics import r2_score
-from sklearn.model_selection import train_test_split
 from sklearn.tree import DecisionTreeClassifier
 
 from .._base.arrays import Floats
 from .._base.threads import one_blas_thread
+from .design import SamplingDesign
 
 # %% ../../nbs/4_internals/study/09-leaks.ipynb #cc2d929e
 _CHECKED_ROWS = 3000  # A relation this tight shows in any sample.
@@ -31,12 +31,10 @@ _LEAST_ROWS = 10  # Of the rarer value. Fewer could line up by chance.
 _MOST_COLUMNS = 1000  # Beyond this, a search for formulas would be slow.
 _MOST_ROUNDS = 5
 
-# %% ../../nbs/4_internals/study/09-leaks.ipynb #9abfd94a
-def _binary_sources(points: Floats, target: np.ndarray) -> np.ndarray:
+# %% ../../nbs/4_internals/study/09-leaks.ipynb #f2df5d52
+def _binary_sources(points: Floats, target: np.ndarray, tested: np.ndarray) -> np.ndarray:
     """A mask of the columns that together predict `target` almost perfectly. It may be empty."""
-    seen, unseen, known, unknown = train_test_split(
-        points, target, test_size=0.4, stratify=target, random_state=0
-    )
+    seen, unseen, known, unknown = points[~tested], points[tested], target[~tested], target[tested]
     tree = DecisionTreeClassifier(max_depth=3, random_state=0)
     # Newton's method finds a difference between two closely related columns, which gradient steps crawl towards.
     line = LogisticRegression(
@@ -55,13 +53,21 @@ def _binary_sources(points: Floats, target: np.ndarray) -> np.ndarray:
     return np.zeros(points.shape[1], dtype=bool)
 
 
-def _binary_leaks(points: Floats, owners: np.ndarray, target: np.ndarray) -> set[int]:
+def _binary_leaks(
+    points: Floats, owners: np.ndarray, target: np.ndarray, design: SamplingDesign
+) -> set[int]:
     found: set[int] = set()
-    if np.bincount(target, minlength=2).min() < _LEAST_ROWS:
+    tested = np.isin(design.turns(target, np.random.default_rng(0)) % 5, [1, 3])  # Two in five.
+    if any(len(np.unique(target[part])) < 2 for part in (tested, ~tested)):
+        return found
+    if design.worth(target, target.astype(int)).min().round() < _LEAST_ROWS:
         return found
     for _ in range(_MOST_ROUNDS):
         left = ~np.isin(owners, list(found))
-        if not left.any() or not (sources := _binary_sources(points[:, left], target)).any():
+        if (
+            not left.any()
+            or not (sources := _binary_sources(points[:, left], target, tested)).any()
+        ):
             break
         found |= set(owners[left][sources].tolist())
     return found
@@ -140,12 +146,22 @@ def _measured_leaks(
         found |= set(positive[_formula_sources(logs, np.log(outcome))].tolist())
     return found
 
-# %% ../../nbs/4_internals/study/09-leaks.ipynb #c2939687
-def leaking(values: Floats, points: Floats, owners: np.ndarray, target: Floats) -> list[int]:
+# %% ../../nbs/4_internals/study/09-leaks.ipynb #cf0fef8f
+def leaking(
+    values: Floats,
+    points: Floats,
+    owners: np.ndarray,
+    target: Floats,
+    design: SamplingDesign | None = None,
+) -> list[int]:
     """The features that all but determine `target`, given as `values` and encoded as `points`."""
+    design = design or SamplingDesign(len(target))
+    weighted = np.flatnonzero(design.survey > 0)
     # The shuffle also keeps the file's order from breaking ties.
-    rows = np.random.default_rng(0).permutation(len(target))[:_CHECKED_ROWS]
+    rows = np.random.default_rng(0).permutation(weighted)[:_CHECKED_ROWS]
     with one_blas_thread:
-        if len(np.unique(target)) == 2:
-            return sorted(_binary_leaks(points[rows], owners, target[rows] == target.max()))
+        if len(np.unique(target[weighted])) == 2:
+            checked = np.isin(np.arange(len(target)), rows)
+            events = target[checked] == target[weighted].max()
+            return sorted(_binary_leaks(points[checked], owners, events, design.take(checked)))
         return sorted(_measured_leaks(values[rows], points[rows], owners, target[rows]))

@@ -1,0 +1,280 @@
+"""Strata, frequencies and clusters, and the checks that must respect them."""
+
+import io
+import json
+import shutil
+import subprocess
+import warnings
+from functools import partial
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from scipy.special import expit
+
+from cbate_nb import CBATE, DataWarning, energy_weights, read_study, shape_bands
+from cbate_nb.cli import main
+from cbate_nb.effects.shapes import break_down
+from cbate_nb.outcome.ensemble import deal_folds
+from cbate_nb.study.design import SamplingDesign
+from cbate_nb.study.sample import Sample, sample_concerns
+
+SAVED = Path(__file__).parent / "saved"
+FROM_R = pd.read_csv(SAVED / "survey-reference.csv", index_col=0)
+quick = partial(CBATE, steps=15)
+
+
+def draw_survey():
+    """Two units in each of 20 strata, which differ in who is treated and in the effect."""
+    rng = np.random.default_rng(0)
+    stratum, unit = np.repeat(np.arange(20), 60), np.tile(np.repeat([1, 2], 30), 20)
+    treated = 1 * (rng.random(1200) < 0.5)
+    response = rng.normal(size=20)[stratum] + rng.normal(size=40)[2 * stratum + unit - 1] / 2
+    return pd.DataFrame(
+        {
+            "stratum": stratum,
+            "unit": unit,
+            "lonely": np.where((stratum == 0) & (unit == 1), 99, stratum),
+            "weight": rng.uniform(1, 4, 1200).round(2),
+            "people": rng.integers(1, 4, 1200),
+            "half": rng.integers(0, 2, 1200),
+            "x": rng.integers(0, 2, 1200),
+            "a": treated,
+            "y": (rng.normal(size=20)[stratum] + treated * (1 + response)).round(3)
+            + rng.normal(size=1200).round(3),
+        }
+    )
+
+
+SURVEY = draw_survey()
+DESIGNS = {
+    "nested": {"strata": "stratum", "clusters": "unit"},
+    "strata": {"strata": "stratum"},
+    "lonely": {"strata": "lonely", "clusters": "unit"},
+    "counted": {"strata": "stratum", "clusters": "unit", "frequency": "people"},
+}
+
+
+def fit_survey(name):
+    columns = {role: SURVEY[column] for role, column in DESIGNS[name].items()}
+    parts = (SURVEY[["x"]], SURVEY["a"], SURVEY["y"])
+    return quick().fit(*parts, sample_weight=SURVEY["weight"], **columns)
+
+
+def test_the_reference_values_are_those_of_r(tmp_path):
+    SURVEY.to_csv(tmp_path / "survey.csv", index=False)
+    command = ["Rscript", SAVED / "survey-reference.R", tmp_path / "survey.csv"]
+    ran = shutil.which("Rscript") and subprocess.run(command, capture_output=True, text=True)
+    if not ran or "no package called" in ran.stderr:
+        pytest.skip("R with its survey package is not installed")
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(ran.stdout), index_col=0), FROM_R)
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_with_nothing_to_adjust_for_a_design_gives_what_r_gives(name):
+    fit, theirs = fit_survey(name), FROM_R.loc[name]
+    assert fit.estimate_ == pytest.approx(theirs["estimate"], abs=theirs["stderr"] / 5)
+    assert fit.stderr_ == pytest.approx(theirs["stderr"], rel=0.06)
+    assert fit.means()["stderr"].iloc[0] == pytest.approx(theirs["control_stderr"], rel=0.08)
+    critical = (fit.conf_int()[1] - fit.estimate_) / fit.stderr_
+    assert critical == pytest.approx(stats.t.ppf(0.975, theirs["freedom"]), rel=0.01)
+    assert ("a single cluster" in " ".join(fit.notes_)) == (name == "lonely")
+    assert fit.warnings_ == []
+
+
+def test_a_subgroup_keeps_the_whole_design():
+    ours, theirs = fit_survey("nested").subgroups(SURVEY["half"]).loc[1], FROM_R.loc["subgroup"]
+    assert ours["estimate"] == pytest.approx(theirs["estimate"], abs=theirs["stderr"] / 5)
+    assert ours["stderr"] == pytest.approx(theirs["stderr"], rel=0.06)
+
+
+def test_folds_keep_clusters_whole_and_spread_each_stratum():
+    design = SamplingDesign.read(1200, SURVEY["unit"], None, SURVEY["stratum"], None)
+    folds = deal_folds(design.piles(np.zeros(1200)), 5, seed=0)[design.units]
+    assert (pd.Series(folds).groupby(SURVEY["stratum"]).nunique() == 2).all()
+
+
+def test_the_design_reaches_the_command_line_and_the_saved_model(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    SURVEY.to_csv("survey.csv", index=False)
+    words = "estimate survey.csv --treatment a --outcome y --covariates x --clusters unit".split()
+    assert main(words) == 2 and "give --strata too" in capsys.readouterr().err
+    design = "--strata stratum --weights weight --frequency people --by half"
+    outputs = "--json --save fit --rows rows.csv --report page.html"
+    assert main([*words, *design.split(), *outputs.split()]) == 0
+    result, loaded = json.loads(capsys.readouterr().out), CBATE.load("fit")
+    assert (result["n"], result["n_counted_rows"]) == (SURVEY["people"].sum(), 1200)
+    assert (result["n_clusters"], result["n_strata"], result["degrees_of_freedom"]) == (40, 20, 20)
+    assert loaded.conf_int() == (result["ci_low"], result["ci_high"])
+    assert pd.read_csv("rows.csv")["y"].to_numpy() == pytest.approx(SURVEY["y"].to_numpy())
+    assert "40 clusters within 20 strata" in Path("page.html").read_text(encoding="utf-8")
+
+
+@pytest.fixture(scope="module")
+def tabulated():
+    rng = np.random.default_rng(0)
+    people = pd.DataFrame(rng.integers(0, [4, 2, 3], (2000, 3)), columns=["a", "b", "c"])
+    people["t"] = 1 * (rng.random(2000) < expit(0.4 * people["a"] - 0.6))
+    people["y"] = 1 * (rng.random(2000) < 0.2 + 0.05 * people["a"] + 0.1 * people["t"])
+    return people.value_counts().reset_index(name="size")
+
+
+@pytest.mark.parametrize("trim", [False, True])
+def test_frequencies_give_the_fit_of_the_expanded_rows(tabulated, trim):
+    table = tabulated.assign(size=tabulated["size"].mask(tabulated.index == 5, 0))
+    people, used = table.loc[table.index.repeat(table["size"])], table[table["size"] > 0]
+    counted = quick(trim=trim).fit(table.iloc[:, :3], table.t, table.y, frequency=table["size"])
+    expanded = quick(trim=trim).fit(people.iloc[:, :3], people.t, people.y)
+    assert counted.conf_int() == expanded.conf_int() and counted.warnings_ == []
+    pd.testing.assert_frame_equal(counted.subgroups(table["b"]), expanded.subgroups(people["b"]))
+    assert counted.kept_.tolist() == (table["size"] > 0).tolist()
+    assert counted.outcome_.tolist() == used["y"].tolist() and counted.summary().n_trimmed == 0
+    assert counted.effect() == pytest.approx(counted.effect(used.iloc[:, :3]))
+    assert len(break_down(counted)) == len(used)
+    assert counted.weights_ == pytest.approx(
+        pd.Series(expanded.weights_, people.index).groupby(level=0).sum().to_numpy()
+    )
+
+
+@pytest.mark.parametrize(
+    ("counts", "message"), [(1.5, "whole number"), (-1, "negative"), (10**6, "limit"), (0, "zero")]
+)
+def test_bad_frequencies_are_named(tabulated, counts, message):
+    parts = (tabulated.iloc[:, :3], tabulated["t"], tabulated["y"])
+    with pytest.raises(ValueError, match=message):
+        CBATE().fit(*parts, frequency=np.full(len(tabulated), counts))
+
+
+@pytest.mark.filterwarnings("ignore:Small effective")
+def test_a_count_in_another_role_is_noticed(tabulated):
+    X, treated, outcome = tabulated.iloc[:, :3], tabulated["t"], tabulated["y"]
+    with pytest.warns(DataWarning, match="'size' looks like a count.*frequency="):
+        quick().fit(X.assign(size=tabulated["size"]), treated, outcome)
+    with pytest.warns(DataWarning, match="look like counts.*frequency="):
+        weighted = CBATE().fit(X, treated, outcome, sample_weight=tabulated["size"].to_numpy())
+    counted = CBATE().fit(X, treated, outcome, frequency=tabulated["size"])
+    assert weighted.estimate_ == pytest.approx(counted.estimate_, abs=counted.stderr_)
+
+
+def doubts(X, treated, outcome, **design):
+    """Every warning that does not need a trained model."""
+    with warnings.catch_warnings(action="ignore"):
+        sample = Sample.read(X, treated, None, None, 10, **design)
+        overlap = energy_weights(X, treated, **design).concerns
+    return sample_concerns(sample, sample.read_outcome(outcome)) + overlap
+
+
+def school_trial(seed):
+    rng = np.random.default_rng(seed)
+    school = np.repeat(np.arange(24), 25)
+    X = pd.DataFrame(np.c_[rng.normal(size=(24, 4))[school], rng.normal(size=(600, 2))])
+    X["roll"], X["area"] = rng.integers(100, 900, 24)[school], rng.choice(list("abcd"), 24)[school]
+    treated = (rng.permutation(24) % 2)[school]
+    return X, treated, X[0] + rng.normal(size=24)[school] + rng.normal(size=600), school
+
+
+def test_randomised_studies_seldom_get_a_warning():
+    schools, small = [], []
+    for seed in range(20):
+        *parts, school = school_trial(seed)
+        schools.append(doubts(*parts, clusters=school))
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(40, 6))
+        small.append(doubts(X, rng.permutation(40) % 2, X[:, 0] + rng.normal(size=40)))
+    assert sum(map(bool, schools)) <= 2, schools
+    assert sum(map(bool, small)) <= 2, small
+
+
+def test_a_trial_keeps_its_schools_but_a_real_lack_of_overlap_is_still_found():
+    X, treated, outcome, school = school_trial(seed=1)
+    assert quick(trim=True).fit(X, treated, outcome, clusters=school).kept_.all()
+    X[0] += 6 * treated
+    assert "Poor overlap" in " ".join(doubts(X, treated, outcome, clusters=school))
+
+
+def test_overlap_is_judged_in_the_weighted_target():
+    rng = np.random.default_rng(1)
+    apart = rng.random(1500) < 0.03
+    X = pd.DataFrame({"x": np.where(apart, rng.uniform(2.2, 3.2, 1500), rng.uniform(-2, 2, 1500))})
+    treated, weights = (rng.random(1500) < 0.5) & ~apart, np.where(apart, 5.0, 1)
+    outcome = rng.normal(size=1500)
+    assert doubts(X, treated, outcome) == []
+    share = np.average(apart, weights=weights)
+    found = " ".join(doubts(X, treated, outcome, sample_weight=weights))
+    assert "no treated rows with 'x above 1.9" in found and f"{share:.0%} of the target" in found
+    assert not quick(trim=True).fit(X, treated, outcome, sample_weight=weights).kept_[apart].any()
+
+
+@pytest.fixture(scope="module")
+def sites():
+    """Thirty sites, which confound a treatment that does nothing."""
+    rng = np.random.default_rng(0)
+    site, level = rng.integers(0, 30, 900), rng.normal(size=30)
+    treated = 1 * (rng.random(900) < expit(0.7 * level[site]))
+    outcome = level[site] + rng.normal(size=900)
+    columns = {"t": treated, "y": outcome, "x": rng.normal(size=900), "site": 100 + site}
+    return pd.DataFrame(columns | {"region": site // 3, "ward": site % 3})
+
+
+@pytest.mark.parametrize(
+    ("design", "exclude"),
+    [
+        ({"clusters": "site"}, ["region", "ward"]),
+        ({"strata": "site"}, ["region", "ward"]),
+        ({"strata": "region", "clusters": "ward"}, ["site"]),
+    ],
+)
+def test_sites_with_both_arms_are_still_adjusted_for(sites, tmp_path, design, exclude):
+    sites.to_csv(path := tmp_path / "sites.csv", index=False)
+    fit = read_study(path, "t", "y", exclude=exclude, **design).fit()
+    within = sites[["t", "y"]] - sites.groupby("site")[["t", "y"]].transform("mean")
+    fixed_effects = within["t"] @ within["y"] / (within["t"] @ within["t"])
+    assert fit.estimate_ == pytest.approx(fixed_effects, abs=0.07) and fit.stderr_ < 0.12
+    if "clusters" in design:
+        label = design["clusters"]
+        assert np.isnan(fit.heterogeneity().loc[label, "p_value"])
+        assert set(shape_bands(fit)["feature"]) == {"x"}
+    fit.report(tmp_path / "page.html")
+    json.dumps(fit.summary().to_dict(), allow_nan=False)
+
+
+def test_confounding_sites_that_were_left_out_get_a_warning(sites):
+    with pytest.warns(DataWarning, match="clusters differ both"):
+        quick().fit(sites[["x"]], sites["t"], sites["y"], clusters=sites["site"])
+
+
+def test_treated_schools_are_not_adjusted_for(tmp_path):
+    X, treated, outcome, school = school_trial(seed=0)
+    X.assign(t=treated, y=outcome, school=school).to_csv(path := tmp_path / "a.csv", index=False)
+    study = read_study(path, "t", "y", clusters="school")
+    assert "school" not in study.X and study.notes == []
+
+
+@pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.parametrize("copies", [40, 300])
+def test_copied_rows_are_named(binary, copies):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(300, 3))).assign(t=rng.integers(0, 2, 300))
+    table["y"] = table[0] + rng.normal(size=300)
+    table["y"] = table["y"] > 0 if binary else table["y"]
+    person = np.append(np.arange(300), np.arange(copies))
+    joined = table.iloc[person].reset_index(drop=True)
+    parts = (joined[[0, 1, 2]], joined["t"], joined["y"])
+    [warning] = doubts(*parts)
+    assert f"{copies} of {300 + copies} rows" in warning and "row 300 repeats row 0" in warning
+    assert doubts(*parts, clusters=person) == []
+
+
+def test_coarse_data_repeat_by_chance(tabulated):
+    people = tabulated.loc[tabulated.index.repeat(tabulated["size"])]
+    assert doubts(people.iloc[:, :3], people["t"], people["y"]) == []
+
+
+def test_block_weights_run_under_the_multiprocessing_backend():
+    X, treated = SURVEY[["weight", "x"]].set_axis(["u", "v"], axis=1), SURVEY["a"]
+    with joblib.parallel_config(backend="multiprocessing", n_jobs=2):
+        shared = energy_weights(X, treated, solver="blocks")
+    assert shared.weights == pytest.approx(energy_weights(X, treated, solver="blocks").weights)
