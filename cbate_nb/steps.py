@@ -35,7 +35,7 @@ from .outcome.pooling import link_scores, pool_arms, supported_share, with_means
 from .outcome.scale import OutcomeScale
 from .study.sample import Sample, nesting_hint
 
-# %% ../nbs/4_internals/package/02-steps.ipynb #3e3df5b0
+# %% ../nbs/4_internals/package/02-steps.ipynb #9f362945
 def _require_feasible(settings: Mapping[str, Any], sample: Sample) -> None:
     if sample.clusters is not None and (count := sample.count_groups()) < settings["members"]:
         raise InputError(
@@ -73,8 +73,12 @@ def _late_concerns(
     weighted = sample.survey > 0
     concerns = event_concerns(outcome[weighted], sample.treated[weighted])
     concerns += cluster_concerns(sample, used.weights, residuals)
-    if not size_concerns(sample.treated, design.weights, sample.arm_names):
-        concerns += size_concerns(sample.treated, used.weights, sample.arm_names, least_share=0)
+    if not size_concerns(
+        sample.treated, design.weights, sample.arm_names, estimand=design.estimand
+    ):
+        concerns += size_concerns(
+            sample.treated, used.weights, sample.arm_names, least_share=0, kind="final"
+        )
     warn_about(concerns)
     if not refinement.converged:
         remedy = either('metric="standard"', "--metric standard")

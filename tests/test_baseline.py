@@ -97,7 +97,7 @@ def test_a_files_own_words_reach_the_report_the_plots_and_the_saved_model(data, 
     page = render(fit, by="visits")
     assert "having Treatment arm = active instead of placebo" in page
     assert "the average of Final score" in page
-    assert "Age &lt;in&gt; years, mean (SD)" in page and "visits: Never" in page
+    assert "Age &lt;in&gt; years, mean (SD)" in page and ">Never</th>" in page
     love_plot = b64decode(findall('base64,([^"]+)', page)[1]).decode()
     assert "Age &lt;in&gt; years" in love_plot and "visits: Never" in love_plot
     assert plot_shape(fit, "age").get_xlabel() == titles["age"]

@@ -183,7 +183,7 @@ def test_randomised_studies_seldom_get_a_warning():
         schools.append(doubts(*parts, clusters=school))
         rng = np.random.default_rng(seed)
         X = rng.normal(size=(40, 6))
-        small.append(doubts(X, rng.permutation(40) % 2, X[:, 0] + rng.normal(size=40)))
+        small.append(doubts(X, rng.permutation(40) % 2, X[:, 0] + rng.uniform(-2, 2, 40)))
     assert sum(map(bool, schools)) <= 2, schools
     assert sum(map(bool, small)) <= 2, small
 

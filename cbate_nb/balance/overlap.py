@@ -24,7 +24,7 @@ from ..study.covariates import FAR_SIDES, Feature
 from ..study.design import SamplingDesign
 from ..study.sample import MOSTLY, Sample
 
-# %% ../../nbs/4_internals/balance/06-overlap.ipynb #5858391a
+# %% ../../nbs/4_internals/balance/06-overlap.ipynb #5d1b34d5
 # Each threshold trades missed problems against false alarms.
 _SCARCE = 0.05  # An arm's density at a row, as a share of the whole sample's.
 _TRIMMED = 0.1  # Trimming cuts deeper, so that what it leaves is clear of the warning.
@@ -43,6 +43,9 @@ _LEAST_CATEGORY = 0.01  # A smaller share of the target can hardly move the esti
 _LEAST_EVENTS = 10
 _FALSE_ALARMS = 0.01  # For one sign, over all the covariates, in a randomised study.
 _FOLDS = 3
+_SCORES_BY_CHANCE = (
+    3  # Standard errors. The folds share their training rows, so 2 would be too few.
+)
 _SAMPLED_ROWS = 5000  # From each arm. More would sharpen the share a little, and slow large fits.
 
 
@@ -94,7 +97,7 @@ def _relative_density(
         )
         signed = np.where(labels, masses, -masses)
         chance = _standard_error(scores[sampled], signed, design, sampled)
-        if signed @ scores[sampled] <= stats.norm.isf(_FALSE_ALARMS) * chance:
+        if signed @ scores[sampled] <= _SCORES_BY_CHANCE * chance:
             return np.ones((len(rows), 2))
         calibrated = LogisticRegression(C=100).fit(scores[sampled, None], labels, **balanced)
         if len(others):
@@ -141,7 +144,7 @@ def unsupported_share(points: Floats, treated: np.ndarray, estimand: str) -> flo
     """The share of target rows for which an arm that the estimand needs is nearly absent."""
     return share_of_any(scarce_rows(points, treated, estimand))
 
-# %% ../../nbs/4_internals/balance/06-overlap.ipynb #e271df9f
+# %% ../../nbs/4_internals/balance/06-overlap.ipynb #6fba0bea
 def _remedy() -> str:
     restrict = either(
         "Trim those rows with `CBATE(trim=True)`, select the rows where both treatments occur",
@@ -155,15 +158,18 @@ def size_concerns(
     weights: Floats,
     names: Sequence[str],
     least_share: float = _LEAST_EFFECTIVE_SHARE,
+    estimand: str = "ate",
+    kind: str = "outcome-free",
 ) -> list[str]:
     """A sentence for each arm whose weights rest on a few rows."""
     concerns = []
+    target = target_rows(treated, estimand).sum()
     least = min(_LEAST_EFFECTIVE_SIZE, len(treated) / len(names) / 2)
     for name, arm in zip(names, arm_masks(treated), strict=True):
         size = effective_sample_size(weights[arm])
-        if size < max(least, least_share * arm.sum()):
+        if size < max(least, least_share * min(arm.sum(), target)):
             concerns.append(
-                f"Small effective sample size: after weighting, the {arm.sum():,} {name} rows are only as informative as {size:.0f} equally weighted ones. "
+                f"Small effective sample size: under the {kind} weights, the {arm.sum():,} {name} rows are only as informative as {size:.0f} equally weighted ones. "
                 "The estimate depends on a few rows, and the interval may be too narrow. "
                 "Check the overlap, or collect more rows."
             )
@@ -231,7 +237,7 @@ def overlap_concerns(
         for arm, share in shares.items()
         if share > _MOST_UNSUPPORTED
     ]
-    concerns += size_concerns(treated, weights, names)
+    concerns += size_concerns(treated, weights, names, estimand=estimand)
     return concerns + _imbalance_concerns(points, labels, treated, weights, names, design)
 
 # %% ../../nbs/4_internals/balance/06-overlap.ipynb #f1d9c232

@@ -4,7 +4,8 @@
 
 # %% auto #0
 __all__ = ['CHECKS', 'continuous', 'binary', 'constant_product', 'constant_nhefs', 'treated_clusters', 'mixed_clusters', 'survey',
-           'arms', 'arms_doubleml', 'bound_doubleml', 'efficiency', 'run_checks', 'read_checks', 'tabulate_checks']
+           'stratified_survey', 'confounding_sites', 'school_trial', 'small_trial', 'arms', 'arms_doubleml',
+           'bound_doubleml', 'efficiency', 'run_checks', 'read_checks', 'tabulate_checks']
 
 # %% ../../nbs/4_internals/experiments/10-checks.ipynb #d98a07f8
 import warnings
@@ -184,6 +185,57 @@ def survey(seed: int) -> _Rows:
     )
     return found | _false_alarms(fit, "x1")
 
+# %% ../../nbs/4_internals/experiments/10-checks.ipynb #744e6a5e
+def stratified_survey(seed: int) -> _Rows:
+    """Strata, clusters within them and survey weights. The strata's effects are fixed, and average 1."""
+    rng = np.random.default_rng([seed, 1])
+    stratum, unit = np.repeat(np.arange(15), 50), np.tile(np.repeat([1, 2], 25), 15)
+    study = product_design(750, seed)
+    level = np.linspace(-1, 1, 15)[stratum]
+    shock, response = rng.normal(size=(2, 30))[:, 2 * stratum + unit - 1] / 3
+    outcome = study.outcome + level + shock + study.treated * (level + response)
+    design = {"strata": stratum, "clusters": unit, "sample_weight": 1 + 2 * np.abs(level)}
+    fit = _fit(seed, study.X, study.treated, outcome, **design)
+    rows = _against(fit.contrasts(), [1], ["difference"])
+    rows |= _against(fit.means(), [0, 1], ["control mean", "treated mean"])
+    rows |= _against(
+        fit.subgroups("x3", bins=[0]), [1, 1], ["subgroup, low x3", "subgroup, high x3"]
+    )
+    return rows | _false_alarms(fit, "x1")
+
+
+def confounding_sites(seed: int) -> _Rows:
+    """Clusters that confound the treatment, and are among the covariates."""
+    rng = np.random.default_rng([seed, 1])
+    site, x = rng.integers(30, size=750), rng.normal(size=750)
+    level, response = rng.normal(size=(2, 30))[:, site]
+    treated = rng.logistic(size=750) < 0.7 * level + x / 2
+    outcome = level + x + treated * (1 + response / 3) + rng.normal(size=750)
+    X = pd.DataFrame({"x": x, "site": pd.Categorical(site)})
+    return _against(_fit(seed, X, treated, outcome, clusters=site).contrasts(), [1], ["difference"])
+
+
+def _randomised(seed: int, units: int, size: int) -> _Rows:
+    rng = np.random.default_rng([seed, 1])
+    unit = np.repeat(np.arange(units), size)
+    X = np.column_stack([rng.normal(size=(units, 4))[unit], rng.normal(size=(len(unit), 2))])
+    treated = (rng.permutation(units) % 2)[unit]
+    shared = X[:, 0] + X[:, 4] + rng.normal(size=units)[unit]
+    outcome = shared / 2 + treated + rng.normal(size=len(unit))
+    fit = _fit(seed, X, treated, outcome, clusters=unit if size > 1 else None)
+    warned = {"false alarm, any warning": _test(not fit.warnings_)}
+    return _against(fit.contrasts(), [1], ["difference"]) | warned
+
+
+def school_trial(seed: int) -> _Rows:
+    """A trial that randomises 24 schools of 25 pupils."""
+    return _randomised(seed, 24, 25)
+
+
+def small_trial(seed: int) -> _Rows:
+    """A trial of 40 people."""
+    return _randomised(seed, 40, 1)
+
 # %% ../../nbs/4_internals/experiments/10-checks.ipynb #0cebd899
 def arms(seed: int) -> _Rows:
     """Four unequal arms, each against the first."""
@@ -269,7 +321,7 @@ def efficiency(seed: int) -> _Rows:
         | _beside_the_oracle(seed, 4000)
     )
 
-# %% ../../nbs/4_internals/experiments/10-checks.ipynb #c21aea1a
+# %% ../../nbs/4_internals/experiments/10-checks.ipynb #783bae49
 # Each check's number of studies, and any package that it needs.
 CHECKS: dict[str, tuple[Callable[[int], _Rows], int, str | None]] = {
     "continuous": (continuous, 200, None),
@@ -279,6 +331,10 @@ CHECKS: dict[str, tuple[Callable[[int], _Rows], int, str | None]] = {
     "treated-clusters": (treated_clusters, 200, None),
     "mixed-clusters": (mixed_clusters, 200, None),
     "survey": (survey, 200, None),
+    "stratified-survey": (stratified_survey, 200, None),
+    "confounding-sites": (confounding_sites, 200, None),
+    "school-trial": (school_trial, 100, None),
+    "small-trial": (small_trial, 200, None),
     "arms": (arms, 200, None),
     "efficiency": (efficiency, 200, None),
     "arms-doubleml": (arms_doubleml, 100, "doubleml"),

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['plain_words', 'render']
 
-# %% ../../nbs/4_internals/present/10-report.ipynb #221b398c
+# %% ../../nbs/4_internals/present/10-report.ipynb #3d233047
 import warnings
 from typing import Any, cast
 
@@ -27,6 +27,7 @@ from cbate_nb.present.page import (
     canvas,
     fact_table,
     folded_away,
+    grouped_table,
     paragraph,
     picture,
     whole_page,
@@ -114,7 +115,7 @@ def _opening(summary: Summary) -> list[str]:
         bullets(caveats),
     ]
 
-# %% ../../nbs/4_internals/present/10-report.ipynb #514c7f00
+# %% ../../nbs/4_internals/present/10-report.ipynb #398a72ac
 _ASSUMPTIONS = [
     "No unmeasured confounding: everything that influenced both the treatment and the outcome is among the covariates.",
     "Every covariate was fixed before the treatment.",
@@ -170,7 +171,7 @@ def _baseline(record: Record, summary: Summary) -> list[str]:
     if summary.survey_weighted:
         caption += " The survey weights apply throughout, except to the counts before weighting."
     table = baseline_table(record)
-    shown = wide_table(table)
+    shown = grouped_table(table, summary.covariates)
     return [
         paragraph(caption),
         shown if len(table) <= _LONG_TABLE else folded_away(f"All {len(table):,} lines", shown),

@@ -72,7 +72,7 @@ def _binary_leaks(
         found |= set(owners[left][sources].tolist())
     return found
 
-# %% ../../nbs/4_internals/study/09-leaks.ipynb #b8d92e92
+# %% ../../nbs/4_internals/study/09-leaks.ipynb #7ab88315
 def _follows(leader: Floats, follower: Floats) -> bool:
     """Whether `follower` is almost a function of `leader`."""
     ranks = rankdata(follower)[np.argsort(leader, kind="stable")]
@@ -87,7 +87,9 @@ def _is_recoding(column: Floats, outcome: Floats) -> bool:
         return False
     if len(levels) > _LEAST_ROWS and (_follows(outcome, column) or _follows(column, outcome)):
         return True
-    if len(levels) > _MOST_BANDS:
+    # Bands must be so few, for these rows, that an unrelated column would change far more often.
+    changes_by_chance = len(column) - counts @ counts / len(column)
+    if len(levels) > min(_MOST_BANDS, changes_by_chance / 2):
         return False
     # If the outcome was rounded after it was cut, the value at each cut lies on both sides.
     order = np.argsort(outcome, kind="stable")
