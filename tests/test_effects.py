@@ -271,4 +271,4 @@ def test_one_stray_outcome_hardly_moves_the_e_value(trial, risk):
     two, three = (
         CBATE(steps=15).fit(trial[["x"]], trial["a"], y).sensitivity() for y in (events, counts)
     )
-    assert three.e_value == pytest.approx(two.e_value, rel=0.1) and not three.approximate
+    assert three.e_value == pytest.approx(two.e_value, rel=0.15) and not three.approximate

@@ -240,7 +240,7 @@ def overlap_concerns(
     concerns += size_concerns(treated, weights, names, estimand=estimand)
     return concerns + _imbalance_concerns(points, labels, treated, weights, names, design)
 
-# %% ../../nbs/4_internals/balance/06-overlap.ipynb #f1d9c232
+# %% ../../nbs/4_internals/balance/06-overlap.ipynb #18625c02
 def _category_name(feature: Feature, level: float) -> str:
     if feature.parent is not None:
         return (
@@ -252,39 +252,58 @@ def _category_name(feature: Feature, level: float) -> str:
     return f"{feature.name} = {label}"
 
 
-def _regions(
+def _absent_categories(
     feature: Feature, values: Floats, own: np.ndarray
-) -> Iterator[tuple[str, np.ndarray, bool]]:
-    """Yield each part of a covariate's values that the rows `own` lack: its name, its rows, and whether it is a range."""
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield the name and the rows of each of a covariate's categories that the rows `own` lack."""
     if feature.parent is not None:
         values = np.sign(values)
     elif feature.continuous:
-        if len(seen := values[own & ~np.isnan(values)]):
-            yield f"{feature.name} below {seen.min():.6g}", values < seen.min(), True
-            yield f"{feature.name} above {seen.max():.6g}", values > seen.max(), True
         values = np.where(np.isnan(values), np.nan, 0)
     levels, codes = np.unique(values, return_inverse=True)
     for level in np.flatnonzero(np.bincount(codes, own) == 0):
-        yield _category_name(feature, levels[level]), codes == level, False
+        yield _category_name(feature, levels[level]), codes == level
+
+
+def _absent_ends(
+    feature: Feature, values: Floats, own: np.ndarray
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield the name and the rows of each end of a covariate's range that the rows `own` do not reach."""
+    seen = values[own & ~np.isnan(values)]
+    if feature.continuous and feature.parent is None and len(seen):
+        yield f"{feature.name} below {seen.min():.6g}", values < seen.min()
+        yield f"{feature.name} above {seen.max():.6g}", values > seen.max()
+
+
+def _share_beside(end: np.ndarray, values: Floats, own: np.ndarray) -> float:
+    """The share of the rows `own` among as many rows as `end` has, just short of that end."""
+    distances = np.where(end, np.nan, np.abs(values - values[end][0]))
+    reach = np.nanquantile(distances, min(end.sum() / np.sum(~np.isnan(distances)), 1))
+    return float(own[distances <= reach].mean())
 
 
 def _lacking(sample: Sample, estimand: str) -> Iterator[tuple[str, int, np.ndarray]]:
     """Yield each category or range that a reweighted arm lacks, the arm, and a mask of its rows."""
-    design, features = sample.design, sample.encoder.features
+    design, covariates = (
+        sample.design,
+        list(zip(sample.encoder.features, sample.values.T, strict=True)),
+    )
     target = target_masses(sample.treated, estimand, design.survey)
     # Every covariate has two ends, and so two chances to raise a false alarm.
-    least_in_range = _LEAST_EXPECTED + np.log(2 * len(features))
+    least_at_end = _LEAST_EXPECTED + np.log(2 * len(covariates))
     for arm in reweighted_arms(sample.treated, estimand):
         own = (sample.treated == arm) & (design.survey > 0)
-        for feature, values in zip(features, sample.values.T, strict=True):
-            for name, rows, is_range in _regions(feature, values, own):
-                share, least = (
-                    (_MOST_UNSUPPORTED, least_in_range)
-                    if is_range
-                    else (_LEAST_CATEGORY, _LEAST_EXPECTED)
-                )
-                if target @ rows > share and design.worth(own, 1 * rows)[1] * own.mean() >= least:
+        for feature, values in covariates:
+            for name, rows in _absent_categories(feature, values, own):
+                is_common = target @ rows > _LEAST_CATEGORY
+                if is_common and design.worth(own, 1 * rows)[1] * own.mean() >= _LEAST_EXPECTED:
                     yield name, arm, rows
+        for feature, values in covariates:
+            for name, rows in _absent_ends(feature, values, own):
+                if target @ rows > _MOST_UNSUPPORTED:
+                    share = min(own.mean(), _share_beside(rows, values, own))
+                    if design.worth(own, 1 * rows)[1] * share >= least_at_end:
+                        yield name, arm, rows
 
 
 def category_concerns(sample: Sample, estimand: str) -> list[str]:
