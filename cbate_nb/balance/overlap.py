@@ -240,7 +240,7 @@ def overlap_concerns(
     concerns += size_concerns(treated, weights, names, estimand=estimand)
     return concerns + _imbalance_concerns(points, labels, treated, weights, names, design)
 
-# %% ../../nbs/4_internals/balance/06-overlap.ipynb #18625c02
+# %% ../../nbs/4_internals/balance/06-overlap.ipynb #fe156b14
 def _category_name(feature: Feature, level: float) -> str:
     if feature.parent is not None:
         return (
@@ -289,8 +289,9 @@ def _lacking(sample: Sample, estimand: str) -> Iterator[tuple[str, int, np.ndarr
         list(zip(sample.encoder.features, sample.values.T, strict=True)),
     )
     target = target_masses(sample.treated, estimand, design.survey)
-    # Every covariate has two ends, and so two chances to raise a false alarm.
-    least_at_end = _LEAST_EXPECTED + np.log(2 * len(covariates))
+    # Each of the arm's rows beside an end had an even chance of lying in it instead.
+    ends = 2 * len(covariates) * len(sample.treatment.labels)
+    least_at_end = 1 + np.log2(ends / _FALSE_ALARMS)
     for arm in reweighted_arms(sample.treated, estimand):
         own = (sample.treated == arm) & (design.survey > 0)
         for feature, values in covariates:
