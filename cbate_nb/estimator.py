@@ -116,7 +116,7 @@ class _Learned(Generic[_Value]):
         change: dict[str, Any] = {self.field: value}
         fit.record_ = replace(record_of(fit), **change)
 
-# %% ../nbs/4_internals/package/01-estimator.ipynb #bdb69bce
+# %% ../nbs/4_internals/package/01-estimator.ipynb #17939478
 class CBATE(BaseEstimator):
     """Covariate-balancing-aware estimation of an average treatment effect.
 
@@ -295,7 +295,7 @@ class CBATE(BaseEstimator):
         reference : optional
             The level that the others are compared with.
         strata : array-like of shape (rows,), optional
-            The strata of a survey or a trial. Clusters may be numbered within them.
+            The strata of a survey. Clusters may be numbered within them.
         frequency : array-like of shape (rows,), optional
             The number of people that each row stands for. The fit is that of the expanded table.
         """

@@ -241,9 +241,37 @@ def test_sites_with_both_arms_are_still_adjusted_for(sites, tmp_path, design, ex
     json.dumps(fit.summary().to_dict(), allow_nan=False)
 
 
-def test_confounding_sites_that_were_left_out_get_a_warning(sites):
-    with pytest.warns(DataWarning, match="clusters differ both"):
-        quick().fit(sites[["x"]], sites["t"], sites["y"], clusters=sites["site"])
+@pytest.mark.parametrize("role", ["clusters", "strata"])
+def test_confounding_sites_that_were_left_out_get_a_warning(sites, role):
+    with pytest.warns(DataWarning, match=f"{role} differ both"):
+        quick().fit(sites[["x"]], sites["t"], sites["y"], **{role: sites["site"]})
+
+
+def test_matched_pairs_are_sent_to_the_clusters_and_then_give_the_paired_error():
+    rng, pair = np.random.default_rng(0), np.arange(200) // 2
+    treated, X = np.arange(200) % 2, rng.normal(size=(200, 1))
+    outcome = treated + 3 * rng.normal(size=100)[pair] + rng.normal(size=200)
+    with pytest.warns(DataWarning, match="matched pairs.*clusters="):
+        quick().fit(X, treated, outcome, strata=pair)
+    paired = stats.sem(outcome[1::2] - outcome[::2])
+    X = pd.DataFrame({"x": X[:, 0], "pair": pd.Categorical(pair)})
+    assert quick().fit(X, treated, outcome, clusters=pair).stderr_ == pytest.approx(paired, rel=0.2)
+
+
+def test_many_copies_of_finely_measured_rows_can_be_fitted():
+    rng = np.random.default_rng(0)
+    X, treated, outcome = rng.normal(size=(160, 2)), np.arange(160) % 2, rng.normal(size=160)
+    fit = CBATE(steps=10).fit(X, treated, outcome, frequency=np.full(160, 10))
+    assert fit.estimate_ == pytest.approx(outcome[1::2].mean() - outcome[::2].mean(), abs=0.15)
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_whole_years_of_age_are_no_count(binary):
+    for rows in (40, 100, 400):
+        rng = np.random.default_rng(rows)
+        X = pd.DataFrame({"age": rng.integers(20, 80, rows), "sex": rng.integers(0, 2, rows)})
+        outcome = rng.normal(size=rows)
+        assert doubts(X, np.arange(rows) % 2, outcome > 0 if binary else outcome) == []
 
 
 def test_treated_schools_are_not_adjusted_for(tmp_path):

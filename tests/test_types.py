@@ -204,6 +204,19 @@ def test_dates_in_text_are_matched_as_written_or_refused_if_unclear(tmp_path):
         read(path, where="unclear > 2021-01-15")
 
 
+@pytest.mark.parametrize("name", ["plain.csv", "european.csv", "book.xlsx", "single.parquet"])
+def test_a_placeholder_date_can_be_made_missing(tmp_path, name):
+    days = pd.to_datetime(["1900-01-01", "2021-05-21"] * 30)
+    WRITERS[name](TABLE.assign(measure=0.5, day=days), path := tmp_path / name)
+    assert read(path, missing=["day=1900-01-01"]).X["day"].isna().tolist() == [True, False] * 30
+
+
+def test_times_in_text_keep_their_own_clock(tmp_path):
+    times = ["2021-01-01 23:00:00-05:00", "2021-01-02T01:00:00Z"] * 30
+    TABLE.assign(seen=times).to_csv(path := tmp_path / "a.csv", index=False)
+    assert len(read(path, where="seen < 2021-01-02").X) == 30
+
+
 def test_parquet_values_of_other_kinds_become_text(tmp_path):
     odd = {"code": [b"a", b"b"] * 30, "tags": [["x"], ["x", "y"], []] * 20}
     TABLE.assign(**odd).to_parquet(path := tmp_path / "a.parquet")

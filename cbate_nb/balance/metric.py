@@ -5,11 +5,11 @@
 # %% auto #0
 __all__ = ['powered_distances', 'without_cluster_effects', 'Metric', 'learn_metric']
 
-# %% ../../nbs/4_internals/balance/10-metric.ipynb #d98a07f8
+# %% ../../nbs/4_internals/balance/10-metric.ipynb #97bd2137
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import cho_factor, lapack
+from scipy.linalg import LinAlgError, cho_factor, lapack
 from scipy.special import expit, softmax
 
 from .._base.arrays import Floats, arm_masks, standardise
@@ -57,7 +57,7 @@ def without_cluster_effects(residuals: Floats, clusters: np.ndarray) -> Floats:
     between = max(centred.var() - within, 0.0)
     return residuals - (means * between / (between + within / sizes + 1e-300))[clusters]
 
-# %% ../../nbs/4_internals/balance/10-metric.ipynb #9e6ced7d
+# %% ../../nbs/4_internals/balance/10-metric.ipynb #28df8f35
 _STEPS = (35, 60)  # The fewest and the most. A small sample is soon seen many times over.
 _ROWS_PER_STEP = 30
 _BLOCK = 256  # Twice as many rows cost six times as much, and were no more accurate.
@@ -116,11 +116,14 @@ def learn_metric(
             arms, metric.signal.tolist(), metric.noise.tolist(), strict=True
         ):
             block = rng.choice(rows, min(len(rows), _BLOCK), replace=False)
-            parts.append(
-                _gradients(
-                    coordinates[block] * metric.scales, standard[block], metric.power, signal, noise
-                )
+            x, rest = (
+                coordinates[block] * metric.scales,
+                (standard[block], metric.power, signal, noise),
             )
+            try:
+                parts.append(_gradients(x, *rest))
+            except LinAlgError:  # Rows that are copies leave too little noise for single precision.
+                parts.append(_gradients(x.astype(float), *rest))
         by_column, by_power, by_signal, by_noise = zip(*parts, strict=True)
         by_scale = np.bincount(owners, sum(by_column))
         by_scale -= by_scale.sum() * softmax(2 * log_scales + np.log(variances + 1e-30))

@@ -378,21 +378,18 @@ def event_concerns(outcome: Floats, treated: np.ndarray) -> list[str]:
     )
     return [message] if fewest < _LEAST_EVENTS else []
 
-# %% ../../nbs/4_internals/balance/06-overlap.ipynb #7fd4b540
+# %% ../../nbs/4_internals/balance/06-overlap.ipynb #ddf83dc3
 _CLUSTER_ALARMS = 1e-3
 _LEAST_MIXED = 8  # Clusters. Fewer could not show a correlation.
 
 
-def cluster_concerns(sample: Sample, weights: Floats, residuals: Floats) -> list[str]:
-    """A sentence if the clusters confound the treatment, and are not adjusted for."""
-    design = sample.design
-    if (
-        design.clusters is None
-        or sample.adjusts_for_clusters
-        or design.share_mixed(sample.treated) <= MOSTLY
-    ):
-        return []
-    masses = arm_masses(weights, sample.treated)
+def _confound(
+    design: SamplingDesign, treated: np.ndarray, weights: Floats, residuals: Floats
+) -> bool:
+    """Whether the units of `design` that lean towards an arm also have unusual residuals."""
+    if design.share_mixed(treated) <= MOSTLY:
+        return False
+    masses = arm_masses(weights, treated)
     shares, sums = design.sums(masses.T), design.sums((masses * residuals).T)
     p_values = [1.0]
     for arm in range(1, len(masses)):
@@ -402,8 +399,17 @@ def cluster_concerns(sample: Sample, weights: Floats, residuals: Floats) -> list
         levels = np.mean(sums[mixed][:, [0, arm]] / own[mixed], axis=1)
         if mixed.sum() >= _LEAST_MIXED and np.ptp(leanings) and np.ptp(levels):
             p_values.append(stats.spearmanr(leanings, levels).pvalue * (len(masses) - 1))
-    message = (
-        "The clusters differ both in their treatment and in their outcome, and they were not adjusted for, so the estimate may be "
-        "confounded by them. Add the clusters' label to the covariates, as a category."
-    )
-    return [message] if min(p_values) < _CLUSTER_ALARMS else []
+    return min(p_values) < _CLUSTER_ALARMS
+
+
+def cluster_concerns(sample: Sample, weights: Floats, residuals: Floats) -> list[str]:
+    """A sentence if the clusters, or else the strata, confound the treatment and are not adjusted for."""
+    for name, groups in {"clusters": sample.clusters, "strata": sample.strata}.items():
+        if groups is None or sample.label_of(groups):
+            continue
+        if _confound(SamplingDesign(len(groups), groups), sample.treated, weights, residuals):
+            return [
+                f"The {name} differ both in their treatment and in their outcome, and they were not adjusted for, so the estimate may be "
+                "confounded by them. Add their label to the covariates, as a category."
+            ]
+    return []

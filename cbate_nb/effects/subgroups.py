@@ -159,7 +159,7 @@ def _doubt(record: Record, rows: np.ndarray, pair: Sequence[int]) -> str | None:
         return f"is poorly balanced: its arms differ by {differences.max():.2f} standard deviations in {sample.encoder.labels[differences.argmax()]!r}"
     return None
 
-# %% ../../nbs/4_internals/effects/04-subgroups.ipynb #3c5b0ce7
+# %% ../../nbs/4_internals/effects/04-subgroups.ipynb #8f58c542
 def _one_comparison(
     record: Record, groups: pd.Series, pair: tuple[int, int], level: float
 ) -> pd.DataFrame:
@@ -173,7 +173,7 @@ def _one_comparison(
         units = _fewest_units(record, rows, pair)
         if units < 2 or not weighting.target[rows].any():
             concerns.append(
-                f"Subgroup {name!r} has no estimate, since an arm has under two {kind} in it. Merge it with another."
+                f"Subgroup {str(name)!r} has no estimate, since an arm has under two {kind} in it. Merge it with another."
             )
             found.append((np.nan, np.nan, 1.0, rows.sum()))
             continue
@@ -188,7 +188,7 @@ def _one_comparison(
         )
         if doubt := _doubt(record, rows, pair):
             concerns.append(
-                f"Subgroup {name!r} {doubt}. Treat its estimate with caution, or use fewer groups."
+                f"Subgroup {str(name)!r} {doubt}. Treat its estimate with caution, or use fewer groups."
             )
     estimates, variances, freedom, sizes = np.transpose(found)
     critical = np.array([critical_value(level, each) for each in freedom])

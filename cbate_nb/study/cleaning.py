@@ -5,13 +5,15 @@
 # %% auto #0
 __all__ = ['MISSING', 'SPREADSHEET_ERRORS', 'clean']
 
-# %% ../../nbs/4_internals/study/03-cleaning.ipynb #4fb29ded
+# %% ../../nbs/4_internals/study/03-cleaning.ipynb #f469b495
+import operator
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from difflib import get_close_matches
+from functools import reduce
 from typing import Any, cast
 
 import numpy as np
@@ -28,7 +30,14 @@ from cbate_nb._base.messages import (
 from .files import Cells, FileOptions, folded
 from .formats import TYPED
 from .inputs import MAX_LEVELS
-from .kinds import EXACT_WHOLE, date_format, plain, spelling_key, usual_spellings
+from cbate_nb.study.kinds import (
+    EXACT_WHOLE,
+    as_dates,
+    date_format,
+    plain,
+    spelling_key,
+    usual_spellings,
+)
 from .wild import code_concerns
 
 # %% ../../nbs/4_internals/study/03-cleaning.ipynb #10d1208b
@@ -122,7 +131,7 @@ def _decimal_marks(cells: Cells, names: Sequence[str]) -> dict[str, str]:
     problems.raise_any()
     return marks
 
-# %% ../../nbs/4_internals/study/03-cleaning.ipynb #2cfd9fb3
+# %% ../../nbs/4_internals/study/03-cleaning.ipynb #51921e91
 _ANSWERS = {"yes", "no", "true", "false", "y", "n"}
 _MOST_SHOWN = 5
 
@@ -179,7 +188,7 @@ def _parsed(column: pd.Series, mark: str) -> pd.Series:
         return plain(pd.Series(np.array([*meanings, None], dtype=object)[positions], column.index))
     parsed = pd.Series(np.array([*meanings, None], dtype=object)[positions], column.index)
     if all(isinstance(each, str) for each in seen) and (layout := date_format(cast(list, seen))):
-        return pd.to_datetime(parsed, format=layout)
+        return as_dates(parsed, layout)
     return parsed.infer_objects()
 
 
@@ -214,7 +223,7 @@ def _as_identifiers(column: pd.Series) -> pd.Series:
         numbers if numbers.dtype.kind in "iuf" and numbers.nunique() == texts.nunique() else texts
     )
 
-# %% ../../nbs/4_internals/study/03-cleaning.ipynb #94e8b950
+# %% ../../nbs/4_internals/study/03-cleaning.ipynb #f8acaabe
 def _extra_missing(given: Any, columns: Sequence[str]) -> dict[str, list[str]]:
     """For each column, the user's own spellings of a missing value."""
     by_name = {folded(name): name for name in columns}
@@ -243,6 +252,8 @@ def matching(
     column: pd.Series, words: Iterable[object], labels: Mapping[Any, str], mark: str = "."
 ) -> pd.Series:
     """A mask of the cells that are one of `words`, as the label of a code, as text, or as a number."""
+    if column.dtype.kind == "M":
+        return reduce(operator.or_, (_on_date(column, str(word)) for word in words))
     values = column.dropna().unique().tolist()
     hits = []
     for word in map(str, words):
@@ -257,6 +268,15 @@ def matching(
             ]
         )
     return column.isin(hits)
+
+
+def _on_date(times: pd.Series, word: str) -> pd.Series:
+    times = times.dt.tz_localize(None)
+    if (layout := date_format([word])) is None:
+        return pd.Series(False, times.index)
+    return (times if ":" in word else times.dt.normalize()) == as_dates(pd.Series([word]), layout)[
+        0
+    ]
 
 
 def _named(word: str, names: Mapping[Any, str]) -> list[Any]:
@@ -278,8 +298,8 @@ def is_code_and_label(word: str, column: pd.Series, labels: Mapping[Any, str]) -
 
 def _has_leading_zeros(column: pd.Series) -> bool:
     with suppress(TypeError):
-        return bool(re.search(r"\0\s*0\d", "\0" + "\0".join(column.to_numpy(dtype=object))))
-    return any(isinstance(cell, str) and re.match(r"\s*0\d", cell) for cell in column.unique())
+        return bool(re.search(r"\0\s*0\d\d", "\0" + "\0".join(column.to_numpy(dtype=object))))
+    return any(isinstance(cell, str) and re.match(r"\s*0\d\d", cell) for cell in column.unique())
 
 
 def _are_digit_labels(column: pd.Series) -> bool:
@@ -370,7 +390,7 @@ def _cleaning_notes(
         )
     return [*notes, *_doubts(table)]
 
-# %% ../../nbs/4_internals/study/03-cleaning.ipynb #ac779ce6
+# %% ../../nbs/4_internals/study/03-cleaning.ipynb #a1516891
 def clean(
     cells: Cells,
     names: Sequence[str] | None = None,
@@ -406,7 +426,10 @@ def clean(
             name
         )
         labels = cells.labels.get(name, {})
-        if (hits := _to_blank(column, extra[name], labels, options.decimal or ".", remarks)).any():
+        hits = _to_blank(column, extra[name], labels, options.decimal or ".", remarks)
+        if column.dtype.kind == "M" and extra[name]:  # The file's own spelling of a date will do.
+            hits |= matching(cells.table[name], extra[name], {})
+        if hits.any():
             values = [
                 f"{value:.12g}" if isinstance(value, float) else value
                 for value in column[hits].unique()

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Comparison', 'parse_filter', 'passing_rows']
 
-# %% ../../nbs/4_internals/study/04-filters.ipynb #8e4afa91
+# %% ../../nbs/4_internals/study/04-filters.ipynb #8c5a91f4
 import operator
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -18,9 +18,9 @@ import pandas as pd
 from .._base.messages import InputError, reading_option, suggestion
 from .cleaning import as_number, clean, is_code_and_label, matching
 from .files import Cells, FileOptions, find_column
-from .kinds import date_format
+from .kinds import as_dates, date_format
 
-# %% ../../nbs/4_internals/study/04-filters.ipynb #dc9b2fb4
+# %% ../../nbs/4_internals/study/04-filters.ipynb #c08907ea
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
 # Symbols are tried first, since "in" also occurs in names such as "time in study".
@@ -63,7 +63,9 @@ class Comparison:
                 f"compares the dates in {self.column!r} with {value!r}, which is not clearly a date. Write the year first, as in 2021-03-04."
             )
         times = column.dt.tz_localize(None)
-        return times if ":" in value else times.dt.normalize(), pd.to_datetime(value, format=layout)
+        return times if ":" in value else times.dt.normalize(), as_dates(
+            pd.Series([value]), layout
+        )[0]
 
     def _in_order(
         self, column: pd.Series, value: str, labels: Mapping[Any, str]
@@ -82,7 +84,7 @@ class Comparison:
         if limit is None or numbers.count() < column.count():
             raise _refusal(
                 f"compares {self.column!r} with {value!r} by {self.operator}, "
-                "which needs numbers on both sides. For labels, use == or in."
+                "which needs numbers on both sides, or dates. For labels, use == or in."
             )
         return column if column.dtype.kind in "iuf" else numbers, limit
 
@@ -92,7 +94,7 @@ class Comparison:
         equal = matching(column, [value], labels)
         plain_number = pd.api.types.is_numeric_dtype(column) and as_number(value) is not None
         if not plain_number and not equal.any():
-            known = list(labels.values()) or list(column.dropna().unique())
+            known = [labels.get(each, each) for each in column.dropna().unique()]
             raise _refusal(
                 f"looks for {value!r}, which {self.column!r} never has.{suggestion(value, known)}"
             )

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MOSTLY', 'nesting_hint', 'Sample', 'read_all', 'counts_as_weights', 'design_notes', 'sample_concerns']
 
-# %% ../../nbs/4_internals/study/11-sample.ipynb #cddb907a
+# %% ../../nbs/4_internals/study/11-sample.ipynb #b27f8468
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from .._base.arrays import Floats, arm_masks
 from cbate_nb._base.messages import (
@@ -25,7 +26,7 @@ from cbate_nb._base.messages import (
     warn_about,
 )
 from .covariates import Encoder, Feature
-from .design import SamplingDesign, for_each_person, read_frequency
+from .design import SamplingDesign, by_group, for_each_person, read_frequency
 from cbate_nb.study.inputs import (
     Treatment,
     as_column,
@@ -58,7 +59,7 @@ def nesting_hint(has_strata: bool) -> str:
         else f" If the clusters are numbered within strata, give {option('strata')} too."
     )
 
-# %% ../../nbs/4_internals/study/11-sample.ipynb #d5837cc5
+# %% ../../nbs/4_internals/study/11-sample.ipynb #6eebc61b
 @dataclass(frozen=True)
 class Sample:
     """Covariates and treatment, checked and encoded.
@@ -185,18 +186,21 @@ class Sample:
         taken._require_design(min_arm)
         return taken
 
-    @cached_property
-    def cluster_label(self) -> str | None:
-        """The covariate whose levels are the clusters, if there is one."""
-        if self.clusters is None:
+    def label_of(self, groups: np.ndarray | None) -> str | None:
+        """The covariate whose levels are the `groups`, or parts of them, if there is one."""
+        if groups is None:
             return None
-        count = self.clusters.max() + 1
         for feature, values in zip(self.encoder.features, self.values.T, strict=True):
-            if len(feature.levels) >= count:
-                pairs = pd.DataFrame({"level": values, "cluster": self.clusters}).drop_duplicates()
-                if len(pairs) == pairs["level"].nunique() == count:
+            if len(feature.levels) > groups.max():
+                pairs = pd.DataFrame({"level": values, "group": groups}).drop_duplicates()
+                if len(pairs) == pairs["level"].nunique():
                     return feature.name
         return None
+
+    @cached_property
+    def cluster_label(self) -> str | None:
+        """The covariate that says which cluster a row is in, if there is one."""
+        return self.label_of(self.clusters)
 
     @property
     def adjusts_for_clusters(self) -> bool:
@@ -290,9 +294,11 @@ def read_all(
     sample._require_new_outcome(values)
     return sample, _outcome_name(column), values
 
-# %% ../../nbs/4_internals/study/11-sample.ipynb #c05e4af2
+# %% ../../nbs/4_internals/study/11-sample.ipynb #8f43cac9
 # Outcomes are never winsorised, and real ones have long tails, so only extreme outliers are named.
 _OUTCOME_BREAK = 10
+_SMALL_STRATUM = 20  # Rows. The effect of a larger one can be learned, if it is a covariate.
+_FALSE_ALARMS = 1e-4
 
 
 def _leak_concerns(sample: Sample, targets: Sequence[Floats], role: str, harm: str) -> list[str]:
@@ -351,6 +357,24 @@ def _cluster_concerns(sample: Sample) -> list[str]:
     return concerns
 
 
+def _matching_concerns(sample: Sample) -> list[str]:
+    """A sentence if the strata seem to be matched sets, within which the number treated was fixed."""
+    strata = sample.strata
+    if (
+        strata is None
+        or sample.clusters is not None
+        or len(strata) > _SMALL_STRATUM * (strata.max() + 1)
+    ):
+        return []
+    counts = by_group(1.0 * sample.arm_masks.T, strata)
+    too_even = strata.max() and stats.chi2_contingency(counts, False).pvalue > 1 - _FALSE_ALARMS
+    message = (
+        "The arms are spread over the strata more evenly than chance allows, as in matched pairs or randomised blocks. "
+        f"As strata, such sets can make the interval far too wide. Pass them as {option('clusters')} instead, and keep their label among the covariates."
+    )
+    return [message] if too_even else []
+
+
 def _row_concerns(sample: Sample, outcome: Floats, labels: Sequence[object]) -> list[str]:
     """A sentence for each sign that a row is not one person."""
     if sample.frequency is not None:
@@ -363,14 +387,16 @@ def _row_concerns(sample: Sample, outcome: Floats, labels: Sequence[object]) -> 
         for place in count_columns(sample.names[:given], np.column_stack([columns, outcome]))
         if not sample.encoder.features[place].levels
     ]
-    weighted = sample.survey > 0
+    weighted, named = sample.survey > 0, pd.Index(labels)
     firsts = copied_rows(
         np.column_stack([columns, sample.survey])[weighted],
         outcome[weighted],
         sample.points[weighted],
         sample.groups[weighted],
     )
-    return concerns + copy_concerns(firsts, pd.Index(labels)[weighted])
+    return concerns + copy_concerns(
+        firsts, (named if named.is_unique else pd.RangeIndex(len(named)))[weighted]
+    )
 
 
 def counts_as_weights(sample: Sample, outcome: Floats, sample_weight: Any) -> list[str]:
@@ -397,12 +423,18 @@ def design_notes(sample: Sample) -> list[str]:
     if design.unit_strata is not None and (lone := np.sum(np.bincount(design.unit_strata) == 1)):
         unit = "row" if design.clusters is None else "cluster"
         notes.append(
-            f"{lone:,} of the strata have a single {unit}. Each such {unit} was compared with the mean of the whole sample, which makes the interval somewhat too wide."
+            f"Strata with a single {unit}: {lone:,}. Each such {unit} was compared with the mean of the whole sample, which makes the interval somewhat too wide."
         )
     if sample.adjusts_for_clusters:
         notes.append(
             f"The arms are compared within the clusters, by adjusting for {sample.cluster_label!r}."
         )
+    elif (
+        design.strata is not None
+        and design.strata.max()
+        and (label := sample.label_of(design.strata))
+    ):
+        notes.append(f"The arms are compared within the strata, by adjusting for {label!r}.")
     return notes
 
 
@@ -428,4 +460,4 @@ def sample_concerns(
     for feature, values in zip(sample.encoder.features, sample.values.T, strict=True):
         if feature.continuous:
             concerns += numbered_concerns(feature.name, values, targets, arms, sample.design)
-    return concerns + _cluster_concerns(sample)
+    return concerns + _cluster_concerns(sample) + _matching_concerns(sample)

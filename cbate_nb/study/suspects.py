@@ -130,7 +130,7 @@ def weight_concerns(name: str, values: Floats) -> list[str]:
         f"surveyed population, pass it as {either('`sample_weight=`', '--weights')} instead."
     ]
 
-# %% ../../nbs/4_internals/study/08-suspects.ipynb #fa0b0521
+# %% ../../nbs/4_internals/study/08-suspects.ipynb #b5128dea
 _COUNT_NAME = (
     r"(n|count|counts|freq|frequency|fw|fwt|fweight|n_(obs|people|persons|patients|subjects))"
 )
@@ -151,15 +151,15 @@ def count_columns(names: Sequence[str], columns: Floats) -> list[int]:
     )
     if not len(places):
         return []
-    log_ties = np.array(
-        [
-            np.log(np.sum(pd.Series(column).value_counts(True, dropna=False) ** 2))
-            for column in columns.T
-        ]
+    sizes = (
+        pd.Series(column).value_counts(dropna=False).to_numpy(dtype=float) for column in columns.T
     )
+    ties = np.array(
+        [each @ (each - 1) / (rows * (rows - 1)) for each in sizes]
+    )  # For a pair of rows.
     found = []
     for place in places.tolist():
-        expected = rows * (rows - 1) / 2 * np.exp(log_ties.sum() - log_ties[place])
+        expected = rows * (rows - 1) / 2 * np.delete(ties, place).prod()
         is_named = re.fullmatch(_COUNT_NAME, _words(names[place])) and first[:, place].min() > 0
         is_suspect = is_named or expected >= _EXPECTED_REPEATS
         if is_suspect and _row_codes(np.delete(columns, place, axis=1)).max() + 1 == rows:
