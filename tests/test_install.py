@@ -54,7 +54,17 @@ def test_the_declared_minimum_versions_work(tmp_path):
     python = tmp_path / "bin" / "python"
     subprocess.run([sys.executable, "-m", "venv", tmp_path], check=True)
     subprocess.run([python, "-m", "pip", "install", "--no-compile", *oldest, *tools], check=True)
-    suites = ["estimator", "effects", "arms", "files", "real_files", "storage"]
+    suites = [
+        "estimator",
+        "effects",
+        "arms",
+        "files",
+        "real_files",
+        "storage",
+        "design",
+        "types",
+        "baseline",
+    ]
     subprocess.run(
         [python, "-m", "pytest", "-q", *(f"tests/test_{name}.py" for name in suites)],
         cwd=ROOT,

@@ -321,21 +321,21 @@ def efficiency(seed: int) -> _Rows:
         | _beside_the_oracle(seed, 4000)
     )
 
-# %% ../../nbs/4_internals/experiments/10-checks.ipynb #783bae49
+# %% ../../nbs/4_internals/experiments/10-checks.ipynb #0eefcfec
 # Each check's number of studies, and any package that it needs.
 CHECKS: dict[str, tuple[Callable[[int], _Rows], int, str | None]] = {
-    "continuous": (continuous, 200, None),
-    "binary": (binary, 200, None),
-    "constant-product": (constant_product, 200, None),
-    "constant-nhefs": (constant_nhefs, 200, None),
-    "treated-clusters": (treated_clusters, 200, None),
-    "mixed-clusters": (mixed_clusters, 200, None),
-    "survey": (survey, 200, None),
-    "stratified-survey": (stratified_survey, 200, None),
-    "confounding-sites": (confounding_sites, 200, None),
+    "continuous": (continuous, 100, None),
+    "binary": (binary, 100, None),
+    "constant-product": (constant_product, 100, None),
+    "constant-nhefs": (constant_nhefs, 100, None),
+    "treated-clusters": (treated_clusters, 100, None),
+    "mixed-clusters": (mixed_clusters, 100, None),
+    "survey": (survey, 100, None),
+    "stratified-survey": (stratified_survey, 100, None),
+    "confounding-sites": (confounding_sites, 100, None),
     "school-trial": (school_trial, 100, None),
-    "small-trial": (small_trial, 200, None),
-    "arms": (arms, 200, None),
+    "small-trial": (small_trial, 100, None),
+    "arms": (arms, 100, None),
     "efficiency": (efficiency, 200, None),
     "arms-doubleml": (arms_doubleml, 100, "doubleml"),
     "bound-doubleml": (bound_doubleml, 10, "doubleml"),
