@@ -1705,6 +1705,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                          'cbate_nb/study/kinds.py'),
                                       'cbate_nb.study.kinds.date_format': ( '4_internals/study/02-types.html#date_format',
                                                                             'cbate_nb/study/kinds.py'),
+                                      'cbate_nb.study.kinds.from_base_30': ( '4_internals/study/02-types.html#from_base_30',
+                                                                             'cbate_nb/study/kinds.py'),
                                       'cbate_nb.study.kinds.plain': ('4_internals/study/02-types.html#plain', 'cbate_nb/study/kinds.py'),
                                       'cbate_nb.study.kinds.spelling_key': ( '4_internals/study/02-types.html#spelling_key',
                                                                              'cbate_nb/study/kinds.py'),

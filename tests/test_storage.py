@@ -52,6 +52,16 @@ def test_every_released_format_still_opens(version, model):
         assert fit.means().to_numpy() == pytest.approx(np.array(expected[model]["means"]))
 
 
+@pytest.mark.filterwarnings("ignore:Subgroup")
+@pytest.mark.parametrize("version", range(2, storage.FORMAT_VERSION + 1))
+def test_a_saved_survey_with_three_arms_gives_the_numbers_that_it_gave(version):
+    fit = CBATE.load(SAVED / f"format-{version}-design.cbate")
+    expected = json.loads((SAVED / f"format-{version}-design.json").read_text(encoding="utf-8"))
+    found = fit.summary(by="visits").to_dict() | {"e_value": fit.sensitivity(arm=1).e_value}
+    ours, theirs = (pd.json_normalize(each).iloc[0] for each in (found, expected))
+    assert ours[theirs.index].tolist() == pytest.approx(theirs.tolist())
+
+
 def test_damage_is_reported(fit, tmp_path):
     fit.save(path := tmp_path / "model")
     whole, middle = path.read_bytes(), path.stat().st_size // 2

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['PACKED', 'Labels', 'TYPED', 'TooLarge', 'require_size', 'unpack', 'read_typed', 'with_labels']
 
-# %% ../../nbs/4_internals/study/02-formats.ipynb #a604589d
+# %% ../../nbs/4_internals/study/02-formats.ipynb #c1272c18
 import bz2
 import gzip
 import io
@@ -27,7 +27,7 @@ import numpy as np
 import pandas as pd
 
 from .._base.messages import InputError, listed
-from .kinds import plain, untruncated
+from .kinds import from_base_30, plain, untruncated
 
 # %% ../../nbs/4_internals/study/02-formats.ipynb #debe7482
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
@@ -73,7 +73,7 @@ def unpack(path: Path, limit: int) -> tuple[bytes, str]:
             require_size(sum(map(len, pieces)), limit, path.name)
     return b"".join(pieces), name.suffix.lower()
 
-# %% ../../nbs/4_internals/study/02-formats.ipynb #73eff4b6
+# %% ../../nbs/4_internals/study/02-formats.ipynb #96f09b48
 Labels = dict[str, dict[Any, str]]  # For each column, each code's label.
 _STATISTICAL = {
     ".dta": "dta",
@@ -121,6 +121,8 @@ def _read_statistical(
     for name, width in about.variable_storage_width.items() if ending in _SAS else ():
         if table[name].dtype.kind == "f" and 0 < width < _CELL_BYTES:
             table[name] = untruncated(table[name], width)
+    for name in table.select_dtypes("float") if ending == ".por" else ():
+        table[name] = from_base_30(table[name])
     table.attrs["titles"] = about.column_names_to_labels
     table.attrs["labels"] = dict(about.variable_value_labels)
     if catalog is not None:
