@@ -65,7 +65,7 @@ def additive_terms(
     owners = np.repeat(np.arange(-1, len(blocks)), [1, *(block.shape[1] for block in blocks)])
     return np.column_stack([np.ones(len(rows)), *blocks]), owners, bases
 
-# %% ../../nbs/4_internals/effects/05-heterogeneity.ipynb #47ea1610
+# %% ../../nbs/4_internals/effects/05-heterogeneity.ipynb #641dab37
 _TEST_SPLINE = {
     "knots": 3,
     "degree": 2,
@@ -84,19 +84,17 @@ def _holm(p_values: Floats) -> Floats:
     return adjusted.clip(max=1)
 
 
-def _score_test(terms: Floats, weighting: Weighting, pair: tuple[int, int]) -> float:
-    """The p-value for the columns of `terms`, which has one for each row, having mean zero."""
-    design = weighting.sample.design
+def _score_test(sums: Floats, weighting: Weighting, pair: tuple[int, int]) -> float:
+    """The p-value for the columns of `sums`, which has a row for each independent unit, having mean zero."""
+    clustered = weighting.sample.clusters is not None
     effective_size = 1 / np.square(weighting.masses[list(pair)]).sum(axis=1).max()
-    freedom = effective_size if design.is_simple else freedom_of(weighting, pair)
-    totals, deviations = terms.sum(axis=0), design.deviations(terms)
-    if _UNITS_PER_COLUMN * terms.shape[1] <= freedom:
-        # Uncentred sums over few clusters already give a conservative test.
-        is_uncentred = design.clusters is not None and design.strata is None
-        return wald_test(totals, deviations.T @ deviations, np.inf if is_uncentred else freedom)
-    errors = deviations.std(axis=0, ddof=1) * np.sqrt(len(deviations))
-    largest = np.max(np.abs(totals) / np.where(errors > 0, errors, np.inf))
-    return min(1.0, terms.shape[1] * 2 * float(stats.t.sf(largest, freedom)))
+    freedom = freedom_of(weighting, pair) if clustered else effective_size
+    if _UNITS_PER_COLUMN * sums.shape[1] <= freedom:
+        # Sums over few clusters already give a conservative test.
+        return wald_test(sums.sum(axis=0), sums.T @ sums, np.inf if clustered else freedom)
+    errors = sums.std(axis=0, ddof=1) * np.sqrt(len(sums))
+    largest = np.max(np.abs(sums.sum(axis=0)) / np.where(errors > 0, errors, np.inf))
+    return min(1.0, sums.shape[1] * 2 * float(stats.t.sf(largest, freedom)))
 
 
 def heterogeneity(fit: Fitted, *, arm: object = None) -> pd.DataFrame:
@@ -128,7 +126,7 @@ def heterogeneity(fit: Fitted, *, arm: object = None) -> pd.DataFrame:
             continue
         columns -= target @ columns
         each = [
-            _score_test(columns * difference[:, None], record.weighting, pair)
+            _score_test(sample.design.sums(columns * difference[:, None]), record.weighting, pair)
             for pair, difference in zip(pairs, differences.T, strict=True)
         ]
         p_values.append(np.minimum(1.0, len(each) * np.min(each)))
@@ -137,7 +135,7 @@ def heterogeneity(fit: Fitted, *, arm: object = None) -> pd.DataFrame:
         pd.Index(sample.names, name="covariate"),
     )
 
-# %% ../../nbs/4_internals/effects/05-heterogeneity.ipynb #64debe5d
+# %% ../../nbs/4_internals/effects/05-heterogeneity.ipynb #89b16bc2
 _BAND_SPLINE = {
     "knots": 4,
     "degree": 3,
@@ -211,7 +209,7 @@ def shape_bands(
         grid = grid[_supported(record, place, grid, pair)]
         centred = bases[place](grid) - terms[:, own].mean(axis=0)
         sums = (
-            sample.design.deviations(solved[:, own] * residuals[:, None], rows)
+            sample.design.sums(solved[:, own] * residuals[:, None], rows)
             if own.any()
             else np.zeros((1, 0))
         )
