@@ -53,7 +53,7 @@ def test_the_table_of_errors():
         rows = read_results(ROOT / "results" / f"{name}.csv")
         common = rows["replication"].isin(rows.query("method == 'doubleml'")["replication"])
         tables.append(tabulate(rows[common]))
-    for method in ["nam", "mlp", "bart", "bart-per-arm", "doubleml"]:
+    for method in ["nam", "mlp", "paper-mlp", "bart", "bart-per-arm", "doubleml"]:
         cells = [
             "{error:.3f} ({bias:+.3f})".format(**table.loc[method])
             if method in table.index
@@ -61,6 +61,15 @@ def test_the_table_of_errors():
             for table in tables
         ]
         assert f"| {LABELS[method]} | {' | '.join(cells)} |" in README
+
+
+def test_the_untouched_test():
+    table = tabulate(read_results(ROOT / "results" / "acic2019.csv"))
+    for method, row in table.iterrows():
+        cells = "{error:.3f} | {population_coverage:.1%} | {population_width:.2f}".format(**row)
+        assert f"| {LABELS[method]} | {cells} |" in README
+    assert table["error"].idxmin() == "bart" and table["population_coverage"].max() < 0.92
+    assert (table["fits"] == 160).all()
 
 
 def test_the_timings():
