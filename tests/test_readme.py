@@ -53,7 +53,15 @@ def test_the_table_of_errors():
         rows = read_results(ROOT / "results" / f"{name}.csv")
         common = rows["replication"].isin(rows.query("method == 'doubleml'")["replication"])
         tables.append(tabulate(rows[common]))
-    for method in ["nam", "mlp", "paper-mlp", "bart", "bart-per-arm", "doubleml"]:
+    for method in [
+        "nam",
+        "mlp",
+        "paper-mlp",
+        "paper-mlp-plain",
+        "bart",
+        "bart-per-arm",
+        "doubleml",
+    ]:
         cells = [
             "{error:.3f} ({bias:+.3f})".format(**table.loc[method])
             if method in table.index
@@ -61,6 +69,14 @@ def test_the_table_of_errors():
             for table in tables
         ]
         assert f"| {LABELS[method]} | {' | '.join(cells)} |" in README
+
+
+def test_the_errors_on_all_replications():
+    ihdp, kang_schafer = (
+        tabulate(read_results(ROOT / "results" / f"{name}.csv"))["error"]["nam"]
+        for name in ["ihdp", "kang-schafer"]
+    )
+    assert f"errors are higher: {ihdp:.3f} and {kang_schafer:.3f}" in PROSE
 
 
 def test_the_untouched_test():

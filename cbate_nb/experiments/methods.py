@@ -245,9 +245,9 @@ ABLATIONS = {
     ),
 }
 
-# %% ../../nbs/4_internals/experiments/01-methods.ipynb #65d424cf
+# %% ../../nbs/4_internals/experiments/01-methods.ipynb #e5626e90
 EARLIER = {
-    "nam-3de6ff9": replace(METHODS["nam"], label="Ours, NAM, at 3de6ff9", commit="3de6ff9"),
+    "nam-3de6ff9": replace(METHODS["nam"], label="Ours, NAM, previous release", commit="3de6ff9"),
 }
 DOUBLED = {
     f"{name}-doubled": replace(

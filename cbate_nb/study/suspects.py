@@ -130,16 +130,22 @@ def weight_concerns(name: str, values: Floats) -> list[str]:
         f"surveyed population, pass it as {either('`sample_weight=`', '--weights')} instead."
     ]
 
-# %% ../../nbs/4_internals/study/08-suspects.ipynb #b5128dea
+# %% ../../nbs/4_internals/study/08-suspects.ipynb #22111dc1
 _COUNT_NAME = (
     r"(n|count|counts|freq|frequency|fw|fwt|fweight|n_(obs|people|persons|patients|subjects))"
 )
 _EXPECTED_REPEATS = 10  # Pairs of equal rows. If this many are expected, none is no accident.
+_SAMPLED_ROWS = 5000
 
 
 def _row_codes(columns: Floats) -> np.ndarray:
     """A number for each row, which equal rows share."""
     return pd.factorize(pd.util.hash_pandas_object(pd.DataFrame(columns + 0.0), index=False))[0]
+
+
+def _chance_of_a_tie(column: Floats) -> float:
+    sizes = pd.Series(column).value_counts(dropna=False).to_numpy(dtype=float)
+    return float(sizes @ (sizes - 1)) / (len(column) * (len(column) - 1))
 
 
 def count_columns(names: Sequence[str], columns: Floats) -> list[int]:
@@ -151,12 +157,8 @@ def count_columns(names: Sequence[str], columns: Floats) -> list[int]:
     )
     if not len(places):
         return []
-    sizes = (
-        pd.Series(column).value_counts(dropna=False).to_numpy(dtype=float) for column in columns.T
-    )
-    ties = np.array(
-        [each @ (each - 1) / (rows * (rows - 1)) for each in sizes]
-    )  # For a pair of rows.
+    sampled = columns[np.random.default_rng(0).permutation(rows)[:_SAMPLED_ROWS]]
+    ties = np.array([_chance_of_a_tie(column) for column in sampled.T])
     found = []
     for place in places.tolist():
         expected = rows * (rows - 1) / 2 * np.delete(ties, place).prod()
@@ -166,14 +168,13 @@ def count_columns(names: Sequence[str], columns: Floats) -> list[int]:
             found.append(place)
     return found
 
-# %% ../../nbs/4_internals/study/08-suspects.ipynb #3d0c00b8
+# %% ../../nbs/4_internals/study/08-suspects.ipynb #bff68a89
 _SHUFFLES = 10
 _BANDS = 50  # Of the predicted outcome. Outcomes are shuffled within each.
 _LEAST_BAND = 50  # Rows.
 _COPY_ODDS = (
     10  # Covariates that predict the outcome well raise the odds of a tie, but by less than this.
 )
-_FITTED_ROWS = 5000
 
 
 def _repeats(*codes: np.ndarray) -> np.ndarray:
@@ -183,7 +184,7 @@ def _repeats(*codes: np.ndarray) -> np.ndarray:
 def _ties_by_chance(cells: np.ndarray, outcome: Floats, points: Floats) -> float:
     """The mean number of rows that repeat an earlier one, when the outcomes are shuffled."""
     rng = np.random.default_rng(0)
-    fitted = rng.permutation(len(outcome))[:_FITTED_ROWS]
+    fitted = rng.permutation(len(outcome))[:_SAMPLED_ROWS]
     predicted = Ridge(points.shape[1]).fit(points[fitted], outcome[fitted]).predict(points)
     order = np.lexsort([rng.random(len(outcome)), predicted])
     bands = np.arange(len(order)) // max(_LEAST_BAND, len(order) // _BANDS)
@@ -194,6 +195,8 @@ def _ties_by_chance(cells: np.ndarray, outcome: Floats, points: Floats) -> float
 def copied_rows(columns: Floats, outcome: Floats, points: Floats, units: np.ndarray) -> np.ndarray:
     """For each row, the first one that equals it in `columns` and `outcome`, if chance cannot explain such copies."""
     firsts = np.arange(len(outcome))
+    if any(pd.Series(column).is_unique for column in [outcome, *columns.T]):
+        return firsts  # This is the usual case, and is quick to see.
     cells = _row_codes(columns)
     rows = np.flatnonzero(~_repeats(cells, outcome, units))
     cells, outcome = cells[rows], outcome[rows]
