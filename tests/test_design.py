@@ -100,7 +100,8 @@ def test_folds_keep_clusters_whole_and_spread_each_stratum():
 def test_the_design_reaches_the_command_line_and_the_saved_model(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     SURVEY.to_csv("survey.csv", index=False)
-    words = "estimate survey.csv --treatment a --outcome y --covariates x --clusters unit".split()
+    command = "estimate survey.csv --treatment a --outcome y --covariates x --clusters unit"
+    words = command.split()
     assert main(words) == 2 and "give --strata too" in capsys.readouterr().err
     design = "--strata stratum --weights weight --frequency people --by half"
     outputs = "--json --save fit --rows rows.csv --report page.html"

@@ -21,7 +21,7 @@ from .._base.messages import either, option
 from .design import SamplingDesign
 from .inputs import MAX_LEVELS
 
-# %% ../../nbs/4_internals/study/08-suspects.ipynb #73c66649
+# %% ../../nbs/4_internals/study/08-suspects.ipynb #0055d19e
 _CODE_NAME = r"(^|_)(site|cent(er|re)|hosp(ital)?|clinic|practice|region|state|county|district|zip|id|code)(_?(id|code|no|num|number))?$"
 _WEIGHT_NAME = r"(^|_)((p|s|samp|sample|sampling|survey|svy|design|hh)_?(weight|wght|wgt|wt)s?|(final|person)_?wg?t|wt(mec|int|saf|fa|ss)\w*|perwt\w*|llcpwt|weights)$"
 _QUANTITY_NAME = r"(^|_)(in|to|at|per|from|n|days|weeks|months|years|time|visits|distance)_"
@@ -57,7 +57,7 @@ def _zigzags(codes: np.ndarray, target: Floats, worth: Floats) -> bool:
     steps = np.diff(np.bincount(codes, target) / np.bincount(codes))
     errors = np.sqrt(1 / worth[1:] + 1 / worth[:-1])
     clear = np.abs(steps) > target.std() * np.maximum(_CLEAR_STEP * errors, _LEAST_JUMP)
-    return np.count_nonzero(np.diff(np.sign(steps[clear]))) >= 2
+    return bool(np.count_nonzero(np.diff(np.sign(steps[clear]))) >= 2)
 
 
 def _jumps_everywhere(codes: np.ndarray, target: Floats, worth: Floats) -> bool:
