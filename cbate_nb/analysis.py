@@ -157,7 +157,7 @@ def __getattr__(name: str) -> Any:
         return import_module("cbate_nb.present.rows").write_rows
     raise AttributeError(f"module 'cbate_nb.analysis' has no attribute {name!r}")
 
-# %% ../nbs/4_internals/package/04-analysis.ipynb #bca8c535
+# %% ../nbs/4_internals/package/04-analysis.ipynb #442d4bc1
 _GROUPINGS = ("clusters", "strata")  # Their values are labels, and never measurements.
 
 
@@ -169,9 +169,8 @@ class _Roles:
     covariates: list[str]
     categorical: list[str]
     by: list[str]
-    optional: list[
-        str
-    ]  # Groupings that are covariates too, if the arms can be compared within them.
+    # Groupings that are covariates too, if the arms can be compared within them.
+    optional: list[str]
 
     @property
     def groupings(self) -> list[str]:

@@ -161,7 +161,7 @@ def balance_summary(result: Any) -> pd.DataFrame:
         rows[f"effective rows, {names[arm]}"] = np.array(sizes)
     return pd.DataFrame.from_dict(rows, orient="index", columns=["before", "after"])
 
-# %% ../../nbs/4_internals/balance/08-diagnostics.ipynb #10833a2f
+# %% ../../nbs/4_internals/balance/08-diagnostics.ipynb #11ca6d59
 _STAGES = ("before weighting", "after weighting")
 
 
@@ -180,16 +180,16 @@ def _characteristics(sample: Sample) -> Iterator[tuple[Feature, str, Floats, boo
 
 
 def _described(
-    weighting: Weighting, values: Floats, measured: bool
+    sample: Sample, masses: Floats, target: Floats, values: Floats, measured: bool
 ) -> dict[tuple[str, str, str], float]:
     """One line's numbers, by stage, arm and statistic."""
-    sample, seen = weighting.sample, ~np.isnan(values)
-    masses = _before_and_after(weighting)[:, seen]
+    seen = ~np.isnan(values)
+    masses = masses[:, seen]
     totals = masses.sum(axis=1, keepdims=True)
     masses = masses / np.where(totals > 0, totals, np.nan)  # An arm may have no observed value.
     values, in_arm = values[seen], sample.arm_masks[:, seen]
     means = np.einsum("ars,r->sa", masses, values)
-    scaling = [each for each in masses[:, :, 0] if each @ weighting.target[seen] > 0]
+    scaling = [each for each in masses[:, :, 0] if each @ target[seen] > 0]
     spread = _spread(values, measured, scaling or [np.full(len(values), 1 / len(values))])
     found: dict[tuple[str, str, str], float] = {}
     for stage, name in enumerate(_STAGES):
@@ -259,8 +259,9 @@ def baseline_table(result: Any, *, formatted: bool = True) -> pd.DataFrame:
     """
     weighting = weighting_of(result)
     sample = weighting.sample
+    masses, target = _before_and_after(weighting), weighting.target
     lines = [
-        (feature, level, _described(weighting, values, measured))
+        (feature, level, _described(sample, masses, target, values, measured))
         for feature, level, values, measured in _characteristics(sample)
     ]
     if not formatted:

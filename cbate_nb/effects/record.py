@@ -20,7 +20,7 @@ from .scores import ArmMeans, Scores, critical_value, means_among
 from ..outcome.ensemble import Ensemble
 from ..study.sample import Sample
 
-# %% ../../nbs/4_internals/effects/01-record.ipynb #9ae063a2
+# %% ../../nbs/4_internals/effects/01-record.ipynb #973d3872
 FORMULAS_VERSION = 3
 
 
@@ -89,9 +89,8 @@ class Record:
             return sums
         firsts = values[(counts.cumsum() - counts)[counts > 0]]
         means = sums / counts[counts > 0]
-        return np.where(
-            np.isclose(means, firsts, rtol=1e-9, atol=0), firsts, means
-        )  # Without rounding errors.
+        # A value that a row's people share comes back without rounding errors.
+        return np.where(np.isclose(means, firsts, rtol=1e-9, atol=0), firsts, means)
 
     def require_two_arms(self, name: str) -> None:
         """Refuse `name`, which describes a single comparison, if there are several."""

@@ -127,7 +127,16 @@ def constant_nhefs(seed: int) -> _Rows:
     treated = np.random.default_rng(seed).logistic(size=len(X)) < log_odds
     return _false_alarms(_fit(seed, X, treated, gain + 3 * treated), "education")
 
-# %% ../../nbs/4_internals/experiments/10-checks.ipynb #ac188b20
+# %% ../../nbs/4_internals/experiments/10-checks.ipynb #e2233d1f
+def _under_a_design(fit: Any, effect: float) -> _Rows:
+    """The rows for a study whose control mean is zero, and whose `effect` no covariate modifies."""
+    halves = ["subgroup, low x3", "subgroup, high x3"]
+    rows = _against(fit.contrasts(), [effect], ["difference"])
+    rows |= _against(fit.means(), [0, effect], ["control mean", "treated mean"])
+    rows |= _against(fit.subgroups("x3", bins=[0]), [effect, effect], halves)
+    return rows | _false_alarms(fit, "x1")
+
+
 def _clustered(seed: int, whole: bool) -> _Rows:
     rng = np.random.default_rng([seed, 1])
     clusters = np.repeat(np.arange(30), rng.integers(10, 41, 30))
@@ -143,13 +152,7 @@ def _clustered(seed: int, whole: bool) -> _Rows:
         study.mu0 + wealth / 2 + shock / 2 + treated * effects + rng.normal(size=len(clusters))
     )
     fit = _fit(seed, study.X.assign(wealth=wealth), treated, outcome, clusters=clusters)
-    rows = _against(fit.contrasts(), [1], ["difference"]) | _against(
-        fit.means(), [0, 1], ["control mean", "treated mean"]
-    )
-    rows |= _against(
-        fit.subgroups("x3", bins=[0]), [1, 1], ["subgroup, low x3", "subgroup, high x3"]
-    )
-    return rows | _false_alarms(fit, "x1")
+    return _under_a_design(fit, 1)
 
 
 def treated_clusters(seed: int) -> _Rows:
@@ -177,15 +180,9 @@ def survey(seed: int) -> _Rows:
         study.outcome + hidden[rows] * study.treated,
         sample_weight=1 / chance[rows],
     )
-    found = _against(fit.contrasts(), [1.5], ["difference"]) | _against(
-        fit.means(), [0, 1.5], ["control mean", "treated mean"]
-    )
-    found |= _against(
-        fit.subgroups("x3", bins=[0]), [1.5, 1.5], ["subgroup, low x3", "subgroup, high x3"]
-    )
-    return found | _false_alarms(fit, "x1")
+    return _under_a_design(fit, 1.5)
 
-# %% ../../nbs/4_internals/experiments/10-checks.ipynb #744e6a5e
+# %% ../../nbs/4_internals/experiments/10-checks.ipynb #08c935ce
 def stratified_survey(seed: int) -> _Rows:
     """Strata, clusters within them and survey weights. The strata's effects are fixed, and average 1."""
     rng = np.random.default_rng([seed, 1])
@@ -196,12 +193,7 @@ def stratified_survey(seed: int) -> _Rows:
     outcome = study.outcome + level + shock + study.treated * (level + response)
     design = {"strata": stratum, "clusters": unit, "sample_weight": 1 + 2 * np.abs(level)}
     fit = _fit(seed, study.X, study.treated, outcome, **design)
-    rows = _against(fit.contrasts(), [1], ["difference"])
-    rows |= _against(fit.means(), [0, 1], ["control mean", "treated mean"])
-    rows |= _against(
-        fit.subgroups("x3", bins=[0]), [1, 1], ["subgroup, low x3", "subgroup, high x3"]
-    )
-    return rows | _false_alarms(fit, "x1")
+    return _under_a_design(fit, 1)
 
 
 def confounding_sites(seed: int) -> _Rows:

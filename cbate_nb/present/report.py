@@ -115,7 +115,7 @@ def _opening(summary: Summary) -> list[str]:
         bullets(caveats),
     ]
 
-# %% ../../nbs/4_internals/present/10-report.ipynb #398a72ac
+# %% ../../nbs/4_internals/present/10-report.ipynb #b68187c8
 _ASSUMPTIONS = [
     "No unmeasured confounding: everything that influenced both the treatment and the outcome is among the covariates.",
     "Every covariate was fixed before the treatment.",
@@ -136,11 +136,10 @@ def _comparisons(record: Record) -> dict[str, str]:
 
 
 def _numbers(summary: Summary) -> list[str]:
-    shown_elsewhere = [f"Effect by {summary.subgroups_by}"]
     tables = [
         wide_table(table, heading)
         for heading, table in summary.tables().items()
-        if heading not in shown_elsewhere
+        if heading != f"Effect by {summary.subgroups_by}"
     ]
     if len(summary.arms or {}) - 1 > _MOST_COMPARISONS:
         tables.append(
@@ -225,11 +224,10 @@ def _drivers(record: Record, summary: Summary) -> list[str]:
     caption = "How the effect departs from its average at each value of a covariate. Thin lines and small dots are ensemble members, and grey bars show where the data are."
     if record.scores is not None:
         caption += " Shading is a simultaneous 95% confidence band, which should contain the whole of that covariate's curve in the best additive approximation to the true effect. The lines are shrunk towards zero, and the band is not."
+    columns = {record.sample.title(name): name for name in record.sample.names}
+    drivers = [columns[title] for title in summary.drivers]
     for arm, lead in _comparisons(record).items():
-        columns = {record.sample.title(name): name for name in record.sample.names}
-        names = [columns[title] for title in summary.drivers] or list(
-            rank_features(record, arm=arm).index
-        )
+        names = drivers or list(rank_features(record, arm=arm).index)
         figure = plot_shapes(
             record, names[:6], arm=arm, figure=canvas(6.6 if len(names) > 3 else 3.4)
         )

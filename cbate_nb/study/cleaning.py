@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MISSING', 'SPREADSHEET_ERRORS', 'clean']
 
-# %% ../../nbs/4_internals/study/03-cleaning.ipynb #f469b495
+# %% ../../nbs/4_internals/study/03-cleaning.ipynb #adee2c5b
 import operator
 import re
 import unicodedata
@@ -33,6 +33,7 @@ from .inputs import MAX_LEVELS
 from cbate_nb.study.kinds import (
     EXACT_WHOLE,
     as_dates,
+    comparable_dates,
     date_format,
     plain,
     spelling_key,
@@ -223,7 +224,7 @@ def _as_identifiers(column: pd.Series) -> pd.Series:
         numbers if numbers.dtype.kind in "iuf" and numbers.nunique() == texts.nunique() else texts
     )
 
-# %% ../../nbs/4_internals/study/03-cleaning.ipynb #f8acaabe
+# %% ../../nbs/4_internals/study/03-cleaning.ipynb #b455011d
 def _extra_missing(given: Any, columns: Sequence[str]) -> dict[str, list[str]]:
     """For each column, the user's own spellings of a missing value."""
     by_name = {folded(name): name for name in columns}
@@ -271,12 +272,8 @@ def matching(
 
 
 def _on_date(times: pd.Series, word: str) -> pd.Series:
-    times = times.dt.tz_localize(None)
-    if (layout := date_format([word])) is None:
-        return pd.Series(False, times.index)
-    return (times if ":" in word else times.dt.normalize()) == as_dates(pd.Series([word]), layout)[
-        0
-    ]
+    sides = comparable_dates(times, word)
+    return operator.eq(*sides) if sides else pd.Series(False, times.index)
 
 
 def _named(word: str, names: Mapping[Any, str]) -> list[Any]:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Comparison', 'parse_filter', 'passing_rows']
 
-# %% ../../nbs/4_internals/study/04-filters.ipynb #8c5a91f4
+# %% ../../nbs/4_internals/study/04-filters.ipynb #aab10dc8
 import operator
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -18,9 +18,9 @@ import pandas as pd
 from .._base.messages import InputError, reading_option, suggestion
 from .cleaning import as_number, clean, is_code_and_label, matching
 from .files import Cells, FileOptions, find_column
-from .kinds import as_dates, date_format
+from .kinds import comparable_dates, date_format
 
-# %% ../../nbs/4_internals/study/04-filters.ipynb #c08907ea
+# %% ../../nbs/4_internals/study/04-filters.ipynb #fe5bef96
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
 # Symbols are tried first, since "in" also occurs in names such as "time in study".
@@ -58,14 +58,11 @@ class Comparison:
         return column.notna() & ~equal if self.operator in ("!=", "not in") else equal
 
     def _as_dates(self, column: pd.Series, value: str) -> tuple[pd.Series, pd.Timestamp]:
-        if (layout := date_format([value])) is None:
+        if (sides := comparable_dates(column, value)) is None:
             raise _refusal(
                 f"compares the dates in {self.column!r} with {value!r}, which is not clearly a date. Write the year first, as in 2021-03-04."
             )
-        times = column.dt.tz_localize(None)
-        return times if ":" in value else times.dt.normalize(), as_dates(
-            pd.Series([value]), layout
-        )[0]
+        return sides
 
     def _in_order(
         self, column: pd.Series, value: str, labels: Mapping[Any, str]
