@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .datasets import simulate_ihdp as simulate_ihdp
     from .effects.e_values import e_value as e_value
     from .effects.heterogeneity import shape_bands as shape_bands
+    from .effects.imputations import pool as pool
     from .effects.shapes import break_down as break_down
     from .effects.shapes import rank_features as rank_features
     from .effects.shapes import shape_table as shape_table
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from .present.check_plots import plot_held_out as plot_held_out
     from .present.check_plots import plot_robustness as plot_robustness
     from .present.check_plots import plot_sensitivity as plot_sensitivity
+    from .present.curve_plots import plot_curves as plot_curves
     from .present.effect_plots import plot_subgroups as plot_subgroups
     from .present.rows import write_rows as write_rows
     from .present.shape_plots import plot_breakdown as plot_breakdown
@@ -37,9 +39,12 @@ if TYPE_CHECKING:
     from .present.shape_plots import plot_shape as plot_shape
     from .present.shape_plots import plot_shapes as plot_shapes
     from .present.style import use_style as use_style
+    from .survival import SurvivalEffect as SurvivalEffect
 
 _HOMES = {
     "CBATE": "estimator",
+    "SurvivalEffect": "survival",
+    "pool": "effects.imputations",
     "read_study": "analysis",
     "energy_weights": "balance.weighting",
     "energy_distance": "balance.energy",
@@ -59,6 +64,7 @@ _HOMES = {
     "plot_ranking": "present.shape_plots",
     "plot_breakdown": "present.shape_plots",
     "plot_subgroups": "present.effect_plots",
+    "plot_curves": "present.curve_plots",
     "plot_held_out": "present.check_plots",
     "plot_robustness": "present.check_plots",
     "plot_sensitivity": "present.check_plots",

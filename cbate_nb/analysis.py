@@ -12,24 +12,31 @@ import shlex
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
-from ._base.messages import InputError, Problems, either, listed, reading_option, warn_about
+from cbate_nb._base.messages import (
+    InputError,
+    Problems,
+    either,
+    listed,
+    option,
+    reading_option,
+    require_choice,
+    warn_about,
+)
 from .study.cleaning import clean, matching
 from .study.design import SamplingDesign
 from .study.files import Cells, FileOptions, find_column, find_columns, folded, read_cells
 from .study.filters import passing_rows
+from .study.follow_up import read_follow_up
 from .study.formats import Labels, with_labels
-from .study.inputs import MAX_LEVELS, MIN_ARM
+from .study.inputs import MAX_LEVELS, MIN_ARM, offer_to_adjust
 from .study.sample import MOSTLY, read_all
-
-# %% ../nbs/4_internals/package/04-analysis.ipynb #39c8942e
-if TYPE_CHECKING:
-    from cbate_nb.estimator import CBATE
 
 # %% ../nbs/4_internals/package/04-analysis.ipynb #d2f4ec62
 _ANSWERS = ({"no", "yes"}, {"false", "true"}, {"n", "y"})
@@ -47,7 +54,7 @@ def _as_stored(level: object, column: pd.Series, labels: Mapping[Any, str]) -> o
 
 def _coded_one(column: pd.Series, labels: Mapping[Any, str]) -> object:
     names = {folded(labels.get(code, "")) for code in (0, 1)}
-    coded = column.nunique() == 2 and names == set(map(folded, column.unique()))
+    coded = column.nunique() == 2 and names == set(map(folded, column.dropna().unique()))
     return 1 if coded and names not in _ANSWERS else None
 
 # %% ../nbs/4_internals/package/04-analysis.ipynb #78cc3adc
@@ -58,6 +65,7 @@ class StudyFile:
     `dropped` counts the rows that lacked a treatment or an outcome, and `filtered` those that
     `where` left out. `notes` says what reading assumed, and
     `concerns` what it doubts. `labels` and `titles` are the file's value labels and variable labels.
+    With a `time`, the `outcome` is the status.
     """
 
     X: pd.DataFrame
@@ -77,28 +85,35 @@ class StudyFile:
     strata: pd.Series | None = None
     frequency: pd.Series | None = None
     titles: dict[str, str] = field(default_factory=dict)
+    missing_outcomes: str = "error"
+    time: pd.Series | None = None
+
+    def _outcome_arguments(self, levels: Mapping[str, object]) -> dict[str, Any]:
+        outcome, labels = self.outcome, self.labels.get(str(self.outcome.name), {})
+        if self.time is not None:
+            named = {
+                name: _as_stored(levels.get(name), outcome, labels)
+                for name in ["event", "censored"]
+            }
+            return {"time": self.time, "status": outcome, **named}
+        if outcome.nunique() == 2:
+            outcome = with_labels(outcome, labels)
+        event = levels.get("event", _coded_one(outcome, labels))
+        return {"outcome": outcome, "event": _as_stored(event, outcome, labels)}
 
     def _arguments(self, **named: object) -> dict[str, Any]:
-        """The arguments of `CBATE.fit`, with each level that was named by its code as its label."""
+        """The arguments of the estimator's `fit`, with each level that was named by its code as its label."""
         levels = self.levels | {name: level for name, level in named.items() if level is not None}
         arm_labels = self.labels.get(str(self.treatment.name), {})
-        outcome_labels = self.labels.get(str(self.outcome.name), {})
-        outcome = (
-            with_labels(self.outcome, outcome_labels)
-            if self.outcome.nunique() == 2
-            else self.outcome
-        )
         treated = levels.get("treated")
         if treated is None and "reference" not in levels:
             treated = _coded_one(self.treatment, arm_labels)
-        event = levels.get("event", _coded_one(outcome, outcome_labels))
         return {
             "X": self.X,
             "treatment": self.treatment,
-            "outcome": outcome,
+            **self._outcome_arguments(levels),
             "treated": _as_stored(treated, self.treatment, arm_labels),
             "reference": _as_stored(levels.get("reference"), self.treatment, arm_labels),
-            "event": _as_stored(event, outcome, outcome_labels),
             "categorical": self.categorical,
             "clusters": self.clusters,
             "sample_weight": self.sample_weight,
@@ -108,8 +123,8 @@ class StudyFile:
 
     def _codebook(self) -> dict[str, Any]:
         """The file's own names for the columns that are used, and for their codes."""
-        grouping = [self.by.name] if isinstance(self.by, pd.Series) else []
-        used = [self.treatment.name, self.outcome.name, *self.X, *grouping]
+        others = [each.name for each in (self.by, self.time) if isinstance(each, pd.Series)]
+        used = [self.treatment.name, self.outcome.name, *self.X, *others]
         titles = {name: title for name, title in self.titles.items() if name in used}
         shown = [titles.get(str(name), name) for name in used]
         numeric = self.X.select_dtypes("number")
@@ -129,6 +144,18 @@ class StudyFile:
             },
         }
 
+    def _estimator(self, settings: Mapping[str, Any]) -> Any:
+        from cbate_nb.estimator import CBATE
+        from cbate_nb.survival import SurvivalEffect
+
+        if self.time is None:
+            return CBATE(**{"missing_outcomes": self.missing_outcomes, **settings})
+        if "horizon" not in settings:
+            raise InputError(
+                f"A time to an event needs a horizon. Give one with {option('horizon')}."
+            )
+        return SurvivalEffect(**settings)
+
     def fit(
         self,
         treated: object = None,
@@ -136,13 +163,13 @@ class StudyFile:
         event: object = None,
         reference: object = None,
         **settings: Any,
-    ) -> "CBATE":
-        """A `CBATE` with the given `settings`, fitted to these data. Levels are codes or labels."""
-        from cbate_nb.estimator import CBATE
+    ) -> Any:
+        """A `CBATE` with the given `settings`, fitted to these data. Levels are codes or labels.
 
-        fit = CBATE(**settings).fit(
-            **self._arguments(treated=treated, event=event, reference=reference)
-        )
+        If there is a `time`, it is a `SurvivalEffect`, whose settings must include the `horizon`.
+        """
+        arguments = self._arguments(treated=treated, event=event, reference=reference)
+        fit = self._estimator(settings).fit(**arguments)
         fit.notes_ += [note for note in self.notes if note not in fit.warnings_]
         fit.warnings_ += warn_about(list(self.concerns))
         fit.source_ |= self.source
@@ -200,7 +227,7 @@ def _assign_roles(
     grouping = find_columns([] if by is None else [by], columns, problems)[:1]
     if "treatment" not in named or "outcome" not in named:
         problems.raise_any()
-    compared = [named["treatment"], named["outcome"]]
+    compared = [named[role] for role in ["treatment", "outcome", "time"] if role in named]
     _check_compared(compared, [name for name in chosen if name not in excluded], grouping, problems)
     chosen, optional = (
         [name for name in names if name not in excluded + compared] for names in (chosen, optional)
@@ -215,6 +242,10 @@ def _check_compared(
     if compared[0] == compared[1]:
         raise InputError(
             "The treatment and the outcome must be two different columns. Name one for each."
+        )
+    if len(set(compared)) < len(compared):
+        raise InputError(
+            f"The time needs a column of its own. Give {reading_option('outcome')} the status, which is 0 for a censored row."
         )
     if set(by) & set(compared):
         problems.messages.append(
@@ -271,11 +302,17 @@ def _filter_rows(cells: Cells, settings: FileOptions, where: Sequence[str]) -> N
 
 
 def _complete_rows(
-    cells: Cells, roles: _Roles, settings: FileOptions, drop_missing: bool, problems: Problems
+    cells: Cells,
+    roles: _Roles,
+    settings: FileOptions,
+    drop_missing: bool,
+    missing_outcomes: str,
+    problems: Problems,
 ) -> pd.DataFrame:
-    """The cleaned columns that are used, in the rows that have a value for every role."""
-    needed = list(dict.fromkeys(roles.named.values()))
-    names = list(dict.fromkeys(needed + roles.covariates + roles.by))
+    """The cleaned columns that are used, in the rows that have a value for every role that needs one."""
+    names = list(dict.fromkeys([*roles.named.values(), *roles.covariates, *roles.by]))
+    spared = "outcome" if missing_outcomes == "adjust" else None
+    needed = list(dict.fromkeys(name for role, name in roles.named.items() if role != spared))
     identifiers = set(roles.groupings) - {roles.named["treatment"], roles.named["outcome"]}
     try:
         table = clean(cells, names, settings, identifiers)
@@ -289,8 +326,12 @@ def _complete_rows(
         cells.notes.append(f"{problem}, and were dropped.")
         if not drop_missing:
             remedy = either("set `drop_missing=True` (--drop-missing)", "add --drop-missing")
+            adjustable = (
+                not spared and "time" not in roles.named and missing[roles.named["outcome"]].any()
+            )
+            offer = offer_to_adjust() if adjustable else ""
             problems.messages.append(
-                f"{problem}, the first being row {incomplete.idxmax()}. Fill them in, or {remedy}."
+                f"{problem}, the first being row {incomplete.idxmax()}. Fill them in, or {remedy}.{offer}"
             )
     return table[~incomplete]
 
@@ -344,7 +385,7 @@ def _assemble(table: pd.DataFrame, roles: _Roles, cells: Cells, **facts: Any) ->
     )
     # An outcome keeps its codes, unless they stand for yes and no.
     named = labelled(roles.named["outcome"])
-    is_answer = named.nunique() == 2 and set(map(folded, named.unique())) in _ANSWERS
+    is_answer = named.nunique() == 2 and set(map(folded, named.dropna().unique())) in _ANSWERS
     outcome = named if is_answer else columns["outcome"]
     return StudyFile(
         X=pd.DataFrame(X),
@@ -357,6 +398,7 @@ def _assemble(table: pd.DataFrame, roles: _Roles, cells: Cells, **facts: Any) ->
         strata=columns.get("strata"),
         sample_weight=columns.get("weights"),
         frequency=columns.get("frequency"),
+        time=columns.get("time"),
         by=next((name if name in X else labelled(name) for name in roles.by), None),
         labels=cells.labels,
         titles=cells.titles,
@@ -373,7 +415,12 @@ def _raise_all(study: StudyFile, problems: Problems) -> None:
         )
     elif problems.messages and len(study.X):
         with problems, warnings.catch_warnings(action="ignore"):
-            read_all(**study._arguments(), min_arm=MIN_ARM)
+            read = (
+                partial(read_all, missing_outcomes="adjust")
+                if study.time is None
+                else read_follow_up
+            )
+            read(**study._arguments(), min_arm=MIN_ARM)
     problems.raise_any()
 
 # %% ../nbs/4_internals/package/04-analysis.ipynb #14ab8bbc
@@ -395,6 +442,9 @@ def read_study(
     treated: object = None,
     reference: object = None,
     event: object = None,
+    missing_outcomes: str = "error",
+    time: str | None = None,
+    censored: object = None,
     **options: Any,
 ) -> StudyFile:
     """Read and clean a data file. Column names are matched without regard to case or stray spaces.
@@ -420,28 +470,49 @@ def read_study(
         each row. By default, clusters or strata that hold several arms are also adjusted for.
     by : str, optional
         A column to form subgroups by, which need not be a covariate. Pass the result's `by` to `summary` or `subgroups`.
-    treated, reference, event : optional
+    treated, reference, event, censored : optional
         Levels for the fit, as codes or labels.
+    missing_outcomes : {"error", "adjust"}
+        "adjust" keeps the rows that lack only the outcome, and the fit then allows for them.
+    time : str, optional
+        The column of follow-up times. The `outcome` is then the status, and the fit is a `SurvivalEffect`.
     **options
         Any of the settings of `FileOptions`: encoding, delimiter, decimal, header_row, sheet, missing, catalog.
     """
     settings = _file_options(options)
+    require_choice("missing_outcomes", missing_outcomes, ["error", "adjust"])
+    if time is None and censored is not None:
+        raise InputError(
+            f"{reading_option('censored')} is for a time to an event. Give {reading_option('time')} too."
+        )
+    if time is not None and missing_outcomes == "adjust":
+        raise InputError(
+            f"A time to an event has no missing outcomes. Leave out {reading_option('missing_outcomes')}, "
+            "and code a person who was lost as censored when last seen."
+        )
     cells = read_cells(path, settings, expected=[treatment, outcome])
     total, problems = len(cells.table), Problems()
-    design = {"clusters": clusters, "strata": strata, "weights": weights, "frequency": frequency}
+    design = {
+        "clusters": clusters,
+        "strata": strata,
+        "weights": weights,
+        "frequency": frequency,
+        "time": time,
+    }
     given = {"treatment": treatment, "outcome": outcome, **design}
     roles = _assign_roles(list(cells.table), given, covariates, exclude, categorical, by, problems)
     where = [where] if isinstance(where, str) else list(where)
     if where:
         with problems:
             _filter_rows(cells, settings, where)
-    table = _complete_rows(cells, roles, settings, drop_missing, problems)
-    levels = {"treated": treated, "reference": reference, "event": event}
+    table = _complete_rows(cells, roles, settings, drop_missing, missing_outcomes, problems)
+    levels = {"treated": treated, "reference": reference, "event": event, "censored": censored}
     study = _assemble(
         table,
         roles,
         cells,
         source=_provenance(path, options | {"drop_missing": drop_missing, "where": where} | design),
+        missing_outcomes=missing_outcomes,
         filtered=total - len(cells.table),
         levels={name: level for name, level in levels.items() if level is not None},
     )

@@ -53,6 +53,15 @@ def _check_outputs(source: Path | None, *outputs: Path | None) -> None:
         )
 
 
+def _check_survival(arguments: argparse.Namespace) -> None:
+    if (arguments.time is None) != (arguments.horizon is None):
+        raise InputError(
+            "A time to an event needs both --time, the column of follow-up times, and --horizon, the time at which to compare the arms. Give both."
+        )
+    if arguments.time is not None and arguments.model != "nam":
+        raise InputError("A time to an event uses the additive model. Leave out --model.")
+
+
 def _estimate(arguments: argparse.Namespace) -> int:
     from cbate_nb.analysis import read_study
     from cbate_nb.present.rows import write_rows
@@ -60,10 +69,12 @@ def _estimate(arguments: argparse.Namespace) -> int:
     def options(*names: str) -> dict[str, Any]:
         return {name: getattr(arguments, name) for name in names}
 
+    _check_survival(arguments)
     _check_outputs(arguments.file, arguments.report, arguments.rows, arguments.save)
     columns = options("treatment", "outcome", "covariates", "exclude", "categorical")
-    columns |= options("clusters", "strata", "weights", "frequency")
-    rows = options("drop_missing", "where", "treated", "reference", "event")
+    columns |= options("clusters", "strata", "weights", "frequency", "time")
+    rows = options("drop_missing", "missing_outcomes", "where")
+    rows |= options("treated", "reference", "event", "censored")
     reading = options(
         "encoding", "delimiter", "decimal", "header_row", "sheet", "missing", "catalog"
     )
@@ -74,9 +85,8 @@ def _estimate(arguments: argparse.Namespace) -> int:
         # A doubt that reading has just reported need not be said again.
         for note in study.notes:
             warnings.filterwarnings("ignore", re.escape(note))
-        fit = study.fit(
-            **options("estimand", "model", "metric", "trim", "random_state", "solver", "n_jobs")
-        )
+        settings = options("estimand", "metric", "trim", "random_state", "solver", "n_jobs")
+        fit = study.fit(**settings, **options("model" if study.time is None else "horizon"))
         fit.source_["command"] = arguments.command
         if arguments.save:
             fit.save(arguments.save)
@@ -180,23 +190,32 @@ def _run_benchmark(arguments: argparse.Namespace, running: dict[str, Any]) -> st
     return league_table(rows, entries).round(4).to_string()
 
 
+_SUITES = ["calibration", "incomplete"]
+
+
+def _run_checks(arguments: argparse.Namespace, running: dict[str, Any]) -> str:
+    from cbate_nb.experiments.checks import CHECKS, run_checks, tabulate_checks
+    from cbate_nb.experiments.incomplete import INCOMPLETE
+
+    suite, names = arguments.benchmark, arguments.methods or []
+    checks = dict(zip(_SUITES, [CHECKS, INCOMPLETE], strict=True))[suite]
+    command = _recorded(arguments, names)
+    rows = run_checks(
+        names, arguments.output, command=command, suite=suite, checks=checks, **running
+    )
+    if arguments.recheck:
+        return _comparison(rows)
+    return tabulate_checks(rows).round(3).to_string(na_rep="")
+
+
 def _reproduce(arguments: argparse.Namespace) -> int:
     options = ["replications", "jobs", "recheck", "recompute"]
     running = {name: getattr(arguments, name) for name in options}
     with ExitStack() as stack:
         if arguments.scheduler:
             _use_cluster(arguments.scheduler, stack)
-        if arguments.benchmark == "calibration":
-            from cbate_nb.experiments.checks import run_checks, tabulate_checks
-
-            names = arguments.methods or []
-            rows = run_checks(
-                names, arguments.output, command=_recorded(arguments, names), **running
-            )
-            table = tabulate_checks(rows).round(3).to_string(na_rep="")
-            print(_comparison(rows) if arguments.recheck else table)
-        else:
-            print(_run_benchmark(arguments, running))
+        run = _run_checks if arguments.benchmark in _SUITES else _run_benchmark
+        print(run(arguments, running))
     return 0
 
 # %% ../nbs/4_internals/package/05-cli.ipynb #6b324655
@@ -225,7 +244,12 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="has two levels, or more with --reference",
     )
-    add("--outcome", required=True, metavar="COLUMN", help="a number, or has two levels")
+    add(
+        "--outcome",
+        required=True,
+        metavar="COLUMN",
+        help="a number, or has two levels; with --time, the status",
+    )
     add("--treated", metavar="LEVEL", help="the treated level, unless it is 1, true or yes")
     add("--reference", metavar="LEVEL", help="compare every other arm with this one")
     add("--event", metavar="LEVEL", help="the outcome to count, unless it is 1, true or yes")
@@ -233,6 +257,10 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
     add("--exclude", **several, default=[], help="do not adjust for these")
     add("--categorical", **several, default=[], help="these numbers are codes for categories")
 
+    add = parser.add_argument_group("time to an event").add_argument
+    add("--time", metavar="COLUMN", help="how long each row was followed")
+    add("--horizon", type=float, metavar="T", help="compare the arms' risks at this time")
+    add("--censored", metavar="LEVEL", help="the status that means censored, unless it is 0")
     add = parser.add_argument_group("design").add_argument
     add("--clusters", metavar="COLUMN", help="labels rows that are not independent")
     add("--strata", metavar="COLUMN", help="the strata, within which clusters may be numbered")
@@ -249,6 +277,12 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
     )
     add("--trim", action="store_true", help="leave out rows with almost no counterpart")
     add("--drop-missing", action="store_true", help="drop rows with no treatment or outcome")
+    add(
+        "--missing-outcomes",
+        choices=["error", "adjust"],
+        default="error",
+        help="adjust: keep rows with no outcome, and allow for them",
+    )
 
     add = parser.add_argument_group("method").add_argument
     add(
@@ -279,7 +313,7 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print the summary as JSON")
     add("--report", type=Path, metavar="FILE.html", help="write a self-contained report")
     add("--rows", type=Path, metavar="FILE.csv", help="write each row's weight and effect")
-    add("--save", type=Path, metavar="FILE", help="save the model, for CBATE.load")
+    add("--save", type=Path, metavar="FILE", help="save the model, for its class's load")
 
     add = parser.add_argument_group("if the file is unclear").add_argument
     add("--encoding", metavar="NAME", help="such as cp1250")
@@ -322,7 +356,7 @@ def _add_reproduce(parser: argparse.ArgumentParser) -> None:
             "coverage-blocks",
             *["weak-60", "weak-200", "rare-events", "rare-costs"],
             *[f"interaction-{rows}" for rows in (1000, 3000, 10_000)],
-            "calibration",
+            *_SUITES,
         ],
         metavar="BENCHMARK",
         help="one of: %(choices)s",

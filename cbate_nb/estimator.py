@@ -9,45 +9,42 @@ __all__ = ['CBATE']
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Generic, Self, TypeVar, cast
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import torch
-from sklearn.base import BaseEstimator
 
 from . import storage
 from ._base.arrays import Floats
-from ._base.messages import InputError, require_choice, require_number, warn_about
+from ._base.messages import InputError, require_choice, require_number
 from ._base.output import write_atomically
-from .balance.overlap import rows_with_counterparts, trimming_note
-from .balance.weighting import Weighting, require_target_arm
-from .effects.contrasts import contrasts, equality_test, means
-from .effects.e_values import Sensitivity, sensitivity
-from .effects.heterogeneity import heterogeneity
+from .balance.weighting import require_target_arm
+from .effects.contrasts import contrasts, means
 from .effects.record import record_of
-from .effects.robustness import Robustness, robustness
 from .effects.subgroups import subgroups
+from .fitted import Estimator, Intake, Learned, seed_from
 from .outcome.ensemble import Ensemble
 from .present.summarise import summarise
-from .present.summary import Summary, encoding_notes
+from .present.summary import Summary
 from .steps import fit_record
 from cbate_nb.study.inputs import (
     MIN_ARM,
     as_column,
+    as_series,
     as_table,
     event_label,
     in_pandas,
-    index_digest,
     require_aligned,
 )
-from .study.sample import Sample, counts_as_weights, design_notes, read_all, sample_concerns
+from .study.sample import counts_as_weights, read_all, sample_concerns
 
 # %% ../nbs/4_internals/package/01-estimator.ipynb #2fe02316
 def _check_settings(fit: "CBATE") -> None:
     require_choice("model", fit.model, ["nam", "mlp"])
     require_choice("estimand", fit.estimand, ["ate", "att", "atc"])
     require_choice("metric", fit.metric, ["auto", "learned", "standard"])
+    require_choice("missing_outcomes", fit.missing_outcomes, ["error", "adjust"])
     require_choice("training", fit.training, ["staged", "joint"])
     require_choice(
         "formula", fit.formula, ["auto", "regularised", "literal", "plug_in", "weights_only"]
@@ -73,51 +70,8 @@ def _check_settings(fit: "CBATE") -> None:
             f"torch cannot use device={fit.device!r} here. Use 'cpu', or a device that you have."
         ) from error
 
-
-def _trimmed(sample: Sample, kept: np.ndarray, min_arm: int) -> Sample:
-    try:
-        return sample.take(kept, min_arm)
-    except ValueError as error:
-        raise InputError(
-            f"Trimming leaves only {kept.sum():,} rows, because the arms hardly overlap. {error}"
-        ) from error
-
-
-def _seed(random_state: Any) -> int:
-    if random_state is None or isinstance(
-        random_state, np.random.Generator | np.random.RandomState
-    ):
-        return int.from_bytes((random_state or np.random.default_rng()).bytes(4))
-    require_number("random_state", random_state, 0, whole=True)
-    return int(random_state) % 2**63
-
 # %% ../nbs/4_internals/package/01-estimator.ipynb #aa6c7f10
-_Value = TypeVar("_Value")
-
-
-class _Learned(Generic[_Value]):
-    """An attribute of the estimator that lives in its record, under the same name without `_`."""
-
-    def __init__(self, two_arms: bool = False, by_row: bool = False) -> None:
-        self.two_arms, self.by_row = two_arms, by_row
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self.field = name.removesuffix("_")
-
-    def __get__(self, fit: "CBATE | None", owner: type) -> _Value:
-        if fit is None:
-            return cast(_Value, self)
-        if self.two_arms:
-            record_of(fit).require_two_arms(f"{self.field}_")
-        value = getattr(record_of(fit), self.field)
-        return cast(_Value, record_of(fit).by_row(value)) if self.by_row else value
-
-    def __set__(self, fit: "CBATE", value: _Value) -> None:
-        change: dict[str, Any] = {self.field: value}
-        fit.record_ = replace(record_of(fit), **change)
-
-# %% ../nbs/4_internals/package/01-estimator.ipynb #17939478
-class CBATE(BaseEstimator):
+class CBATE(Estimator):
     """Covariate-balancing-aware estimation of an average treatment effect.
 
     Parameters
@@ -134,6 +88,9 @@ class CBATE(BaseEstimator):
         survey weights seem to be the counts of a table.
     trim : bool
         Leave out the rows that have poor overlap with another arm. The summary counts them.
+    missing_outcomes : {"error", "adjust"}
+        "adjust" keeps the rows that lack an outcome in the target, and weights each arm's other rows to it.
+        That assumes that whether an outcome is missing depends only on the covariates and the arm.
     alpha : float
         The weight of the imbalance term. It matters only in joint training.
     beta : float
@@ -183,7 +140,7 @@ class CBATE(BaseEstimator):
     epsilon_ : float
         The regulariser's coefficient: its least-squares value in staged training, or the learned one.
     outcome_, held_out_ : ndarray of shape (rows,)
-        Each outcome, and its prediction by the member that did not train on it.
+        Each outcome (NaN if it is missing), and its prediction by the member that did not train on it.
     warnings_, notes_ : list of str
         Reasons to doubt the estimate, and what was done to the data.
     seed_ : int
@@ -192,23 +149,13 @@ class CBATE(BaseEstimator):
         All of the above, as plain data.
     """
 
-    estimate_ = _Learned[float](two_arms=True)
-    estimates_ = _Learned[dict[str, float]](two_arms=True)
-    formula_ = _Learned[str]()
-    stderr_ = _Learned[float](two_arms=True)
-    sample_stderr_ = _Learned[float](two_arms=True)
-    epsilon_ = _Learned[float]()
-    weighting_ = _Learned[Weighting]()
-    ensemble_ = _Learned[Ensemble]()
-    outcome_name_ = _Learned[str]()
-    outcome_ = _Learned[Floats](by_row=True)
-    held_out_ = _Learned[Floats](by_row=True)
-    warnings_ = _Learned[list[str]]()
-    notes_ = _Learned[list[str]]()
-    source_ = _Learned[dict[str, str]]()
-    versions_ = _Learned[dict[str, str]]()
-    settings_ = _Learned[dict[str, Any]]()
-    seed_ = _Learned[int]()
+    estimates_ = Learned[dict[str, float]](two_arms=True)
+    formula_ = Learned[str]()
+    epsilon_ = Learned[float]()
+    ensemble_ = Learned[Ensemble]()
+    outcome_name_ = Learned[str]()
+    outcome_ = Learned[Floats](by_row=True)
+    held_out_ = Learned[Floats](by_row=True)
 
     def __init__(
         self,
@@ -218,6 +165,7 @@ class CBATE(BaseEstimator):
         training: str = "staged",
         metric: str = "auto",
         trim: bool = False,
+        missing_outcomes: str = "error",
         alpha: float = 0.05,
         beta: float = 1.0,
         formula: str = "auto",
@@ -239,6 +187,7 @@ class CBATE(BaseEstimator):
         self.training = training
         self.metric = metric
         self.trim = trim
+        self.missing_outcomes = missing_outcomes
         self.alpha = alpha
         self.beta = beta
         self.formula = formula
@@ -302,7 +251,7 @@ class CBATE(BaseEstimator):
         _check_settings(self)
         # A subclass may offer fewer arguments than it passes on.
         settings = {name: getattr(self, name) for name in CBATE().get_params()}
-        settings |= {"random_state": _seed(self.random_state), "device": str(self.device)}
+        settings |= {"random_state": seed_from(self.random_state), "device": str(self.device)}
         settings["hidden"] = None if self.hidden is None else tuple(map(int, self.hidden))
         min_arm = max(MIN_ARM, self.members)
         sample, name, y = read_all(
@@ -313,6 +262,7 @@ class CBATE(BaseEstimator):
             treated=treated,
             categorical=categorical,
             min_arm=min_arm,
+            missing_outcomes=self.missing_outcomes,
             reference=reference,
             clusters=clusters,
             sample_weight=sample_weight,
@@ -320,63 +270,18 @@ class CBATE(BaseEstimator):
             frequency=frequency,
         )
         require_target_arm(sample, self.estimand, treated)
-        index = as_table(X).index
         if (tabulated := counts_as_weights(sample, y, sample_weight)) and self.metric == "auto":
             settings["metric"] = "standard"  # The refinement needs rows that are independent draws.
-        concerns = warn_about(sample_concerns(sample, (name, y), index) + tabulated)
-        concerns = sample.encoder.concerns + concerns
-        notes = encoding_notes(sample.encoder) + design_notes(sample)
-        label = event_label(as_column(outcome, "outcome", len(index)), event)
-        kept, people = None, len(y)
+        index = as_table(X).index
+        concerns = sample_concerns(sample, (name, y), index) + tabulated
+        label = event_label(as_series(outcome, "outcome", len(index)), event)
+        intake = Intake.of(sample, X, concerns, settings, min_arm)
         if self.trim:
-            kept = rows_with_counterparts(sample, self.estimand)
-            notes.append(trimming_note(sample, kept))
-            sample = _trimmed(sample, kept, min_arm)
-            name, y = sample.read_outcome(pd.Series(y[kept], name=name))
-        record = fit_record(settings, sample, name, y)
+            name, y = intake.sample.read_outcome(pd.Series(y[intake.people], name=name))
+        record = fit_record(settings, intake.sample, name, y)
         # Nothing is stored until every step that can fail has passed.
-        self.record_ = replace(
-            record,
-            warnings=concerns + record.warnings,
-            notes=notes,
-            event=label,
-            kept=kept if sample.frequency is None else sample.frequency > 0,
-            trimmed=people - len(y),
-            row_labels=index_digest(X),
-        )
+        self.record_ = replace(intake.noted_in(record), event=label)
         return self
-
-    @property
-    def weights_(self) -> Floats:
-        return record_of(self).by_row(self.weighting_.weights, total=True)
-
-    @property
-    def design_weights_(self) -> Floats:
-        record = record_of(self)
-        if record.design_weights is not None:
-            return record.by_row(record.design_weights, total=True)
-        if record.settings["training"] == "joint":
-            raise InputError(
-                "This model was saved in format 1, which did not store the weights before joint training. Refit it to get them."
-            )
-        return record.weights
-
-    @property
-    def kept_(self) -> np.ndarray:
-        record = record_of(self)
-        return np.ones(len(record.outcome), dtype=bool) if record.kept is None else record.kept
-
-    @property
-    def n_features_in_(self) -> int:
-        return len(self.weighting_.sample.encoder.columns)
-
-    @property
-    def feature_names_in_(self) -> np.ndarray:
-        return np.array(self.weighting_.sample.encoder.columns, dtype=object)
-
-    def conf_int(self, level: float = 0.95, target: str = "population") -> tuple[float, float]:
-        """An interval for the average effect in the "population", or in this "sample" of rows."""
-        return record_of(self).conf_int(level, target)
 
     def effect(self, X: Any = None, scale: str = "outcome", *, arm: object = None) -> Floats:
         """The conditional effect for each row of `X`, or of the fitted data.
@@ -425,10 +330,6 @@ class CBATE(BaseEstimator):
         """
         return contrasts(self, scale, level, pairs=pairs, simultaneous=simultaneous)
 
-    def equality_test(self) -> float:
-        """The p-value for every arm having the same mean."""
-        return equality_test(self)
-
     def subgroups(
         self,
         by: Any,
@@ -453,36 +354,15 @@ class CBATE(BaseEstimator):
         """
         return subgroups(self, by, level, bins=bins, arm=arm)
 
-    def heterogeneity(self, *, arm: object = None) -> pd.DataFrame:
-        """For each covariate, a test that the effect does not vary with it. The smallest `p_adjusted` is the overall test."""
-        return heterogeneity(self, arm=arm)
-
-    def robustness(self, level: float = 0.95, *, arm: object = None) -> Robustness:
-        """How far a hidden confounder could move the estimate, with the measured covariates as benchmarks."""
-        return robustness(self, level, arm=arm)
-
     def summary(self, level: float = 0.95, *, by: Any = None) -> Summary:
         """The estimate, its intervals, the balance and any warnings. `by` adds subgroups."""
         return summarise(self, level, by)
-
-    def sensitivity(self, level: float = 0.95, *, arm: object = None) -> Sensitivity:
-        """The E-values: how strong a hidden confounder would need to be."""
-        return sensitivity(self, level, arm=arm)
 
     def report(self, path: str | Path, *, by: Any = None) -> None:
         """Write a self-contained HTML report to `path`. `by` adds subgroups."""
         from cbate_nb.present.report import render  # Matplotlib is slow to import.
 
         write_atomically(path, render(self, by).encode())
-
-    def save(self, path: str | Path) -> None:
-        """Write the fit to one file. The file includes the fitted rows."""
-        storage.save(self, path)
-
-    @classmethod
-    def load(cls, path: str | Path) -> "CBATE":
-        """Read a saved fit."""
-        return storage.load(path, cls)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(storage.unpickled(state, CBATE().get_params()))

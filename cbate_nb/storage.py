@@ -9,7 +9,7 @@ __all__ = ['FORMAT_VERSION', 'save', 'load', 'unpickled']
 import io
 import json
 from collections.abc import Callable
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, is_dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -19,21 +19,26 @@ import torch
 from ._base.messages import InputError
 from ._base.output import write_atomically
 from .balance.weighting import Weighting
+from .effects.curves import SurvivalRecord
 from .effects.record import Fitted, Record, record_of
 from .effects.scores import Scores
+from .outcome.bases import OutcomeNetwork
 from .outcome.ensemble import Ensemble
+from .outcome.hazards import HazardEnsemble, HazardNetwork
 from .outcome.knots import Design
 from .outcome.networks import Additive, FullyConnected
 from .outcome.scale import OutcomeScale
 from .study.covariates import Encoder, Feature
+from .study.follow_up import FollowUp
 from .study.inputs import Treatment
 from .study.sample import Sample
 
 # %% ../nbs/4_internals/package/03-storage.ipynb #8633a409
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _FORMAT_1_SETTINGS = {"metric": "standard"}  # What its fits did, before there was a choice.
 _NESTED = ("weighting", "ensemble", "scores")  # These have header keys of their own.
 _Estimator = TypeVar("_Estimator")
+_Network = TypeVar("_Network", bound=OutcomeNetwork)
 
 
 def save(fit: Fitted, path: str | Path) -> None:
@@ -45,12 +50,15 @@ def save(fit: Fitted, path: str | Path) -> None:
     def set_aside(value: Any) -> Any:
         if isinstance(value, np.generic):
             return value.item()
+        if is_dataclass(value):
+            return vars(value)
         arrays[name := f"array{len(arrays)}"] = np.asarray(value)
         return {"$array": name}
 
     header = {
         "format": "cbate_nb",
         "version": FORMAT_VERSION,
+        "estimator": record.estimator,
         "fitted": {
             f"{name}_": value for name, value in vars(record).items() if name not in _NESTED
         },
@@ -64,6 +72,11 @@ def save(fit: Fitted, path: str | Path) -> None:
         "design": asdict(network.design),
         "parameters": network.state_dict(),
         "scale": asdict(record.ensemble.scale),
+        "ensemble": {
+            name: value
+            for name, value in vars(record.ensemble).items()
+            if name not in ("network", "scale")
+        },
     }
     arrays["header"] = np.frombuffer(json.dumps(header, default=set_aside).encode(), np.uint8)
     content = io.BytesIO()
@@ -91,8 +104,7 @@ def _restore_sample(saved: dict[str, Any]) -> Sample:
     return Sample(**saved | parts)
 
 
-def _restore_ensemble(header: dict[str, Any]) -> Ensemble:
-    architecture = Additive if header["fitted"]["settings_"]["model"] == "nam" else FullyConnected
+def _restore_network(header: dict[str, Any], architecture: Callable[..., _Network]) -> _Network:
     network = architecture(
         Design(**header["design"]),
         seed=0,
@@ -103,33 +115,56 @@ def _restore_ensemble(header: dict[str, Any]) -> Ensemble:
     network.load_state_dict(
         {name: torch.from_numpy(values) for name, values in header["parameters"].items()}
     )
-    return Ensemble(network, OutcomeScale(**header["scale"]))
+    return network
+
+
+def _restore_survival(header: dict[str, Any], learned: dict[str, Any]) -> SurvivalRecord:
+    network = _restore_network(header, HazardNetwork)
+    learned["ensemble"] = HazardEnsemble(
+        network, OutcomeScale(**header["scale"]), **header["ensemble"]
+    )
+    learned["follow_up"] = FollowUp(**learned["follow_up"])
+    learned["earlier"] = [Scores(**each) for each in learned["earlier"]]
+    learned["restricted"] = Scores(**learned["restricted"])
+    return SurvivalRecord(**learned)
 
 
 def _restore(header: dict[str, Any]) -> Record:
     learned = {name.removesuffix("_"): value for name, value in header["fitted"].items()}
-    if hidden := learned["settings"]["hidden"]:
+    if hidden := learned["settings"].get("hidden"):
         learned["settings"]["hidden"] = tuple(hidden)
     sample = _restore_sample(header["weighting"]["sample"])
-    weighting = Weighting(**header["weighting"] | {"sample": sample})
-    scores = header.get("scores") and Scores(**header["scores"])
-    return Record(**learned, scores=scores, weighting=weighting, ensemble=_restore_ensemble(header))
+    learned["weighting"] = Weighting(**header["weighting"] | {"sample": sample})
+    learned["scores"] = header.get("scores") and Scores(**header["scores"])
+    if header.get("estimator") == SurvivalRecord.estimator:
+        return _restore_survival(header, learned)
+    network = _restore_network(
+        header, Additive if learned["settings"]["model"] == "nam" else FullyConnected
+    )
+    return Record(**learned, ensemble=Ensemble(network, OutcomeScale(**header["scale"])))
 
 
-def load(path: str | Path, estimator: Callable[..., _Estimator]) -> _Estimator:
-    """Read the file at `path` into a new instance of `estimator`."""
+def load(
+    path: str | Path, estimator: Callable[..., _Estimator], kind: str = Record.estimator
+) -> _Estimator:
+    """Read the file at `path`, which must hold a fit of this `kind`, into a new instance of `estimator`."""
     content = Path(path).expanduser().read_bytes()
     try:
         header = _read_header(content)
-        if header["version"] <= FORMAT_VERSION:
+        saved_kind = header.get("estimator", Record.estimator)
+        if header["version"] <= FORMAT_VERSION and saved_kind == kind:
             record = _restore(header)
-            fit = estimator(**_FORMAT_1_SETTINGS | record.settings)
+            fit = estimator(**_FORMAT_1_SETTINGS | record.arguments)
             vars(fit)["record_"] = record
             return fit
     except Exception as error:  # Damage can surface in zip, zlib, json, NumPy or torch.
         raise InputError(
-            f"{path} is damaged, or is not a saved CBATE model. Restore it from a backup, or refit."
+            f"{path} is damaged, or is not a saved {kind} model. Restore it from a backup, or refit."
         ) from error
+    if header["version"] <= FORMAT_VERSION:
+        raise InputError(
+            f"{path} holds a {saved_kind}, and not a {kind}. Open it with `{saved_kind}.load`."
+        )
     raise InputError(
         f"{path} was saved by a newer version, in format {header['version']}; this one reads up to "
         f"format {FORMAT_VERSION}. Upgrade cbate_nb to open it."

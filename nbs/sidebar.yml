@@ -19,8 +19,8 @@ website:
           - 1_method/12-refine.ipynb
           - 1_method/13-scores.ipynb
           - 1_method/14-efficiency.ipynb
-          - 1_method/15-differences.ipynb
-          - 1_method/16-references.ipynb
+          - 1_method/17-differences.ipynb
+          - 1_method/18-references.ipynb
       - section: The guide
         contents:
           - 2_practice/01-nhefs.ipynb

@@ -58,11 +58,17 @@ def _held_out(
     return result
 
 
+def _modelled_arms(treated: np.ndarray) -> np.ndarray:
+    """The masks of the arms that need a propensity score. One is implied, if every row has an arm."""
+    masks = arm_masks(treated)
+    return masks[1:] if masks.any(axis=0).all() else masks
+
+
 def _boosted_propensities(
     points: Floats, treated: np.ndarray, folds: np.ndarray, rng: np.random.Generator
 ) -> Floats:
-    """The held-out log-odds of each arm but the first, against the rest."""
-    arms = arm_masks(treated)[1:]
+    """The held-out log-odds of each modelled arm, against the rest."""
+    arms = _modelled_arms(treated)
 
     def fit(seen: np.ndarray) -> Callable[[np.ndarray], Floats]:
         models = [
@@ -96,6 +102,7 @@ def _boosted_residuals(
     inputs = np.column_stack([points, treated.astype(points.dtype)])
 
     def fit(seen: np.ndarray) -> Callable[[np.ndarray], Floats]:
+        seen = seen[treated[seen] >= 0]
         trees = HistGradientBoostingRegressor(**_RESIDUAL_TREES, **_common_settings(len(seen))).fit(
             inputs[seen], residuals[seen]
         )
@@ -134,8 +141,8 @@ def coordinates_for(
 
 # %% ../../nbs/4_internals/balance/09-coordinates.ipynb #d7e36336
 def linear_propensities(points: Floats, treated: np.ndarray, survey: Floats) -> Floats:
-    """A standardised linear score for being in each arm but the first, of shape (rows, arms - 1)."""
-    indicators = arm_masks(treated)[1:].T.astype(points.dtype)
+    """A standardised linear score for being in each modelled arm, with a column for each."""
+    indicators = _modelled_arms(treated).T.astype(points.dtype)
     line = Ridge(alpha=points.shape[1]).fit(points, indicators, sample_weight=survey)
     scores = line.predict(points).reshape(indicators.shape)
     return (scores - scores.mean(axis=0)) / np.maximum(scores.std(axis=0), 1e-6)

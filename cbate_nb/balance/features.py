@@ -189,12 +189,12 @@ _SAMPLED_ROWS = 2000
 
 def missed_covariates(sample: Sample, residuals: Floats, pattern: Floats) -> list[str]:
     """The covariates of a `pattern` that is clearly in the `residuals`, the most involved first."""
-    own = pattern[np.arange(len(pattern)), sample.treated.astype(int)]
+    own = pattern[np.arange(len(pattern)), sample.treated.astype(int)] * sample.has_outcome
     gains = np.bincount(sample.groups, residuals**2 - (residuals - own) ** 2)
     chance = gains.std() * np.sqrt(len(gains))
     if gains.sum() <= max(_LEAST_Z * chance, _LEAST_GAIN * residuals @ residuals):
         return []
-    rows = np.random.default_rng(0).permutation(len(own))[:_SAMPLED_ROWS]
+    rows = np.random.default_rng(0).permutation(np.flatnonzero(sample.has_outcome))[:_SAMPLED_ROWS]
     trees = ExtraTreesRegressor(10, min_samples_leaf=5, random_state=0)
     trees.fit(np.column_stack([sample.points[rows], sample.treated[rows]]), own[rows] / own.std())
     shares = np.bincount(sample.encoder.owners, trees.feature_importances_[:-1])

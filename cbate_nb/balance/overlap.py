@@ -15,7 +15,7 @@ from scipy import stats
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import PredefinedSplit, StratifiedKFold, cross_val_predict
 
-from .._base.arrays import Floats, arm_masks
+from .._base.arrays import Floats, arm_masks, assigned_arms
 from .._base.messages import either, listed
 from .._base.threads import one_blas_thread
 from .programmes import reweighted_arms, target_masses, target_rows
@@ -115,7 +115,7 @@ def _densities(
 ) -> dict[int, Floats]:
     """The relative density at `rows` of each arm that the estimand reweights."""
     needed = reweighted_arms(treated, estimand)
-    if treated.max() == 1:
+    if treated.min() == 0 and treated.max() == 1:  # Each arm is then the rest of the other.
         both = _relative_density(points, treated == 1, rows, design)
         return {arm: both[:, arm] for arm in needed}
     return {arm: _relative_density(points, treated == arm, rows, design)[:, 1] for arm in needed}
@@ -147,7 +147,7 @@ def unsupported_share(points: Floats, treated: np.ndarray, estimand: str) -> flo
 # %% ../../nbs/4_internals/balance/06-overlap.ipynb #6fba0bea
 def _remedy() -> str:
     restrict = either(
-        "Trim those rows with `CBATE(trim=True)`, select the rows where both treatments occur",
+        "Trim those rows with `trim=True`, select the rows where both treatments occur",
         "Trim those rows with --trim, restrict the study with --where",
     )
     return f"{restrict}, or choose another estimand."
@@ -204,7 +204,8 @@ def _imbalance_concerns(
         distance = np.ptp([np.bincount(ranks, arm).cumsum() for arm in masses], axis=0).max()
         if distance > max(_MOST_KS, chance):
             # A covariate that varies mostly between clusters is measured on fewer units.
-            design_effect = np.max(np.bincount(treated) / design.worth(values, treated.astype(int)))
+            given = assigned_arms(treated)
+            design_effect = np.max(np.bincount(given) / design.worth(values, given))
             uneven += [label] if distance > chance * np.sqrt(design_effect) else []
     if not uneven:
         return []
@@ -227,7 +228,12 @@ def overlap_concerns(
     """A sentence for each sign that the arms, called `names`, cannot be compared."""
     design = design or SamplingDesign(len(treated))
     scarce = scarce or scarce_rows(points, treated, estimand, design)
-    if len(names) == 2:
+    if treated.min() < 0:
+        shares = {
+            f"the {names[arm]} rows that have an outcome": rows.mean()
+            for arm, rows in scarce.items()
+        }
+    elif len(names) == 2:
         shares = {"the other arm": share_of_any(scarce)}
     else:
         shares = {f"the arm {names[arm]}": rows.mean() for arm, rows in scarce.items()}
@@ -292,8 +298,8 @@ def _lacking(sample: Sample, estimand: str) -> Iterator[tuple[str, int, np.ndarr
     # Each of the arm's rows beside an end had an even chance of lying in it instead.
     ends = 2 * len(covariates) * len(sample.treatment.labels)
     least_at_end = 1 + np.log2(ends / _FALSE_ALARMS)
-    for arm in reweighted_arms(sample.treated, estimand):
-        own = (sample.treated == arm) & (design.survey > 0)
+    for arm in reweighted_arms(sample.arms, estimand):
+        own = (sample.arms == arm) & (design.survey > 0)
         for feature, values in covariates:
             for name, rows in _absent_categories(feature, values, own):
                 is_common = target @ rows > _LEAST_CATEGORY
@@ -313,11 +319,12 @@ def category_concerns(sample: Sample, estimand: str) -> list[str]:
     for category, arm, rows in _lacking(sample, estimand):
         found.setdefault(arm, {})[category] = rows
     target = target_masses(sample.treated, estimand, sample.survey)
+    measured = "" if sample.observed is None else "an outcome and "
     concerns = []
     for arm, categories in found.items():
         rows = np.any(list(categories.values()), axis=0)
         concerns.append(
-            f"Poor overlap: there are no {sample.arm_names[arm]} rows with {listed(categories)} "
+            f"Poor overlap: there are no {sample.arm_names[arm]} rows with {measured}{listed(categories)} "
             f"({rows.sum():,} rows, and {target @ rows:.0%} of the target), so the effect there is extrapolated. {_remedy()}"
         )
     return concerns
@@ -327,9 +334,7 @@ def rows_with_counterparts(sample: Sample, estimand: str) -> np.ndarray:
     """A mask of the rows that trimming keeps."""
     kept = np.ones(len(sample.treated), dtype=bool)
     target = np.flatnonzero(target_rows(sample.treated, estimand))
-    for density in _densities(
-        sample.points, sample.treated, estimand, target, sample.design
-    ).values():
+    for density in _densities(sample.points, sample.arms, estimand, target, sample.design).values():
         kept[target] &= density >= _TRIMMED
     for _, _, rows in _lacking(sample, estimand):
         kept &= ~rows
@@ -345,7 +350,7 @@ def trimming_note(sample: Sample, kept: np.ndarray) -> str:
         return "Trimming removed no rows, since all have counterparts."
     by_arm = ", ".join(
         f"{np.sum(rows & ~kept):,} {name}"
-        for name, rows in zip(sample.arm_names, sample.arm_masks, strict=True)
+        for name, rows in zip(sample.arm_names, arm_masks(sample.treated), strict=True)
     )
     # Both the mean and the spread are compared, since trimming often takes both tails.
     shifts = sum(

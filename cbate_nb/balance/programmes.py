@@ -14,7 +14,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._base.arrays import Floats
+from .._base.arrays import Floats, arm_masks, assigned_arms
 from .._base.threads import thread_map
 from .distances import DistanceStrips, distance_product
 from .solver import Solution, minimise
@@ -22,7 +22,8 @@ from .solver import Solution, minimise
 # %% ../../nbs/4_internals/balance/03-programmes.ipynb #72a40bb6
 def target_rows(treated: np.ndarray, estimand: str) -> np.ndarray:
     """A mask of the rows over which `estimand` averages the effect."""
-    targets = {"ate": np.ones(len(treated), dtype=bool), "att": treated == 1, "atc": treated == 0}
+    given = assigned_arms(treated)
+    targets = {"ate": np.ones(len(treated), dtype=bool), "att": given == 1, "atc": given == 0}
     return targets[estimand]
 
 
@@ -33,9 +34,9 @@ def target_masses(treated: np.ndarray, estimand: str, survey: Floats | float = 1
 
 
 def reweighted_arms(treated: np.ndarray, estimand: str) -> list[int]:
-    """The numbers of the arms that are not themselves the target."""
-    target = {"ate": None, "att": 1, "atc": 0}[estimand]
-    return [arm for arm in range(max(int(treated.max()), 1) + 1) if arm != target]
+    """The numbers of the arms that are not themselves the whole target."""
+    target = target_rows(treated, estimand)
+    return [arm for arm, rows in enumerate(arm_masks(treated)) if (rows != target).any()]
 
 # %% ../../nbs/4_internals/balance/03-programmes.ipynb #15b1e700
 def programmes(treated: np.ndarray, estimand: str, three_way: bool) -> list[list[np.ndarray]]:

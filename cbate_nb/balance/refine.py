@@ -34,7 +34,7 @@ def _kernel_features(
     sample: Sample, predictions: Floats, residuals: Floats, rng: np.random.Generator
 ) -> tuple[Floats, np.ndarray, Metric]:
     """The four terms' features side by side, the term that each belongs to, and the metric."""
-    points, treated, encoder = sample.points, sample.treated, sample.encoder
+    points, treated, encoder = sample.points, sample.arms, sample.encoder
     weighted = sample.survey * residuals  # So that the population's pattern is the one found.
     coordinates, owners = coordinates_for(
         points, encoder.owners, encoder.continuous, treated, weighted, sample.groups, rng
@@ -109,7 +109,7 @@ def refine(
         variances = learn_variances(features, terms, residuals, survey, _LEAST_SIGNAL)
         noise_to_signal = variances.noise / variances.signal
         pattern[:, arm] = held_out_pattern(features, residuals, survey, folds, noise_to_signal)
-        if arm in reweighted_arms(sample.treated, design.estimand):
+        if arm in reweighted_arms(sample.arms, design.estimand):
             own, own_ridge = features[rows], ridge * rows.mean() ** 2
             masses, settled = _best_masses(own, goal, survey[rows], variances, own_ridge)
             imbalance = np.einsum("i,ij->j", masses, own) - goal

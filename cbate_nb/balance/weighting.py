@@ -88,13 +88,14 @@ def balance_sample(
     require_number("max_iter", max_iter, 1, whole=True)
     if three_way and len(sample.treatment.labels) > 2:
         raise InputError("Three-way balance needs exactly two arms. Use three_way=False.")
-    problem = (sample.points, sample.treated, estimand, three_way, ridge, tolerance, max_iter)
+    problem = (sample.points, sample.arms, estimand, three_way, ridge, tolerance, max_iter)
     if solver == "blocks" or solver == "auto" and len(sample.treated) > EXACT_ROWS:
         solved = block_weights(*problem, **blocks)
     else:
-        sizes = [sum(map(len, arms)) for arms in programmes(sample.treated, estimand, three_way)]
+        sizes = [sum(map(len, arms)) for arms in programmes(sample.arms, estimand, three_way)]
         require_memory(sizes, either('Use solver="blocks".', "Use --solver blocks."))
         solved = exact_weights(*problem)
+    solved = replace(solved, weights=solved.weights * sample.has_outcome)
     detail = f"the objective, {solved.objective:.3g}, may be {solved.gap:.2g} above its minimum"
     if solved.blocks:
         detail = "a block, or the tilt that corrects the blocks, was unfinished"
@@ -109,7 +110,7 @@ def balance_sample(
     concerns += overlap_concerns(
         sample.points,
         sample.encoder.labels,
-        sample.treated,
+        sample.arms,
         solved.weights,
         estimand,
         sample.arm_names,

@@ -53,7 +53,7 @@ def effective_sample_size(weights: Floats) -> float:
 # %% ../../nbs/1_method/05-weights.ipynb #2ece9e6b
 def signed_weights(weights: Floats, treated: np.ndarray) -> Floats:
     """The signed weights `h`, for which `mean(h * y)` is the weighted difference in means."""
-    shares = np.bincount(treated) / len(treated)
+    shares = arm_masks(treated).mean(axis=1)
     return weights * np.where(treated == 0, -1, 1) * (1 / shares)[treated.astype(int)]
 
 

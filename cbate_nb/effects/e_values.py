@@ -43,7 +43,7 @@ _OFTEN_ZERO = 0.1  # A share of the rows.
 def _has_natural_ratio(record: Record) -> bool:
     if record.ensemble.scale.binary:
         return True
-    values, counts = np.unique(record.outcome[record.sample.survey > 0], return_counts=True)
+    values, counts = np.unique(record.outcome[record.sample.informative], return_counts=True)
     is_amount = values[0] == 0 and counts[0] >= _OFTEN_ZERO * (counts.sum() - counts[1:].max())
     return bool(is_amount and record.formulas_version >= 3)
 
@@ -52,9 +52,8 @@ def _ratios_without_scores(record: Record, effects: Floats, reference: int) -> F
     """Risk ratios for `effects`, with the `reference` arm's risk taken as known."""
     sample, scale = record.sample, record.ensemble.scale
     untreated = record.ensemble.predict(sample.points)[:, reference]
-    correction = np.average(
-        record.outcome - untreated, weights=record.weights * (sample.treated == reference)
-    )
+    own = sample.arms == reference
+    correction = np.average((record.outcome - untreated)[own], weights=record.weights[own])
     lowest = scale.origin if scale.binary else 0.0
     baseline = record.weighting.target @ untreated + correction - lowest
     event = np.median(record.outcome[record.outcome > lowest]) - lowest
@@ -87,10 +86,9 @@ def sensitivity(fit: Fitted, level: float = 0.95, *, arm: object = None) -> Sens
     effects = _estimate_and_limit(record, "difference", level, arm)
     lowest = scale.origin if scale.binary else 0.0
     if approximate := not _has_natural_ratio(record):
-        survey = record.sample.survey
-        ratios = np.exp(
-            _LOG_RATIO_PER_SD * effects / np.sqrt(np.cov(record.outcome, aweights=survey))
-        )
+        rows = record.sample.has_outcome
+        variance = np.cov(record.outcome[rows], aweights=record.sample.survey[rows])
+        ratios = np.exp(_LOG_RATIO_PER_SD * effects / np.sqrt(variance))
     elif (
         record.scores is None
         or record.scores.means.min() <= lowest

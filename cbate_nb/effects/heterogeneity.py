@@ -157,7 +157,7 @@ def _supported(record: Record, place: int, grid: Floats, pair: tuple[int, int]) 
     values = sample.values[:, place]
 
     def enough(rows: np.ndarray) -> bool:
-        fewest = min(np.sum(rows & (sample.treated == arm)) for arm in pair)
+        fewest = min(np.sum(rows & (sample.arms == arm)) for arm in pair)
         return fewest >= _LEAST_LEVEL_ROWS and sample.count_groups(rows) > 1
 
     if sample.encoder.features[place].continuous and len(grid) > sum(_BAND_SPLINE.values()):
@@ -179,6 +179,7 @@ def shape_bands(
 ) -> pd.DataFrame:
     """A simultaneous confidence band for each covariate's shape of the effect."""
     record = record_of(fit)
+    record.require_row_effects("shape_bands")
     sample = record.sample
     pair = sample.treatment.pair(arm)
     rows = np.flatnonzero(

@@ -8,7 +8,7 @@ __all__ = ['FORMULAS_VERSION', 'SeveralArms', 'Record', 'Fitted', 'record_of']
 # %% ../../nbs/4_internals/effects/01-record.ipynb #6dcd3f62
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from sklearn.exceptions import NotFittedError
@@ -31,6 +31,9 @@ class SeveralArms(InputError, AttributeError):
 @dataclass(frozen=True, repr=False, eq=False)
 class Record:
     """Everything that a fit learned. `CBATE` describes the fields, under names that end in `_`."""
+
+    estimator: ClassVar[str] = "CBATE"
+    has_row_effects: ClassVar[bool] = True
 
     settings: dict[str, Any]
     seed: int
@@ -99,10 +102,37 @@ class Record:
                 f"`{name}` describes one comparison, and this fit has {self.arms} arms. Use `contrasts()` or `means()`."
             )
 
+    def require_row_effects(self, name: str) -> None:
+        """Refuse `name`, which rests on each row's effect, if the fit does not estimate those."""
+        if not self.has_row_effects:
+            raise InputError(
+                f"`{name}` needs each row's effect, which {self.estimator} does not estimate. Use `subgroups()` to see how the effect varies."
+            )
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The settings to give the estimator, to repeat the fit."""
+        return self.settings
+
+    @property
+    def shape_units(self) -> str:
+        """What the shapes are measured in."""
+        return "log-odds" if self.ensemble.scale.binary else self.sample.title(self.outcome_name)
+
+    @property
+    def observations(self) -> dict[str, np.ndarray]:
+        """What was observed after the treatment, by the name of its column."""
+        return {self.outcome_name: self.outcome}
+
+    @property
+    def events(self) -> np.ndarray:
+        """For a binary outcome, a mask of the rows that had the event."""
+        return self.outcome == np.nanmax(self.outcome)
+
     @property
     def event_counts(self) -> np.ndarray:
         """For a binary outcome, each arm's numbers of weighted rows without and with the event."""
-        events = self.outcome == self.outcome.max()
+        events = self.events
         return np.array(
             [np.bincount(events[masses > 0], minlength=2) for masses in self.weighting.masses]
         )
@@ -145,7 +175,7 @@ class Record:
 
 # %% ../../nbs/4_internals/effects/01-record.ipynb #7404b133
 class Fitted(Protocol):
-    """A fitted `CBATE`, or its record."""
+    """A fitted estimator, or its record."""
 
     @property
     def record_(self) -> Record: ...
@@ -154,7 +184,5 @@ class Fitted(Protocol):
 def record_of(fit: Fitted) -> Record:
     """The record of `fit`, or a clear error if there is none."""
     if not hasattr(fit, "record_"):
-        raise NotFittedError(
-            f"This {type(fit).__name__} is not fitted yet. Call `CBATE.fit` first."
-        )
+        raise NotFittedError(f"This {type(fit).__name__} is not fitted yet. Call its `fit` first.")
     return fit.record_

@@ -115,7 +115,7 @@ def _explained(terms: Floats, owners: np.ndarray, values: Floats, survey: Floats
 def _shares(record: Record, pair: tuple[int, int], weights: Floats) -> pd.DataFrame:
     """The share of the outcome and of the `weights` that each covariate alone explains."""
     sample = record.sample
-    rows = np.random.default_rng(0).permutation(np.flatnonzero(np.isin(sample.treated, pair)))[
+    rows = np.random.default_rng(0).permutation(np.flatnonzero(np.isin(sample.arms, pair)))[
         :_MOST_ROWS
     ]
     terms, owners, _ = additive_terms(sample, rows=rows, **_SPLINE)

@@ -116,6 +116,7 @@ def break_down(fit: Fitted, X: Any = None, *, arm: object = None) -> pd.DataFram
     continuous outcome is `fit.effect(X)`.
     """
     record = record_of(fit)
+    record.require_row_effects("break_down")
     network, sample = _network(record), record.sample
     values = sample.values if X is None else sample.encoder.values(X)
     constants = (

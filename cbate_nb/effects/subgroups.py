@@ -140,9 +140,9 @@ def _doubt(record: Record, rows: np.ndarray, pair: Sequence[int]) -> str | None:
     ):
         return f"is small: one arm has only {units} clusters in it"
     if record.ensemble.scale.binary:
-        events = record.outcome == record.outcome.max()
+        events = record.events
         fewest = min(
-            np.bincount(events[rows & (sample.treated == arm)], minlength=2).min() for arm in pair
+            np.bincount(events[rows & (sample.arms == arm)], minlength=2).min() for arm in pair
         )
         if fewest < _LEAST_EVENTS:
             return (

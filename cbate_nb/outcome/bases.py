@@ -85,6 +85,14 @@ class AdditiveBase(OutcomeNetwork):
         last_layer = [self.subnetworks.weights[-1], self.subnetworks.biases[-1]]
         return [*last_layer, self.slopes, self.intercepts]
 
+    def to_arms(self, heads: Tensor) -> Tensor:
+        """The outputs that `heads` add up to. A network with other outputs than arms overrides this."""
+        return to_arms(heads)
+
+    def shown(self, heads: Tensor) -> Tensor:
+        """The outputs whose shapes are drawn."""
+        return self.to_arms(heads)
+
     def curves(self) -> Tensor:
         """The subnetworks at their knots, centred over the rows: (members, heads, curves, knots)."""
         if not len(self.knots):
@@ -114,12 +122,12 @@ class AdditiveBase(OutcomeNetwork):
         design = self.design
         own = design.owners == feature
         term = (
-            to_arms(self.slopes * self.linear).cpu().numpy()[:, :, own]
+            self.shown(self.slopes * self.linear).cpu().numpy()[:, :, own]
             @ (columns * design.spread[own]).T
         )
         for curve in np.flatnonzero(own[design.continuous]):
             used = design.mass[curve] > 0
-            heights = to_arms(self.curves()).cpu().numpy()[:, :, curve, used]
+            heights = self.shown(self.curves()).cpu().numpy()[:, :, curve, used]
             term += [
                 [np.interp(columns[:, 0], design.knots[curve, used], arm) for arm in member]
                 for member in heights

@@ -54,8 +54,8 @@ class Additive(AdditiveBase):
         curves = self.curves() if curves is None else curves
         # Without a skip connection, only indicators keep a slope.
         slopes = self.slopes * self.linear
-        sum_of_shapes = self.grid(inputs, to_arms(curves), to_arms(slopes))
-        return sum_of_shapes + to_arms(self.intercepts)
+        sum_of_shapes = self.grid(inputs, self.to_arms(curves), self.to_arms(slopes))
+        return sum_of_shapes + self.to_arms(self.intercepts)
 
     def penalty(self, curves: Tensor | None = None) -> Tensor:
         """Each member's cost for the sizes of its shapes, and for their ups and downs."""

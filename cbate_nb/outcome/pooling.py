@@ -71,10 +71,12 @@ def link_scores(
 ) -> Floats:
     """Each row's influence-function value for each arm, on the networks' own scale."""
     expected = (expected - scale.origin) / scale.unit
-    observed = (outcome[:, None] - scale.origin) / scale.unit
+    has_outcome = weighting.sample.has_outcome
+    observed = np.where(has_outcome, outcome - scale.origin, 0)[:, None] / scale.unit
     residuals = observed - expected
     if scale.binary:
-        limit = min(_RISK_LIMIT, observed.mean() / 2, (1 - observed.mean()) / 2)
+        rate = observed[has_outcome].mean()
+        limit = min(_RISK_LIMIT, rate / 2, (1 - rate) / 2)
         risks = expected.clip(limit, 1 - limit)
         expected, residuals = logit(risks), (observed - risks) / (risks * (1 - risks))
     return weighting.target[:, None] * expected + weighting.masses.T * residuals

@@ -90,7 +90,7 @@ def plot_weights(result: Any, *, ax: Axes | None = None) -> Axes:
     edges = np.linspace(0, weighting.weights.max() * 1.001, 41).tolist()
     bars = []
     for arm, colour in enumerate(arm_colours(len(weighting.sample.treatment.labels))):
-        weights = weighting.weights[weighting.sample.treated == arm]
+        weights = weighting.weights[weighting.sample.arms == arm]
         ax.hist(weights, edges, color=colour, alpha=0.55, log=True)
         sizes = (
             f"{len(weights):,} rows, effective sample size {effective_sample_size(weights):,.0f}"
@@ -119,7 +119,7 @@ def plot_distribution(
     arms = len(sample.treatment.labels)
     drawn: list[Any] = []
     for arm, colour in enumerate(arm_colours(arms)):
-        rows = sample.treated == arm
+        rows = sample.arms == arm
         masses = (
             pd.Series(weights[rows] / weights[rows].sum())
             .groupby(values[rows], dropna=feature.continuous)

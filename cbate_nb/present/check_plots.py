@@ -23,7 +23,7 @@ def plot_held_out(fit: Fitted, *, ax: Axes | None = None) -> Axes:
     for arm, (name, colour) in enumerate(
         zip(record.sample.arm_names, arm_colours(record.arms), strict=True)
     ):
-        rows = np.flatnonzero(record.sample.treated == arm)
+        rows = np.flatnonzero(record.sample.arms == arm)
         groups = np.array_split(
             rows[np.argsort(record.held_out[rows])], np.clip(len(rows) // 20, 2, 10)
         )

@@ -109,7 +109,10 @@ def _with_methods(package: Any, names: Iterable[str]) -> Iterator[tuple[str, Any
         thing = getattr(package, name)
         yield name, thing
         if inspect.isclass(thing):
-            for method, member in vars(thing).items():
+            ours = [base for base in thing.__mro__ if base.__module__.startswith(package.__name__)]
+            for method, member in {
+                key: each for base in ours for key, each in vars(base).items()
+            }.items():
                 if method[0] != "_" and (
                     inspect.isfunction(member) or isinstance(member, classmethod | staticmethod)
                 ):

@@ -8,6 +8,7 @@ __all__ = ['write_rows']
 # %% ../../nbs/4_internals/present/11-rows.ipynb #d98a07f8
 import csv
 import io
+import math
 import re
 from collections.abc import Iterable
 from itertools import compress
@@ -26,11 +27,18 @@ def _inert(text: str) -> str:
     return f"'{text}" if formula else text
 
 
+def _cells(values: np.ndarray) -> list[float | str]:
+    return ["" if math.isnan(value) else value for value in values.tolist()]
+
+
 def write_rows(fit: Fitted, path: str | Path, numbers: Iterable[int] | None = None) -> None:
-    """Write the treatment, outcome, weight and effect of each fitted row, labelled by `numbers`."""
+    """Write the treatment, outcome, weight and effect of each fitted row, labelled by `numbers`.
+
+    A survival fit has the time and the event in place of the outcome, and no effects.
+    """
     record = record_of(fit)
     sample = record.sample
-    others = sample.treatment.labels[1:]
+    others = sample.treatment.labels[1:] if record.has_row_effects else []
     effects = {
         "effect" if record.arms == 2 else f"effect of {label}": record.effect(arm=label).tolist()
         for label in others
@@ -38,7 +46,7 @@ def write_rows(fit: Fitted, path: str | Path, numbers: Iterable[int] | None = No
     labels = [_inert(label) for label in sample.treatment.labels]
     names = [
         f"{name} (data)" if name in ("row", "weight", "effect") else name
-        for name in (sample.treatment.name, record.outcome_name)
+        for name in (sample.treatment.name, *record.observations)
     ]
     kept = np.ones(len(record.outcome), dtype=bool) if record.kept is None else record.kept
     numbers = list(range(1, len(kept) + 1) if numbers is None else numbers)
@@ -48,9 +56,10 @@ def write_rows(fit: Fitted, path: str | Path, numbers: Iterable[int] | None = No
     writer = csv.writer(text)
     writer.writerow(["row", *map(_inert, names), "weight", *effects])
     arms = (labels[arm] for arm in record.by_row(sample.treated).astype(int).tolist())
-    outcomes, weights = record.by_row(record.outcome), record.by_row(record.weights, total=True)
+    observed = [_cells(record.by_row(column)) for column in record.observations.values()]
+    weights = record.by_row(record.weights, total=True)
     writer.writerows(
-        zip(numbers, arms, outcomes.tolist(), weights.tolist(), *effects.values(), strict=True)
+        zip(numbers, arms, *observed, weights.tolist(), *effects.values(), strict=True)
     )
     content = text.getvalue()
     # Excel needs a byte-order mark to read anything beyond ASCII.

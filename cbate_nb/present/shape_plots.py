@@ -37,14 +37,6 @@ from ..study.covariates import Feature
 _PANEL_LETTERS = 28  # A longer label would run into the next panel's.
 
 
-def _units(record: Record) -> str:
-    return (
-        "log-odds"
-        if record.ensemble.scale.binary
-        else as_text(record.sample.title(record.outcome_name))
-    )
-
-
 def _draw_members(
     ax: Axes, places: np.ndarray, members: np.ndarray, colour: str, dots: bool, label: str | None
 ) -> None:
@@ -72,7 +64,8 @@ def _bands(
     record: Record, names: Sequence[object], part: str, band: bool | None, arm: object
 ) -> pd.DataFrame | None:
     """The bands that were asked for. By default, they are drawn if they can be computed."""
-    if part != "effect" or band is False or band is None and record.scores is None:
+    possible = record.has_row_effects and record.scores is not None
+    if part != "effect" or band is False or band is None and not possible:
         return None
     try:
         return shape_bands(record, names, arm=arm)
@@ -176,7 +169,7 @@ def _draw_shape(
     ax.axhline(0, color="black", lw=0.5)
     ax.set(
         xlabel=fill(as_text(sample.title(column.name)), _PANEL_LETTERS),
-        ylabel=f"change in {part}\n{fill(f'({_units(record)})', _PANEL_LETTERS)}",
+        ylabel=f"change in {part}\n{fill(f'({as_text(record.shape_units)})', _PANEL_LETTERS)}",
     )
     if part == "outcome":
         ax.legend()
@@ -225,7 +218,7 @@ def plot_ranking(fit: Fitted, *, top: int = 12, arm: object = None, ax: Axes | N
     ax.barh(rows, table["effect"], color=np.where(real, WEIGHTED, NEUTRAL))
     ax.hlines(rows, table["lowest"], table["highest"], color="black", lw=0.8)
     ax.set_yticks(rows, [as_text(record.sample.title(name)) for name in table.index])
-    ax.set_xlabel(f"standard deviation of the shape ({_units(record)})")
+    ax.set_xlabel(f"standard deviation of the shape ({as_text(record.shape_units)})")
     return ax
 
 # %% ../../nbs/4_internals/present/05-shape-plots.ipynb #578f6dbb
@@ -260,5 +253,5 @@ def plot_breakdown(
         range(len(sizes) + 2),
         ["average (intercept)", *(as_text(label) for label, _ in shown), "this row"],
     )
-    ax.set(xlabel=f"effect ({_units(record)})", ylim=(len(sizes) + 1.7, -0.7))
+    ax.set(xlabel=f"effect ({as_text(record.shape_units)})", ylim=(len(sizes) + 1.7, -0.7))
     return ax

@@ -4,8 +4,8 @@
 
 # %% auto #0
 __all__ = ['MIN_ARM', 'MAX_ROWS', 'MAX_COLUMNS', 'MAX_FILE_BYTES', 'MAX_LEVELS', 'MAX_ARMS', 'in_pandas', 'as_table',
-           'index_digest', 'require_aligned', 'as_column', 'Treatment', 'event_label', 'outcome_values',
-           'require_no_copy']
+           'index_digest', 'require_aligned', 'as_series', 'as_column', 'canonical_column', 'find_level', 'Treatment',
+           'event_label', 'outcome_values', 'offer_to_adjust', 'outcome_or_missing', 'require_no_copy']
 
 # %% ../../nbs/4_internals/study/05-inputs.ipynb #c238b57b
 import hashlib
@@ -93,8 +93,8 @@ def require_aligned(**parts: Any) -> None:
             )
 
 # %% ../../nbs/4_internals/study/05-inputs.ipynb #a232d8d3
-def as_column(values: Any, role: str, rows: int) -> pd.Series:
-    """The treatment or outcome as a complete Series of `rows` values."""
+def as_series(values: Any, role: str, rows: int) -> pd.Series:
+    """The treatment or outcome as a Series of `rows` values, some of which may be missing."""
     if isinstance(values, str):
         raise InputError(
             f"The {role} is the text {values!r}. Pass the column itself, as in data[{values!r}]."
@@ -111,10 +111,16 @@ def as_column(values: Any, role: str, rows: int) -> pd.Series:
         raise InputError(
             f"The {role} has {len(column):,} rows and the covariates have {rows:,}. Make them match."
         )
+    return column
+
+
+def as_column(values: Any, role: str, rows: int, alternative: str = "") -> pd.Series:
+    """The same, with no missing values. The error for those ends with any `alternative`."""
+    column = as_series(values, role, rows)
     if missing := int(column.isna().sum()):
         raise InputError(
             f"The {role} is missing in {missing:,} of {rows:,} rows, first at index {column.index[column.isna()][0]}. "
-            "Fill those rows or remove them; they are never dropped for you."
+            f"Fill those rows or remove them; they are never dropped for you.{alternative}"
         )
     return column
 
@@ -132,7 +138,7 @@ def _canonical(value: object, any_case: bool = True) -> str:
     return text.casefold() if any_case else text
 
 
-def _canonical_column(column: pd.Series) -> tuple[np.ndarray, dict[str, str]]:
+def canonical_column(column: pd.Series) -> tuple[np.ndarray, dict[str, str]]:
     """Each row's canonical spelling, and the first original label for each spelling."""
     codes, originals = pd.factorize(column)
     written = [_canonical(value, any_case=False) for value in originals]
@@ -146,7 +152,7 @@ def _canonical_column(column: pd.Series) -> tuple[np.ndarray, dict[str, str]]:
     return np.array(spellings, dtype=object)[codes], dict(sorted(labels.items()))
 
 
-def _find_level(level: object, keys: Sequence[str]) -> str | None:
+def find_level(level: object, keys: Sequence[str]) -> str | None:
     """The one of `keys` that `level` means. Among 0/1, no/yes and the like, any such spelling will do."""
     if (written := _canonical(level, any_case=False)) in keys:
         return written
@@ -157,7 +163,7 @@ def _find_level(level: object, keys: Sequence[str]) -> str | None:
 
 
 def _require_level(level: object, labels: dict[str, str], role: str) -> str:
-    key = _find_level(level, list(labels))
+    key = find_level(level, list(labels))
     if key is None:
         raise InputError(
             f"The {role} has no level {listed([level])}. Use one of {listed(labels.values(), MAX_ARMS)}."
@@ -168,7 +174,7 @@ def _require_level(level: object, labels: dict[str, str], role: str) -> str:
 def _in_natural_order(column: pd.Series, labels: dict[str, str]) -> list[str]:
     """The keys of `labels`, in the order of the column's categories or numbers."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        found = (_find_level(level, list(labels)) for level in column.cat.categories)
+        found = (find_level(level, list(labels)) for level in column.cat.categories)
         return [key for key in dict.fromkeys(found) if key is not None]
     with suppress(ValueError):
         return sorted(labels, key=float)
@@ -205,7 +211,7 @@ class Treatment:
     ) -> "Treatment":
         """Find the arms in `column`. `treated` and `reference` name two of them, where that is not obvious."""
         name = "treatment" if column.name is None else str(column.name)
-        _, labels = _canonical_column(column)
+        _, labels = canonical_column(column)
         _require_arm_count(labels, reference is not None)
         if treated is None and reference is None and tuple(labels) not in _OBVIOUS_PAIRS:
             raise InputError(
@@ -268,9 +274,9 @@ class Treatment:
 # %% ../../nbs/4_internals/study/05-inputs.ipynb #240f964f
 def event_label(column: pd.Series, event: object = None) -> str | None:
     """The level that a binary outcome counts, or None if it is not binary."""
-    levels = pd.Series(column.unique())
+    levels = pd.Series(column.dropna().unique())
     # Several spellings may mean one level. A column with many values is a measurement, and would be slow to normalise.
-    labels = _canonical_column(levels)[1] if len(levels) <= MAX_ARMS else {}
+    labels = canonical_column(levels)[1] if len(levels) <= MAX_ARMS else {}
     if len(labels) != 2:
         if event is not None:
             raise InputError(
@@ -298,8 +304,8 @@ def outcome_values(column: pd.Series, event: object = None) -> Floats:
     values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     label = event_label(column, event)
     if label is not None and (event is not None or np.isnan(values).any()):
-        spellings, labels = _canonical_column(column)
-        values = (spellings == _find_level(label, list(labels))).astype(float)
+        spellings, labels = canonical_column(column)
+        values = (spellings == find_level(label, list(labels))).astype(float)
     if np.isnan(values).any():
         raise InputError(
             f"The outcome has text in it: {listed(column[np.isnan(values)].unique())}. Give numbers, or an outcome with two levels."
@@ -315,13 +321,29 @@ def outcome_values(column: pd.Series, event: object = None) -> Floats:
     return values
 
 # %% ../../nbs/4_internals/study/05-inputs.ipynb #2fc3c689
+def offer_to_adjust() -> str:
+    """A sentence for an error about missing outcomes."""
+    setting = either('`missing_outcomes="adjust"`', "--missing-outcomes adjust")
+    return f" Dropping rows can bias the estimate. To keep those that lack only the outcome, use {setting}."
+
+
+def outcome_or_missing(column: pd.Series, event: object = None) -> Floats:
+    """The `outcome_values`, with NaN where the outcome is missing."""
+    observed = column.notna().to_numpy()
+    if not observed.any():
+        raise InputError("The outcome is missing in every row. Check that it is the right column.")
+    values = np.full(len(column), np.nan)
+    values[observed] = outcome_values(column[observed], event)
+    return values
+
+
 def require_no_copy(names: Iterable[str], values: Floats, target: np.ndarray, role: str) -> None:
     """Refuse a column of `values` that is `target` in other units or with other labels."""
     copies = []
     for name, column in zip(names, values.T, strict=True):
-        seen = np.isfinite(column)
+        seen = np.isfinite(column) & np.isfinite(target)
         x, y = column[seen], target[seen].astype(float)
-        varies = seen.mean() > 0.5 and np.ptp(x) and np.ptp(y)
+        varies = seen.sum() > np.isfinite(target).sum() / 2 and np.ptp(x) and np.ptp(y)
         if varies and abs(np.corrcoef(x, y)[0, 1]) > 1 - 1e-10:
             copies.append(f"Covariate {name!r} is the {role} itself, so {leave_out()}.")
     if copies:
