@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .balance.energy import energy_distance as energy_distance
     from .balance.weighting import energy_weights as energy_weights
     from .datasets import load_nhefs as load_nhefs
+    from .datasets import load_nhefs_follow_up as load_nhefs_follow_up
     from .datasets import simulate_ihdp as simulate_ihdp
     from .effects.e_values import e_value as e_value
     from .effects.heterogeneity import shape_bands as shape_bands
@@ -71,6 +72,7 @@ _HOMES = {
     "use_style": "present.style",
     "write_rows": "present.rows",
     "load_nhefs": "datasets",
+    "load_nhefs_follow_up": "datasets",
     "simulate_ihdp": "datasets",
     "DataWarning": "_base.messages",
 }

@@ -60,7 +60,7 @@ class HazardNetwork(Additive):
         return self.by_cause(self.to_arms(heads))[:, EVENT, 0]
 
 # %% ../../nbs/4_internals/outcome/10-hazards.ipynb #e3a3412b
-_TREND_SIZE = 0.7  # The standard deviation of u. A larger one lets noise into the trends.
+_TREND_SIZE = 0.5  # The standard deviation of u. A larger one lets noise into the trends.
 _SURE = 1e-9  # A hazard of exactly zero or one has no finite log-odds.
 
 
@@ -103,6 +103,11 @@ class HazardEnsemble(Ensemble):
         return logit(np.concatenate(at_horizon, axis=1).astype(float).clip(_SURE, 1 - _SURE))
 
 # %% ../../nbs/4_internals/outcome/10-hazards.ipynb #8ed64dd8
+_PENALTY = (
+    2.2  # Six groups of heads can follow more noise than one. Much more would flatten curves.
+)
+
+
 class _HazardLoss(Trainable):
     def __init__(
         self,
@@ -150,7 +155,7 @@ def train_hazards(
 ) -> tuple[HazardEnsemble, np.ndarray]:
     """The trained ensemble, and for each row the member that held it out."""
     arms = len(sample.treatment.labels)
-    recipe = RECIPES["nam", "staged"].adjusted(len(sample.treated), None, None, None)
+    recipe = RECIPES["nam", "staged"].adjusted(len(sample.treated), None, _PENALTY, None)
     knots = Design.learn(sample.points, sample.encoder.owners, sample.encoder.continuous)
     network = HazardNetwork(knots, members, recipe.hidden, seed, arms=arms)
     could, did = _totals(table, sample)
