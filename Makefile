@@ -83,6 +83,7 @@ endif
 	$(REPRODUCE) rare-events --methods nam-no-floor --replications 90
 	for design in $(UNFAMILIAR) $(COVERAGE); do $(REPRODUCE) $$design --methods nam || exit 1; done
 	$(REPRODUCE) calibration
+	$(REPRODUCE) incomplete
 
 benchmark: .venv/baselines.stamp
 	$(BIN)/cbate benchmark

@@ -16,6 +16,7 @@ from scipy.special import expit
 from ._base.arrays import Floats
 from ._base.messages import warn_about
 from ._base.output import versions
+from .balance.coordinates import confounding_products
 from .balance.features import missed_covariates
 from .balance.refine import Refinement, refine
 from .balance.weighting import Weighting
@@ -210,7 +211,8 @@ def fit_survival(settings: dict[str, Any], sample: Sample, follow_up: FollowUp) 
 
     # 3. Refine.
     residuals = restricted.residuals
-    refinement = refine(design, restricted.held_out, residuals, folds, seed)
+    products = confounding_products(sample.points, 1.0 * sample.arm_masks[1:].T, sample.survey)
+    refinement = refine(design, restricted.held_out, residuals, folds, seed, further=products)
     used = (
         design if settings["metric"] == "standard" else replace(design, weights=refinement.weights)
     )

@@ -19,6 +19,7 @@ website:
           - 1_method/12-refine.ipynb
           - 1_method/13-scores.ipynb
           - 1_method/14-efficiency.ipynb
+          - 1_method/15-survival.ipynb
           - 1_method/17-differences.ipynb
           - 1_method/18-references.ipynb
       - section: The guide
@@ -35,13 +36,15 @@ website:
           - 2_practice/10-hidden-confounding.ipynb
           - 2_practice/11-sharing.ipynb
           - 2_practice/12-large-data.ipynb
-          - 2_practice/13-limits.ipynb
-          - 2_practice/14-api.ipynb
+          - 2_practice/13-incomplete.ipynb
+          - 2_practice/15-limits.ipynb
+          - 2_practice/16-api.ipynb
       - section: Experiments
         contents:
           - 3_experiments/01-competition.ipynb
           - 3_experiments/02-accuracy.ipynb
           - 3_experiments/03-calibration.ipynb
+          - 3_experiments/10-incomplete.ipynb
           - 3_experiments/04-table-one.ipynb
           - 3_experiments/05-performance.ipynb
           - 3_experiments/06-datasets.ipynb
@@ -70,6 +73,7 @@ website:
               - 4_internals/study/09-leaks.ipynb
               - 4_internals/study/10-design.ipynb
               - 4_internals/study/11-sample.ipynb
+              - 4_internals/study/12-follow-up.ipynb
           - section: Balance
             contents:
               - 4_internals/balance/01-distances.ipynb
@@ -94,6 +98,7 @@ website:
               - 4_internals/outcome/07-joint.ipynb
               - 4_internals/outcome/08-recipes.ipynb
               - 4_internals/outcome/09-pooling.ipynb
+              - 4_internals/outcome/10-hazards.ipynb
           - section: Effects
             contents:
               - 4_internals/effects/01-record.ipynb
@@ -104,6 +109,8 @@ website:
               - 4_internals/effects/07-robustness-value.ipynb
               - 4_internals/effects/08-e-values.ipynb
               - 4_internals/effects/09-first-errors.ipynb
+              - 4_internals/effects/10-curves.ipynb
+              - 4_internals/effects/11-imputations.ipynb
           - section: Present
             contents:
               - 4_internals/present/01-style.ipynb
@@ -117,6 +124,9 @@ website:
               - 4_internals/present/09-page.ipynb
               - 4_internals/present/10-report.ipynb
               - 4_internals/present/11-rows.ipynb
+              - 4_internals/present/12-survival-summary.ipynb
+              - 4_internals/present/13-curve-plots.ipynb
+              - 4_internals/present/14-survival-report.ipynb
           - section: Package
             contents:
               - 4_internals/package/01-estimator.ipynb
@@ -126,6 +136,9 @@ website:
               - 4_internals/package/05-cli.ipynb
               - 4_internals/package/06-moved.ipynb
               - 4_internals/package/07-reference.ipynb
+              - 4_internals/package/08-survival-steps.ipynb
+              - 4_internals/package/09-fitted.ipynb
+              - 4_internals/package/10-survival.ipynb
           - section: Experiments
             contents:
               - 4_internals/experiments/01-methods.ipynb
@@ -137,3 +150,4 @@ website:
               - 4_internals/experiments/08-competition-files.ipynb
               - 4_internals/experiments/09-journal.ipynb
               - 4_internals/experiments/10-checks.ipynb
+              - 4_internals/experiments/11-incomplete.ipynb

@@ -166,10 +166,11 @@ def test_survey_weights_give_the_weighted_kaplan_meier_curve():
     )
 
 
-def test_copies_within_clusters_add_no_precision(cohort, survival):
+def test_copies_within_clusters_add_no_precision(cohort):
     copies = cohort.loc[cohort.index.repeat(3)].reset_index(names="person")
-    fit = fitted(copies, clusters=copies["person"], strata=copies["person"] % 4)
-    assert fit.stderr_ == pytest.approx(survival.stderr_, rel=0.2)
+    settings = {"metric": "standard"}
+    fit = fitted(copies, 5, settings, clusters=copies["person"], strata=copies["person"] % 4)
+    assert fit.stderr_ == pytest.approx(fitted(cohort, 5, settings).stderr_, rel=0.2)
 
 
 @pytest.mark.filterwarnings("ignore::cbate_nb.DataWarning")

@@ -90,14 +90,21 @@ def refine(
     folds: np.ndarray,
     seed: int,
     ridge: float = 0.0,
+    further: Floats | None = None,
 ) -> Refinement:
-    """Rebalance the outcome-free `design`, given held-out `predictions` for every arm and their `residuals`."""
+    """Rebalance the outcome-free `design`, given held-out `predictions` for every arm and their `residuals`.
+
+    Any `further` features make a fifth term.
+    """
     sample = design.sample
     if sample.clusters is not None and not sample.adjusts_for_clusters:
         residuals = without_cluster_effects(residuals, sample.clusters)
     features, terms, metric = _kernel_features(
         sample, predictions, residuals, np.random.default_rng(seed)
     )
+    if further is not None:
+        features = np.hstack([features, further], dtype=np.float32)
+        terms = np.append(terms, np.full(further.shape[1], terms.max() + 1))
     goal = np.einsum("i,ij->j", design.target, features)
 
     bold = design.weights.copy()

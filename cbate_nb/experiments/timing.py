@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['OSQP_SECONDS', 'Quality', 'CONTESTANTS', 'CASES', 'osqp_weights', 'our_weights', 'whole_fit', 'fit_with_arms',
-           'run_timings']
+           'survival_fit', 'run_timings']
 
 # %% ../../nbs/4_internals/experiments/06-timing.ipynb #d98a07f8
 import json
@@ -109,17 +109,35 @@ def fit_with_arms(study: Study, arms: int) -> Quality:
     return lambda: {"error": table["estimate"].mean() - study.effects.mean()}
 
 # %% ../../nbs/4_internals/experiments/06-timing.ipynb #f1503177
+def survival_fit(study: Study) -> Quality:
+    """A survival fit as far as its bands. The outcome sets the hazard, and both censoring and a competing cause occur."""
+    from cbate_nb.survival import SurvivalEffect
+
+    hazard = np.exp((study.outcome - study.outcome.mean()) / study.outcome.std())
+    rates = np.stack([np.full(len(hazard), 0.5), hazard, np.full(len(hazard), 0.3)])
+    exits = np.random.default_rng(0).exponential(1 / rates)
+    fit = SurvivalEffect(1, progress=False)
+    fit.fit(study.X, study.treated, exits.min(axis=0), exits.argmin(axis=0), event=1)
+    fit.curves(simultaneous=True)
+    return dict
+
+
 CONTESTANTS: dict[str, Callable[[Study], Quality]] = {
     "osqp": osqp_weights,
     "exact": partial(our_weights, solver="exact"),
     "blocks": partial(our_weights, solver="blocks"),
     **{name: partial(whole_fit, method=name) for name in ["nam", "mlp", "doubleml"]},
     **{f"{arms}-arms": partial(fit_with_arms, arms=arms) for arms in (2, 4, 8)},
+    "survival": survival_fit,
     "nam-blocks": partial(whole_fit, method="nam", solver="blocks"),
 }
 CASES: dict[str, tuple[Callable[[], Study], list[str]]] = {
     "acic2016": (partial(load_acic2016, 1), ["exact", "osqp", "nam", "mlp", "doubleml"]),
     "ihdp": (simulate_ihdp, ["nam", "mlp", "doubleml"]),
+    **{
+        f"questions-{rows}": (partial(confounded, rows, 25), ["2-arms", "survival"])
+        for rows in (1000, 10_000, 100_000)
+    },
     "5000x2": (partial(confounded, 5000, 2), ["exact", "osqp"]),
     "5000x5": (partial(confounded, 5000, 5), ["exact", "osqp"]),
     "5000x25": (
