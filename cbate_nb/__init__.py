@@ -14,11 +14,13 @@ if TYPE_CHECKING:
     from .balance.diagnostics import balance_summary as balance_summary
     from .balance.diagnostics import balance_table as balance_table
     from .balance.diagnostics import baseline_table as baseline_table
+    from .balance.dose_weights import independence_weights as independence_weights
     from .balance.energy import energy_distance as energy_distance
     from .balance.weighting import energy_weights as energy_weights
     from .datasets import load_nhefs as load_nhefs
     from .datasets import load_nhefs_follow_up as load_nhefs_follow_up
     from .datasets import simulate_ihdp as simulate_ihdp
+    from .dose_response import DoseResponse as DoseResponse
     from .effects.e_values import e_value as e_value
     from .effects.heterogeneity import shape_bands as shape_bands
     from .effects.imputations import pool as pool
@@ -33,6 +35,7 @@ if TYPE_CHECKING:
     from .present.check_plots import plot_robustness as plot_robustness
     from .present.check_plots import plot_sensitivity as plot_sensitivity
     from .present.curve_plots import plot_curves as plot_curves
+    from .present.dose_plots import plot_dose_response as plot_dose_response
     from .present.effect_plots import plot_subgroups as plot_subgroups
     from .present.rows import write_rows as write_rows
     from .present.shape_plots import plot_breakdown as plot_breakdown
@@ -45,9 +48,11 @@ if TYPE_CHECKING:
 _HOMES = {
     "CBATE": "estimator",
     "SurvivalEffect": "survival",
+    "DoseResponse": "dose_response",
     "pool": "effects.imputations",
     "read_study": "analysis",
     "energy_weights": "balance.weighting",
+    "independence_weights": "balance.dose_weights",
     "energy_distance": "balance.energy",
     "balance_table": "balance.diagnostics",
     "balance_summary": "balance.diagnostics",
@@ -66,6 +71,7 @@ _HOMES = {
     "plot_breakdown": "present.shape_plots",
     "plot_subgroups": "present.effect_plots",
     "plot_curves": "present.curve_plots",
+    "plot_dose_response": "present.dose_plots",
     "plot_held_out": "present.check_plots",
     "plot_robustness": "present.check_plots",
     "plot_sensitivity": "present.check_plots",

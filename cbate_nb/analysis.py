@@ -10,7 +10,7 @@ import hashlib
 import re
 import shlex
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from importlib import import_module
@@ -31,6 +31,7 @@ from cbate_nb._base.messages import (
 )
 from .study.cleaning import clean, matching
 from .study.design import SamplingDesign
+from .study.doses import read_dose_study
 from .study.files import Cells, FileOptions, find_column, find_columns, folded, read_cells
 from .study.filters import passing_rows
 from .study.follow_up import read_follow_up
@@ -58,6 +59,13 @@ def _coded_one(column: pd.Series, labels: Mapping[Any, str]) -> object:
     return 1 if coded and names not in _ANSWERS else None
 
 # %% ../nbs/4_internals/package/04-analysis.ipynb #78cc3adc
+def _censoring_code(status: pd.Series, labels: Mapping[Any, str]) -> object:
+    """The code of a labelled status that means censored: the one whose label says so, or else zero."""
+    used = {code: label for code, label in labels.items() if (status == code).any()}
+    said = [code for code, label in used.items() if folded(label).startswith(("censor", "alive"))]
+    return next(iter(said), 0 if 0 in used else None)
+
+
 @dataclass(frozen=True)
 class StudyFile:
     """A file's columns in their roles, indexed by row number in the file.
@@ -65,7 +73,7 @@ class StudyFile:
     `dropped` counts the rows that lacked a treatment or an outcome, and `filtered` those that
     `where` left out. `notes` says what reading assumed, and
     `concerns` what it doubts. `labels` and `titles` are the file's value labels and variable labels.
-    With a `time`, the `outcome` is the status.
+    With a `time`, the `outcome` is the status. With `dose`, the `treatment` is a number.
     """
 
     X: pd.DataFrame
@@ -87,15 +95,35 @@ class StudyFile:
     titles: dict[str, str] = field(default_factory=dict)
     missing_outcomes: str = "error"
     time: pd.Series | None = None
+    dose: bool = False
+
+    def _treatment_arguments(self, levels: Mapping[str, object]) -> dict[str, Any]:
+        if self.dose and {"treated", "reference"} & set(levels):
+            raise InputError(
+                f"A dose has no arms. Leave out {option('treated')} and {option('reference')}."
+            )
+        if self.dose:
+            return {"dose": self.treatment}
+        labels = self.labels.get(str(self.treatment.name), {})
+        treated = levels.get("treated")
+        if treated is None and "reference" not in levels:
+            treated = _coded_one(self.treatment, labels)
+        return {
+            "treatment": self.treatment,
+            "treated": _as_stored(treated, self.treatment, labels),
+            "reference": _as_stored(levels.get("reference"), self.treatment, labels),
+        }
 
     def _outcome_arguments(self, levels: Mapping[str, object]) -> dict[str, Any]:
         outcome, labels = self.outcome, self.labels.get(str(self.outcome.name), {})
         if self.time is not None:
-            named = {
-                name: _as_stored(levels.get(name), outcome, labels)
-                for name in ["event", "censored"]
+            status = with_labels(outcome, labels) if labels else outcome
+            codes = {
+                "event": levels.get("event"),
+                "censored": levels.get("censored", _censoring_code(outcome, labels)),
             }
-            return {"time": self.time, "status": outcome, **named}
+            named = {name: _as_stored(level, status, labels) for name, level in codes.items()}
+            return {"time": self.time, "status": status, **named}
         if outcome.nunique() == 2:
             outcome = with_labels(outcome, labels)
         event = levels.get("event", _coded_one(outcome, labels))
@@ -104,16 +132,10 @@ class StudyFile:
     def _arguments(self, **named: object) -> dict[str, Any]:
         """The arguments of the estimator's `fit`, with each level that was named by its code as its label."""
         levels = self.levels | {name: level for name, level in named.items() if level is not None}
-        arm_labels = self.labels.get(str(self.treatment.name), {})
-        treated = levels.get("treated")
-        if treated is None and "reference" not in levels:
-            treated = _coded_one(self.treatment, arm_labels)
         return {
             "X": self.X,
-            "treatment": self.treatment,
+            **self._treatment_arguments(levels),
             **self._outcome_arguments(levels),
-            "treated": _as_stored(treated, self.treatment, arm_labels),
-            "reference": _as_stored(levels.get("reference"), self.treatment, arm_labels),
             "categorical": self.categorical,
             "clusters": self.clusters,
             "sample_weight": self.sample_weight,
@@ -145,9 +167,12 @@ class StudyFile:
         }
 
     def _estimator(self, settings: Mapping[str, Any]) -> Any:
+        from cbate_nb.dose_response import DoseResponse
         from cbate_nb.estimator import CBATE
         from cbate_nb.survival import SurvivalEffect
 
+        if self.dose:
+            return DoseResponse(**settings)
         if self.time is None:
             return CBATE(**{"missing_outcomes": self.missing_outcomes, **settings})
         if "horizon" not in settings:
@@ -167,6 +192,7 @@ class StudyFile:
         """A `CBATE` with the given `settings`, fitted to these data. Levels are codes or labels.
 
         If there is a `time`, it is a `SurvivalEffect`, whose settings must include the `horizon`.
+        For a `dose`, it is a `DoseResponse`.
         """
         arguments = self._arguments(treated=treated, event=event, reference=reference)
         fit = self._estimator(settings).fit(**arguments)
@@ -306,10 +332,13 @@ def _complete_rows(
     roles: _Roles,
     settings: FileOptions,
     drop_missing: bool,
-    missing_outcomes: str,
+    missing_outcomes: str | None,
     problems: Problems,
 ) -> pd.DataFrame:
-    """The cleaned columns that are used, in the rows that have a value for every role that needs one."""
+    """The cleaned columns that are used, in the rows that have a value for every role that needs one.
+
+    `missing_outcomes` is None if the estimator has no such choice.
+    """
     names = list(dict.fromkeys([*roles.named.values(), *roles.covariates, *roles.by]))
     spared = "outcome" if missing_outcomes == "adjust" else None
     needed = list(dict.fromkeys(name for role, name in roles.named.items() if role != spared))
@@ -326,9 +355,7 @@ def _complete_rows(
         cells.notes.append(f"{problem}, and were dropped.")
         if not drop_missing:
             remedy = either("set `drop_missing=True` (--drop-missing)", "add --drop-missing")
-            adjustable = (
-                not spared and "time" not in roles.named and missing[roles.named["outcome"]].any()
-            )
+            adjustable = missing_outcomes == "error" and missing[roles.named["outcome"]].any()
             offer = offer_to_adjust() if adjustable else ""
             problems.messages.append(
                 f"{problem}, the first being row {incomplete.idxmax()}. Fill them in, or {remedy}.{offer}"
@@ -375,7 +402,9 @@ def _file_options(options: Mapping[str, Any]) -> FileOptions:
     return FileOptions(**options)
 
 
-def _assemble(table: pd.DataFrame, roles: _Roles, cells: Cells, **facts: Any) -> StudyFile:
+def _assemble(
+    table: pd.DataFrame, roles: _Roles, cells: Cells, dose: bool, **facts: Any
+) -> StudyFile:
     def labelled(name: str) -> pd.Series:
         return with_labels(table[name], cells.labels[name]) if name in cells.labels else table[name]
 
@@ -387,9 +416,11 @@ def _assemble(table: pd.DataFrame, roles: _Roles, cells: Cells, **facts: Any) ->
     named = labelled(roles.named["outcome"])
     is_answer = named.nunique() == 2 and set(map(folded, named.dropna().unique())) in _ANSWERS
     outcome = named if is_answer else columns["outcome"]
+    measured = [outcome, columns["treatment"]] if dose else [outcome]
     return StudyFile(
         X=pd.DataFrame(X),
-        treatment=labelled(roles.named["treatment"]),
+        treatment=columns["treatment"] if dose else labelled(roles.named["treatment"]),
+        dose=dose,
         outcome=outcome,
         categorical=roles.categorical,
         dropped=len(cells.table) - len(table),
@@ -402,9 +433,15 @@ def _assemble(table: pd.DataFrame, roles: _Roles, cells: Cells, **facts: Any) ->
         by=next((name if name in X else labelled(name) for name in roles.by), None),
         labels=cells.labels,
         titles=cells.titles,
-        concerns=list(_label_concerns([outcome, *X.values()], cells.labels)),
+        concerns=list(_label_concerns([*measured, *X.values()], cells.labels)),
         **facts,
     )
+
+
+def _reader(study: StudyFile) -> Callable[..., object]:
+    if study.dose:
+        return read_dose_study
+    return partial(read_all, missing_outcomes="adjust") if study.time is None else read_follow_up
 
 
 def _raise_all(study: StudyFile, problems: Problems) -> None:
@@ -415,15 +452,29 @@ def _raise_all(study: StudyFile, problems: Problems) -> None:
         )
     elif problems.messages and len(study.X):
         with problems, warnings.catch_warnings(action="ignore"):
-            read = (
-                partial(read_all, missing_outcomes="adjust")
-                if study.time is None
-                else read_follow_up
-            )
-            read(**study._arguments(), min_arm=MIN_ARM)
+            _reader(study)(**study._arguments(), min_arm=MIN_ARM)
     problems.raise_any()
 
 # %% ../nbs/4_internals/package/04-analysis.ipynb #14ab8bbc
+def _require_one_question(
+    missing_outcomes: str, time: str | None, censored: object, dose: bool
+) -> None:
+    require_choice("missing_outcomes", missing_outcomes, ["error", "adjust"])
+    if time is None and censored is not None:
+        raise InputError(
+            f"{reading_option('censored')} is for a time to an event. Give {reading_option('time')} too."
+        )
+    if time is not None and missing_outcomes == "adjust":
+        raise InputError(
+            f"A time to an event has no missing outcomes. Leave out {reading_option('missing_outcomes')}, "
+            "and code a person who was lost as censored when last seen."
+        )
+    if dose and (time is not None or missing_outcomes == "adjust"):
+        raise InputError(
+            "A dose needs a complete outcome that is a number or has two levels. For a time to an event or for missing outcomes, cut the dose into a few arms."
+        )
+
+
 def read_study(
     path: str | Path,
     treatment: str,
@@ -445,6 +496,7 @@ def read_study(
     missing_outcomes: str = "error",
     time: str | None = None,
     censored: object = None,
+    dose: bool = False,
     **options: Any,
 ) -> StudyFile:
     """Read and clean a data file. Column names are matched without regard to case or stray spaces.
@@ -476,20 +528,13 @@ def read_study(
         "adjust" keeps the rows that lack only the outcome, and the fit then allows for them.
     time : str, optional
         The column of follow-up times. The `outcome` is then the status, and the fit is a `SurvivalEffect`.
+    dose : bool
+        The treatment is a dose, and the fit is a `DoseResponse`.
     **options
         Any of the settings of `FileOptions`: encoding, delimiter, decimal, header_row, sheet, missing, catalog.
     """
     settings = _file_options(options)
-    require_choice("missing_outcomes", missing_outcomes, ["error", "adjust"])
-    if time is None and censored is not None:
-        raise InputError(
-            f"{reading_option('censored')} is for a time to an event. Give {reading_option('time')} too."
-        )
-    if time is not None and missing_outcomes == "adjust":
-        raise InputError(
-            f"A time to an event has no missing outcomes. Leave out {reading_option('missing_outcomes')}, "
-            "and code a person who was lost as censored when last seen."
-        )
+    _require_one_question(missing_outcomes, time, censored, dose)
     cells = read_cells(path, settings, expected=[treatment, outcome])
     total, problems = len(cells.table), Problems()
     design = {
@@ -505,12 +550,15 @@ def read_study(
     if where:
         with problems:
             _filter_rows(cells, settings, where)
-    table = _complete_rows(cells, roles, settings, drop_missing, missing_outcomes, problems)
+    table = _complete_rows(
+        cells, roles, settings, drop_missing, None if dose or time else missing_outcomes, problems
+    )
     levels = {"treated": treated, "reference": reference, "event": event, "censored": censored}
     study = _assemble(
         table,
         roles,
         cells,
+        dose,
         source=_provenance(path, options | {"drop_missing": drop_missing, "where": where} | design),
         missing_outcomes=missing_outcomes,
         filtered=total - len(cells.table),

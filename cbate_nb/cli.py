@@ -62,6 +62,15 @@ def _check_survival(arguments: argparse.Namespace) -> None:
         raise InputError("A time to an event uses the additive model. Leave out --model.")
 
 
+def _check_dose(arguments: argparse.Namespace) -> None:
+    usual = {"estimand": "ate", "model": "nam", "trim": False, "by": None}
+    changed = [f"--{name}" for name, value in usual.items() if getattr(arguments, name) != value]
+    if arguments.dose is not None and changed:
+        raise InputError(
+            f"A dose-response curve describes everyone, with the additive model. Leave out {' and '.join(changed)}, and choose rows with --where."
+        )
+
+
 def _estimate(arguments: argparse.Namespace) -> int:
     from cbate_nb.analysis import read_study
     from cbate_nb.present.rows import write_rows
@@ -70,8 +79,11 @@ def _estimate(arguments: argparse.Namespace) -> int:
         return {name: getattr(arguments, name) for name in names}
 
     _check_survival(arguments)
+    _check_dose(arguments)
     _check_outputs(arguments.file, arguments.report, arguments.rows, arguments.save)
-    columns = options("treatment", "outcome", "covariates", "exclude", "categorical")
+    columns = options("outcome", "covariates", "exclude", "categorical")
+    is_dose = arguments.dose is not None
+    columns |= {"treatment": arguments.dose if is_dose else arguments.treatment, "dose": is_dose}
     columns |= options("clusters", "strata", "weights", "frequency", "time")
     rows = options("drop_missing", "missing_outcomes", "where")
     rows |= options("treated", "reference", "event", "censored")
@@ -85,17 +97,20 @@ def _estimate(arguments: argparse.Namespace) -> int:
         # A doubt that reading has just reported need not be said again.
         for note in study.notes:
             warnings.filterwarnings("ignore", re.escape(note))
-        settings = options("estimand", "metric", "trim", "random_state", "solver", "n_jobs")
-        fit = study.fit(**settings, **options("model" if study.time is None else "horizon"))
+        settings = options("metric", "random_state", "solver", "n_jobs")
+        if not is_dose:
+            settings |= options("estimand", "trim", "model" if study.time is None else "horizon")
+        fit = study.fit(**settings)
         fit.source_["command"] = arguments.command
         if arguments.save:
             fit.save(arguments.save)
         if arguments.rows:
             write_rows(fit, arguments.rows, study.X.index)
-        summary = fit.summary(by=study.by)
+        grouping = {} if study.by is None else {"by": study.by}
+        summary = fit.summary(**grouping)
         if arguments.report:
             warnings.filterwarnings("ignore", "Subgroup")
-            fit.report(arguments.report, by=study.by)
+            fit.report(arguments.report, **grouping)
     counts = {"n_dropped": study.dropped, "n_filtered": study.filtered}
     print(json.dumps(summary.to_dict() | counts, indent=2) if arguments.json else summary)
     return 0
@@ -190,15 +205,16 @@ def _run_benchmark(arguments: argparse.Namespace, running: dict[str, Any]) -> st
     return league_table(rows, entries).round(4).to_string()
 
 
-_SUITES = ["calibration", "incomplete"]
+_SUITES = ["calibration", "incomplete", "doses"]
 
 
 def _run_checks(arguments: argparse.Namespace, running: dict[str, Any]) -> str:
     from cbate_nb.experiments.checks import CHECKS, run_checks, tabulate_checks
+    from cbate_nb.experiments.doses import DOSES
     from cbate_nb.experiments.incomplete import INCOMPLETE
 
     suite, names = arguments.benchmark, arguments.methods or []
-    checks = dict(zip(_SUITES, [CHECKS, INCOMPLETE], strict=True))[suite]
+    checks = dict(zip(_SUITES, [CHECKS, INCOMPLETE, DOSES], strict=True))[suite]
     command = _recorded(arguments, names)
     rows = run_checks(
         names, arguments.output, command=command, suite=suite, checks=checks, **running
@@ -237,13 +253,11 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
     )
     several: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COLUMN"}
 
-    add = parser.add_argument_group("columns").add_argument
-    add(
-        "--treatment",
-        required=True,
-        metavar="COLUMN",
-        help="has two levels, or more with --reference",
-    )
+    columns = parser.add_argument_group("columns")
+    add = columns.add_mutually_exclusive_group(required=True).add_argument
+    add("--treatment", metavar="COLUMN", help="has two levels, or more with --reference")
+    add("--dose", metavar="COLUMN", help="a continuous treatment, for a dose-response curve")
+    add = columns.add_argument
     add(
         "--outcome",
         required=True,

@@ -23,7 +23,7 @@ from .balance.weighting import require_target_arm
 from .effects.contrasts import contrasts, means
 from .effects.record import record_of
 from .effects.subgroups import subgroups
-from .fitted import Estimator, Intake, Learned, seed_from
+from .fitted import ArmEstimator, Intake, Learned, seed_from
 from .outcome.ensemble import Ensemble
 from .present.summarise import summarise
 from .present.summary import Summary
@@ -71,7 +71,7 @@ def _check_settings(fit: "CBATE") -> None:
         ) from error
 
 # %% ../nbs/4_internals/package/01-estimator.ipynb #aa6c7f10
-class CBATE(Estimator):
+class CBATE(ArmEstimator):
     """Covariate-balancing-aware estimation of an average treatment effect.
 
     Parameters

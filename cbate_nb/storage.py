@@ -18,10 +18,13 @@ import torch
 
 from ._base.messages import InputError
 from ._base.output import write_atomically
+from .balance.dose_weights import DoseWeighting
 from .balance.weighting import Weighting
 from .effects.curves import SurvivalRecord
+from .effects.dose_curves import DoseRecord
 from .effects.record import Fitted, Record, record_of
 from .effects.scores import Scores
+from .effects.smoother import Spline
 from .outcome.bases import OutcomeNetwork
 from .outcome.ensemble import Ensemble
 from .outcome.hazards import HazardEnsemble, HazardNetwork
@@ -29,6 +32,7 @@ from .outcome.knots import Design
 from .outcome.networks import Additive, FullyConnected
 from .outcome.scale import OutcomeScale
 from .study.covariates import Encoder, Feature
+from .study.doses import DoseScale
 from .study.follow_up import FollowUp
 from .study.inputs import Treatment
 from .study.sample import Sample
@@ -129,19 +133,27 @@ def _restore_survival(header: dict[str, Any], learned: dict[str, Any]) -> Surviv
     return SurvivalRecord(**learned)
 
 
+def _restore_doses(learned: dict[str, Any]) -> DoseRecord:
+    learned["dose_scale"] = DoseScale(**learned["dose_scale"])
+    learned |= {name: Spline(**learned[name]) for name in ["adjusted", "unadjusted"]}
+    return DoseRecord(**learned)
+
+
 def _restore(header: dict[str, Any]) -> Record:
     learned = {name.removesuffix("_"): value for name, value in header["fitted"].items()}
     if hidden := learned["settings"].get("hidden"):
         learned["settings"]["hidden"] = tuple(hidden)
     sample = _restore_sample(header["weighting"]["sample"])
-    learned["weighting"] = Weighting(**header["weighting"] | {"sample": sample})
+    weighting_type = DoseWeighting if sample.treatment.is_dose else Weighting
+    learned["weighting"] = weighting_type(**header["weighting"] | {"sample": sample})
     learned["scores"] = header.get("scores") and Scores(**header["scores"])
     if header.get("estimator") == SurvivalRecord.estimator:
         return _restore_survival(header, learned)
     network = _restore_network(
         header, Additive if learned["settings"]["model"] == "nam" else FullyConnected
     )
-    return Record(**learned, ensemble=Ensemble(network, OutcomeScale(**header["scale"])))
+    learned["ensemble"] = Ensemble(network, OutcomeScale(**header["scale"]))
+    return _restore_doses(learned) if sample.treatment.is_dose else Record(**learned)
 
 
 def load(

@@ -18,14 +18,14 @@ from ._base.output import write_atomically
 from .balance.weighting import require_target_arm
 from .effects.contrasts import contrasts
 from cbate_nb.effects.curves import (
-    FIXED_SETTINGS,
     SurvivalRecord,
     curves,
     survival_means,
     survival_record,
 )
+from .effects.record import FIXED_SETTINGS
 from .effects.subgroups import subgroups
-from .fitted import Estimator, Intake, seed_from
+from .fitted import ArmEstimator, Intake, seed_from
 from .present.survival_summary import SurvivalSummary, summarise_survival
 from .study.follow_up import follow_up_concerns, read_follow_up, require_horizon
 from .study.inputs import MIN_ARM, as_table
@@ -33,7 +33,7 @@ from .study.sample import counts_as_weights
 from .survival_steps import fit_survival
 
 # %% ../nbs/4_internals/package/10-survival.ipynb #1388fb79
-class SurvivalEffect(Estimator):
+class SurvivalEffect(ArmEstimator):
     """The effect of a treatment on the risk of an event over time, with censoring and competing causes.
 
     `estimate_`, `conf_int`, the tests and the sensitivity analyses describe the risk difference at the horizon.

@@ -203,7 +203,7 @@ def test_subgroups_average_to_the_whole(cohort, survival):
             {},
             "drug = 1, which ends at 4",
         ),
-        ({"years": lambda t: t["years"] + 6}, {}, "no events by the horizon"),
+        ({"years": lambda t: t["years"] + 6}, {}, "no events before the horizon"),
         ({}, {"event": None}, "unclear: each of '1', '2'"),
         ({}, {"event": 3}, "no level '3'"),
         ({}, {"event": 0}, "both the event and censoring"),
@@ -235,7 +235,23 @@ def test_every_coding_of_the_status_gives_one_answer(cohort, survival):
         == survival.estimate_
     )
     with pytest.warns(DataWarning, match="nobody was taken as censored"):
-        fitted(cohort.assign(status=cohort["status"].clip(upper=1) + 1), event=2)
+        fitted(cohort.assign(status=cohort["status"] + 1), event=2)
+
+
+def test_a_files_labels_say_which_code_is_censored(cohort, survival, tmp_path):
+    labels = {"status": {0: "Death", 1: "Relapse", 2: "Censored"}}
+    recoded = cohort.assign(status=2 - cohort["status"])
+    recoded.to_stata(path := tmp_path / "study.dta", write_index=False, value_labels=labels)
+    fit = cbate_nb.read_study(path, "drug", "status", time="years", event=1).fit(horizon=5)
+    assert fit.estimate_ == survival.estimate_
+    assert (fit.summary().event, fit.summary().competing) == ("Relapse", ["Death"])
+
+
+@pytest.mark.filterwarnings("ignore::cbate_nb.DataWarning")
+def test_an_arm_in_which_everyone_has_had_the_event_has_a_risk_of_one(cohort):
+    treated = cohort["drug"] == 1
+    table = cohort.assign(years=cohort["years"].mask(treated, cohort["years"] % 4), status=cohort["status"].mask(treated, 1))
+    assert fitted(table).means().loc["1", "estimate"] == pytest.approx(1, abs=1e-4)
 
 
 def test_an_arm_with_no_events_has_an_upper_limit_and_no_ratio(cohort, tmp_path):

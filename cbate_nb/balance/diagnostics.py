@@ -18,6 +18,8 @@ from .._base.arrays import Floats
 from .._base.messages import InputError, require_choice
 from .blocks import EXACT_ROWS
 from .distances import distance_product, sliced_energy
+from .dose_balance import dose_balance_summary, dose_correlations
+from .dose_weights import DoseWeighting
 from .weighting import Weighting
 from .weights import arm_masses, effective_sample_size
 from ..study.covariates import Feature
@@ -90,7 +92,8 @@ def _spread(column: Floats, continuous: bool, scaling: list[Floats]) -> float:
 def balance_table(result: Any, binary: str = "std", *, arm: object = None) -> pd.DataFrame:
     """SMD and KS for each encoded covariate, before and after weighting.
 
-    A covariate with only a few whole values also has a row for each of them.
+    A covariate with only a few whole values also has a row for each of them. For a dose, the
+    table has each covariate's correlation with it instead.
 
     Parameters
     ----------
@@ -104,6 +107,8 @@ def balance_table(result: Any, binary: str = "std", *, arm: object = None) -> pd
     """
     require_choice("binary", binary, ["std", "raw"])
     weighting = weighting_of(result)
+    if isinstance(weighting, DoseWeighting):
+        return dose_correlations(weighting)
     sample = weighting.sample
     masses = _before_and_after(weighting)
     pairs = (
@@ -132,8 +137,11 @@ def balance_table(result: Any, binary: str = "std", *, arm: object = None) -> pd
 def titled_balance(result: Any, arm: object = None) -> pd.DataFrame:
     """The `balance_table`, indexed by each row's covariate and by its name in a file's own words."""
     sample = weighting_of(result).sample
-    index = pd.MultiIndex.from_tuples([(line.covariate, line.title) for line in _lines(sample)])
-    return balance_table(result, arm=arm).set_axis(index)
+    table = balance_table(result, arm=arm)
+    lines = [line for line in _lines(sample) if line.name in table.index]
+    return table.set_axis(
+        pd.MultiIndex.from_tuples([(line.covariate, line.title) for line in lines])
+    )
 
 # %% ../../nbs/4_internals/balance/08-diagnostics.ipynb #31a53dc0
 def observed_balance(result: Any) -> pd.DataFrame:
@@ -156,8 +164,13 @@ def observed_balance(result: Any) -> pd.DataFrame:
 
 
 def balance_summary(result: Any) -> pd.DataFrame:
-    """Energy distances, the worst SMD and KS, and effective sample sizes, before and after."""
+    """Energy distances, the worst SMD and KS, and effective sample sizes, before and after.
+
+    For a dose, it has the distance correlation, the largest correlation, and sizes along the dose.
+    """
     weighting = weighting_of(result)
+    if isinstance(weighting, DoseWeighting):
+        return dose_balance_summary(weighting)
     sample = weighting.sample
     masses = _before_and_after(weighting)
     signed = np.hstack([*(masses[1:] - masses[0]), *(masses - weighting.target[:, None])])
@@ -267,7 +280,7 @@ def baseline_table(result: Any, *, formatted: bool = True) -> pd.DataFrame:
 
     A measurement has its mean and standard deviation, and a category has its count and percentage.
     Survey weights apply to everything but the counts before weighting. The counts after weighting
-    are scaled to the arm's size. Among several arms, the SMD is the largest against the reference.
+    are scaled to the arm's size. Rows that lack an outcome are left out. Among several arms, the SMD is the largest against the reference.
 
     Parameters
     ----------

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['scarce_rows', 'share_of_any', 'unsupported_share', 'size_concerns', 'overlap_concerns', 'category_concerns',
-           'rows_with_counterparts', 'trimming_note', 'event_concerns', 'cluster_concerns']
+           'rows_with_counterparts', 'trimming_note', 'event_concerns', 'cluster_concerns', 'dose_concerns']
 
 # %% ../../nbs/4_internals/balance/06-overlap.ipynb #e2033582
 from collections.abc import Iterator, Sequence
@@ -371,14 +371,14 @@ def trimming_note(sample: Sample, kept: np.ndarray) -> str:
     )
 
 # %% ../../nbs/4_internals/balance/06-overlap.ipynb #8dbcb12d
-def event_concerns(outcome: Floats, treated: np.ndarray) -> list[str]:
+def event_concerns(outcome: Floats, treated: np.ndarray, part: str = "arm") -> list[str]:
     """A sentence if a binary outcome's rarer value is too rare for the normal approximation."""
     if len(np.unique(outcome)) > 2:
         return []
     events = outcome == outcome.max()
     fewest = min(np.bincount(events[arm], minlength=2).min() for arm in arm_masks(treated))
     message = (
-        f"Few events: one arm has only {fewest} row(s) with one of the outcome's two values, "
+        f"Few events: one {part} has only {fewest} row(s) with one of the outcome's two values, "
         "so the interval may be too narrow. Collect more rows, or use a commoner outcome."
     )
     return [message] if fewest < _LEAST_EVENTS else []
@@ -418,3 +418,21 @@ def cluster_concerns(sample: Sample, weights: Floats, residuals: Floats) -> list
                 "confounded by them. Add their label to the covariates, as a category."
             ]
     return []
+
+# %% ../../nbs/4_internals/balance/06-overlap.ipynb #8e7f791e
+def dose_concerns(sample: Sample, weights: Floats, unsupported: float) -> list[str]:
+    """A sentence for each sign that doses cannot be compared. `unsupported` is the share without counterparts."""
+    remedy = "Restrict the study to people who could have had any of the doses, and check that no covariate is a consequence of the dose."
+    concerns = []
+    if unsupported > _MOST_UNSUPPORTED:
+        concerns.append(
+            f"Poor overlap: the covariates go far towards determining the dose. About {unsupported:.0%} of the rows have almost no "
+            f"counterpart in the other half of the doses, so the curve rests on extrapolation. {remedy}"
+        )
+    if lacking := [
+        f"{category} (no {sample.arm_names[arm]})" for category, arm, _ in _lacking(sample, "ate")
+    ]:
+        concerns.append(
+            f"Poor overlap: some rows occur in only one half of the doses, so the curve is extrapolated for them: {'; '.join(lacking[:5])}. {remedy}"
+        )
+    return concerns + size_concerns(sample.treated, weights, sample.arm_names)

@@ -33,6 +33,8 @@ def _question(record: Record) -> dict[str, object]:
         "estimand": record.settings["estimand"],
         "horizon": record.settings.get("horizon"),
         "treatment": (treatment.name, *treatment.labels),
+        "covariates": sorted(record.sample.encoder.columns),
+        "number of rows": len(record.outcome) + (record.trimmed or 0),
         "outcome": (record.outcome_name, record.event),
     }
 

@@ -49,12 +49,13 @@ def shape_table(
 
     `value` is in the covariate's own units, and is NaN if categorical or missing; `label` is its
     text. `effect` is the shape of the effect, and is the difference of the outcome's shapes in
-    the columns `treated` and `control`. Among several arms, `arm` chooses the comparison.
+    the columns `treated` and `control`. Among several arms, `arm` chooses the comparison,
+    and for a dose it is a pair, `(high, low)`.
     """
     record = record_of(fit)
     _network(record)
     sample = record.sample
-    first, second = sample.treatment.pair(arm)
+    mixtures, _ = record.compared(arm)
     tables = []
     names = [features] if isinstance(features, str) else features
     for position in (
@@ -68,7 +69,7 @@ def shape_table(
         centred = _terms(record, position, grid) - _fitted_terms(record, position).mean(
             axis=2, keepdims=True
         )
-        for member, (control, treated) in enumerate(centred[:, [second, first]]):
+        for member, (control, treated) in enumerate(mixtures @ centred):
             where = {
                 "feature": feature.name,
                 "member": member,
@@ -91,10 +92,10 @@ def rank_features(fit: Fitted, *, arm: object = None) -> pd.DataFrame:
     """
     record = record_of(fit)
     _network(record)
-    first, second = record.sample.treatment.pair(arm)
+    mixtures, _ = record.compared(arm)
     rows = {}
     for position, feature in enumerate(record.sample.encoder.features):
-        terms = _fitted_terms(record, position)[:, [second, first]]
+        terms = mixtures @ _fitted_terms(record, position)
         effects = terms[:, 1] - terms[:, 0]
         members = effects.std(axis=1)
         rows[feature.name] = [

@@ -228,7 +228,7 @@ ABLATIONS = {
         "default NAM, alignment 100", constants={"balance.refine._ALIGNMENT": 100}
     ),
     "nam-no-least-signal": _ours(
-        "default NAM, no least amplitude", constants={"balance.refine._LEAST_SIGNAL": 1e-9}
+        "default NAM, no least amplitude", constants={"balance.refine.LEAST_SIGNAL": 1e-9}
     ),
     "nam-bold": _ours(
         "default NAM, no caution about overlap", constants={"balance.refine._NO_TRUST": 1e9}

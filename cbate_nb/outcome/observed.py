@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._base.arrays import Floats, arm_masks, standardise
+from .._base.arrays import Floats, memberships, standardise
 from .bases import OutcomeNetwork
 from .scale import OutcomeScale
 from .training import Trainable
@@ -37,7 +37,7 @@ class Observed(Trainable):
         self.network, self.binary = network, scale.binary
         self.strength = 2 * penalty / len(points) ** 0.5
         self.inputs = nn.Buffer(network.prepare(points.astype(np.float32, copy=False)))
-        self.arms = nn.Buffer(torch.tensor(arm_masks(treated).T.copy(), dtype=torch.float32))
+        self.arms = nn.Buffer(torch.tensor(memberships(treated).T.copy(), dtype=torch.float32))
         self.outcome = nn.Buffer(torch.tensor(standardise(outcome, scale.origin, scale.unit)))
         survey = np.ones(len(treated)) if survey is None else survey
         self.survey = nn.Buffer(torch.tensor(survey, dtype=torch.float32))
@@ -78,7 +78,7 @@ class Observed(Trainable):
         arms, survey = self.arms[rows], self.survey[rows]
         deviance, residuals = survey * deviance, survey * residuals
         if self.strength:
-            variances = (residuals.square() * held_out).sum(0) @ arms / arms.sum(0)
+            variances = (residuals.square() * held_out).sum(0) @ arms / arms.sum(0).clamp(min=1e-6)
             self.noise = variances.sqrt().clamp(min=_LEAST_NOISE)
         by_arm = (deviance * held_out) @ arms / (held_out @ arms).clamp(min=1)
         return by_arm.sqrt() @ self.arms.mean(0)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
-from .._base.arrays import Floats, arm_masks, standardise
+from .._base.arrays import Floats, memberships, standardise
 
 # %% ../../nbs/4_internals/outcome/04-scale.ipynb #a5b0c509
 @dataclass(frozen=True)
@@ -32,13 +32,18 @@ class OutcomeScale:
         cls, outcome: Floats, treated: np.ndarray, survey: Floats | None = None
     ) -> "OutcomeScale":
         """Choose the scale from the observed outcomes, and any `survey` weights that average one."""
-        masses = arm_masks(treated) * (1.0 if survey is None else survey)
+        shares = memberships(treated)
+        masses = shares * (1.0 if survey is None else survey)
         if len(np.unique(outcome)) == 2:
             rates = (masses @ (outcome == outcome.max()) + 0.5) / (masses.sum(axis=1) + 1)
             return cls(True, float(outcome.min()), float(np.ptp(outcome)), logit(rates).tolist())
-        means = masses @ outcome / masses.sum(axis=1)
         origin = float(np.average(outcome, weights=survey))
-        unit = np.sqrt(np.average((outcome - means[treated.astype(int)]) ** 2, weights=survey))
+        # For arms, this least-squares fit is each arm's mean.
+        means = (
+            origin
+            + np.linalg.lstsq(masses @ (1.0 * shares.T), masses @ (outcome - origin), rcond=1e-9)[0]
+        )
+        unit = np.sqrt(np.average((outcome - means @ shares) ** 2, weights=survey))
         return cls(False, origin, float(unit), standardise(means, origin, unit).tolist())
 
     def to_outcome(self, link: Floats) -> Floats:

@@ -19,12 +19,13 @@ from .style import NEUTRAL, WEIGHTED, arm_colours, as_text, axes_or_new
 from ..study.sample import Sample
 
 # %% ../../nbs/4_internals/present/04-balance-plots.ipynb #2ab735a2
+_STATISTICS = {"smd": "absolute standardised mean difference", "ks": "Kolmogorov–Smirnov statistic"}
 _MANY_LEVELS = 8  # With more lines than this, one covariate would crowd out the others.
 
 
 def love_rows(result: Any, statistic: str = "smd", arm: object = None) -> pd.DataFrame:
     """What the Love plot draws. A covariate with many levels is represented by its worst."""
-    table = titled_balance(result, arm).filter(like=statistic).abs()
+    table = titled_balance(result, arm).filter(regex=f"^({statistic}|correlation)_").abs()
     parts = []
     for name, lines in table.set_axis(["before", "after"], axis=1).groupby(level=0, sort=False):
         if len(lines) > _MANY_LEVELS:
@@ -50,7 +51,8 @@ def plot_love(
     result : CBATE or Weighting
         A fit, or the result of `energy_weights`.
     statistic : {"smd", "ks"}
-        The absolute standardised mean difference, or the Kolmogorov-Smirnov statistic.
+        The absolute standardised mean difference, or the Kolmogorov-Smirnov statistic. A dose has
+        its correlations drawn instead.
     top : int
         The most covariates to show. The worst, before or after, are kept.
     arm : optional
@@ -58,7 +60,7 @@ def plot_love(
     ax : Axes, optional
         Where to draw.
     """
-    require_choice("statistic", statistic, ["smd", "ks"])
+    require_choice("statistic", statistic, _STATISTICS)
     table = love_rows(result, statistic, arm)
     shown = table.iloc[np.argsort(-table.max(axis=1).to_numpy())[:top]].sort_values("before")
     ax = axes_or_new(ax, 1.2 + 0.2 * len(shown))
@@ -68,11 +70,8 @@ def plot_love(
     ax.plot(shown["after"], rows, "o", color=WEIGHTED, label="after weighting")
     ax.axvline(0.1, color="black", lw=0.6, ls="--")
     ax.set_yticks(rows, [as_text(name) for name in shown.index])
-    ax.set_xlabel(
-        "absolute standardised mean difference"
-        if statistic == "smd"
-        else "Kolmogorov–Smirnov statistic"
-    )
+    is_dose = weighting_of(result).sample.treatment.is_dose
+    ax.set_xlabel("absolute correlation with the dose" if is_dose else _STATISTICS[statistic])
     if len(shown) < len(table):
         ax.set_title(f"the {len(shown)} least balanced of {len(table)}")
     ax.legend(loc="lower right")

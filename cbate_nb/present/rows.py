@@ -11,6 +11,7 @@ import io
 import math
 import re
 from collections.abc import Iterable
+from functools import cache
 from itertools import compress
 from pathlib import Path
 
@@ -34,7 +35,7 @@ def _cells(values: np.ndarray) -> list[float | str]:
 def write_rows(fit: Fitted, path: str | Path, numbers: Iterable[int] | None = None) -> None:
     """Write the treatment, outcome, weight and effect of each fitted row, labelled by `numbers`.
 
-    A survival fit has the time and the event in place of the outcome, and no effects.
+    Only `CBATE` has effects. A survival fit has the time and the event in place of the outcome.
     """
     record = record_of(fit)
     sample = record.sample
@@ -43,7 +44,6 @@ def write_rows(fit: Fitted, path: str | Path, numbers: Iterable[int] | None = No
         "effect" if record.arms == 2 else f"effect of {label}": record.effect(arm=label).tolist()
         for label in others
     }
-    labels = [_inert(label) for label in sample.treatment.labels]
     names = [
         f"{name} (data)" if name in ("row", "weight", "effect") else name
         for name in (sample.treatment.name, *record.observations)
@@ -55,7 +55,7 @@ def write_rows(fit: Fitted, path: str | Path, numbers: Iterable[int] | None = No
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(["row", *map(_inert, names), "weight", *effects])
-    arms = (labels[arm] for arm in record.by_row(sample.treated).astype(int).tolist())
+    arms = map(cache(_inert), record.treatments)
     observed = [_cells(record.by_row(column)) for column in record.observations.values()]
     weights = record.by_row(record.weights, total=True)
     writer.writerows(

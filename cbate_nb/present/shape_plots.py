@@ -146,11 +146,7 @@ def _draw_shape(
     colours = (
         {"effect": WEIGHTED} if part == "effect" else dict(zip(ARM_NAMES, ARM_COLOURS, strict=True))
     )
-    first, second = sample.treatment.pair(arm)
-    legend = {
-        "control": as_text(sample.arm_names[second]),
-        "treated": as_text(sample.arm_names[first]),
-    }
+    legend = dict(zip(ARM_NAMES, map(as_text, record.compared(arm)[1]), strict=True))
     for name, colour in colours.items():
         lines = table[name].to_numpy().reshape(-1, len(grid))
         lines = lines if members else lines.mean(axis=0, keepdims=True)

@@ -40,25 +40,22 @@ def _named_level(level: object, labels: dict[str, str], argument: str) -> str:
     return key
 
 
-def _censoring_level(labels: dict[str, str], censored: object) -> str | None:
-    """The level that means censored, or None if no row is."""
-    if censored is not None and str(censored) != "0":
-        return _named_level(censored, labels, "censored")
-    if usual := [key for key in labels if key.casefold() in _MEANS_CENSORED]:
-        return usual[0]
-    if (
-        all(key.isdecimal() or key.casefold() in _MEANS_EVENT for key in labels)
-        or censored is not None
-    ):
-        return None
+def _censoring_levels(labels: dict[str, str], censored: object) -> list[str]:
+    """The levels that mean censored. There may be none."""
+    usual = [key for key in labels if key.casefold() in _MEANS_CENSORED]
+    if censored is not None:
+        is_zero = find_level(censored, ["0"]) is not None
+        return usual if is_zero else [_named_level(censored, labels, "censored")]
+    if usual or all(key.isdecimal() or key.casefold() in _MEANS_EVENT for key in labels):
+        return usual
     raise InputError(
         f"The status has the levels {listed(labels.values(), MAX_ARMS)}, and it is unclear which means censored. "
         f"Name it with {option('censored')}, or give that option 0 if nobody is censored."
     )
 
 
-def _event_level(labels: dict[str, str], censoring: str | None, event: object) -> str:
-    causes = [key for key in labels if key != censoring]
+def _event_level(labels: dict[str, str], censoring: list[str], event: object) -> str:
+    causes = [key for key in labels if key not in censoring]
     if not causes:
         raise InputError("Every row is censored. Check that the status is the right column.")
     if event is None and len(causes) > 1:
@@ -72,7 +69,7 @@ def _event_level(labels: dict[str, str], censoring: str | None, event: object) -
             f"Name it with {option('event')}, and the others will be competing causes.{hint}"
         )
     key = causes[0] if event is None else _named_level(event, labels, "event")
-    if key == censoring:
+    if key in censoring:
         raise InputError(
             f"The status {labels[key]!r} cannot mean both the event and censoring. Name the level for censoring with {option('censored')}."
         )
@@ -126,17 +123,17 @@ class FollowUp:
                     f"The status has {count:,} levels; the limit is {MAX_ARMS}. Check that it and the time have not been swapped."
                 )
             spellings, labels = canonical_column(status)
-            censoring = _censoring_level(labels, censored)
+            censoring = _censoring_levels(labels, censored)
             cause = _event_level(labels, censoring, event)
         problems.raise_any()
         return cls(
             time_name="time" if time.name is None else str(time.name),
             status_name="status" if status.name is None else str(status.name),
             event=labels[cause],
-            competing=[label for key, label in labels.items() if key not in (censoring, cause)],
+            competing=[label for key, label in labels.items() if key not in [*censoring, cause]],
             times=times,
             causes=np.select(
-                [spellings == censoring, spellings == cause], [CENSORED, EVENT], OTHER_CAUSE
+                [np.isin(spellings, censoring), spellings == cause], [CENSORED, EVENT], OTHER_CAUSE
             ),
         )
 
@@ -149,19 +146,25 @@ class FollowUp:
         return (self.causes == EVENT) & (self.times <= time)
 
 # %% ../../nbs/4_internals/study/12-follow-up.ipynb #17c97f1b
+def _end_of(follow_up: FollowUp) -> float:
+    """The time up to which an arm is known. If nobody was censored, it is known for ever."""
+    return float(follow_up.times.max()) if np.any(follow_up.causes == CENSORED) else np.inf
+
+
 def require_horizon(sample: Sample, follow_up: FollowUp, horizon: float) -> None:
     """Refuse a `horizon` that an arm does not reach, or that comes before every event."""
     counted = sample.informative
-    ends = [follow_up.times[rows & counted].max() for rows in sample.arm_masks]
+    last = follow_up.times[counted].max()
+    ends = [min(_end_of(follow_up.take(rows & counted)), last) for rows in sample.arm_masks]
     if horizon > min(ends):
         raise InputError(
             f"The horizon, {horizon:.12g}, is beyond the follow-up of the arm {sample.treatment.name} = {sample.treatment.labels[np.argmin(ends)]}, "
             f"which ends at {min(ends):.12g}. Choose an earlier horizon, in the units of {follow_up.time_name!r}."
         )
-    if not follow_up.events_by(horizon)[counted].any():
-        first = follow_up.times[counted & (follow_up.causes == EVENT)].min(initial=np.inf)
+    first = follow_up.times[counted & (follow_up.causes == EVENT)].min(initial=np.inf)
+    if first >= horizon:
         raise InputError(
-            f"There are no events by the horizon, {horizon:.12g}; the first is at {first:.12g}. "
+            f"There are no events before the horizon, {horizon:.12g}; the first is at {first:.12g}. "
             f"Choose a later horizon, in the units of {follow_up.time_name!r}."
         )
 
@@ -199,9 +202,9 @@ def follow_up_concerns(
     """A sentence for each sign that the data are not what they are being used as."""
     concerns = sample_concerns(sample, (follow_up.time_name, follow_up.times), labels, is_time=True)
     concerns += outcome_leaks(sample, 1.0 * (follow_up.causes == EVENT), "status")
-    if censored is None and len(follow_up.competing) == 1 and follow_up.causes.min() > CENSORED:
+    if censored is None and follow_up.competing and follow_up.causes.min() > CENSORED:
         concerns.append(
-            f"No status is 0, so nobody was taken as censored, and {follow_up.competing[0]!r} was taken as a competing cause. "
-            f"If it means censored, name it with {option('censored')}. If it does not, give that option 0."
+            f"No status is 0, so nobody was taken as censored, and {listed(follow_up.competing)} as competing with the event. "
+            f"If a level means censored, name it with {option('censored')}. If none does, give that option 0."
         )
     return concerns

@@ -183,18 +183,23 @@ def _in_natural_order(column: pd.Series, labels: dict[str, str]) -> list[str]:
 
 def _require_arm_count(labels: dict[str, str], has_reference: bool) -> None:
     shown = listed(labels.values())
+    is_numeric = pd.to_numeric(pd.Series(list(labels)), errors="coerce").notna().all()
+    as_dose = (
+        f" If it is a dose, use {either('`DoseResponse`', '--dose in place of --treatment')}."
+        * bool(is_numeric)
+    )
     if len(labels) == 1:
         raise InputError(
             f"One arm is empty: the treatment is {shown} in every row. Include both treated and control rows."
         )
     if len(labels) > MAX_ARMS:
         raise InputError(
-            f"The treatment has {len(labels):,} levels ({shown}); the limit is {MAX_ARMS}. Merge levels, or check that it is the right column."
+            f"The treatment has {len(labels):,} levels ({shown}); the limit is {MAX_ARMS}. Merge levels, or check that it is the right column.{as_dose}"
         )
     if len(labels) > 2 and not has_reference:
         raise InputError(
             f"The treatment has {len(labels):,} levels ({shown}), but needs two. Keep the rows of the two that you "
-            f"want to compare{either('', ' (--where, or --missing with --drop-missing)')}, or compare every arm with one that you name in {option('reference')}."
+            f"want to compare{either('', ' (--where, or --missing with --drop-missing)')}, or compare every arm with one that you name in {option('reference')}.{as_dose}"
         )
 
 
@@ -204,6 +209,7 @@ class Treatment:
 
     name: str
     labels: list[str]
+    is_dose: bool = False  # The arms are then the lower and the upper half of the doses.
 
     @classmethod
     def learn(

@@ -281,7 +281,7 @@ class Sample:
         labels = self.treatment.labels
         return (
             ["control", "treated"]
-            if len(labels) == 2
+            if len(labels) == 2 and not self.treatment.is_dose
             else [f"{self.treatment.name} = {label}" for label in labels]
         )
 
@@ -415,12 +415,14 @@ def _matching_concerns(sample: Sample) -> list[str]:
     return [message] if too_even else []
 
 
-def _row_concerns(sample: Sample, outcome: Floats, labels: Sequence[object]) -> list[str]:
+def _row_concerns(
+    sample: Sample, outcome: Floats, labels: Sequence[object], doses: Floats | None
+) -> list[str]:
     """A sentence for each sign that a row is not one person."""
     if sample.frequency is not None:
         return []
     given = sample.encoder.given
-    columns = np.column_stack([sample.values, sample.treated])
+    columns = np.column_stack([sample.values, sample.treated if doses is None else doses])
     concerns = [
         f"Covariate {sample.names[place]!r} looks like a count of the people in each row, but was only adjusted for, and each "
         f"row was taken as one person. If it is a count, pass it as {option('frequency')} instead."
@@ -492,6 +494,7 @@ def sample_concerns(
     outcome: tuple[str, Floats] | None = None,
     labels: Sequence[object] | None = None,
     is_time: bool = False,
+    doses: Floats | None = None,
 ) -> list[str]:
     """A sentence for each sign that the data are not what they are being used as. `labels` name the rows."""
     masks = arm_masks(sample.treated)
@@ -505,7 +508,7 @@ def sample_concerns(
         concerns += outcome_leaks(sample, y, "time" if is_time else "outcome")
         # Times beyond the horizon are not used, so an extreme one does no harm.
         concerns += [] if is_time else _outcome_concerns(name, y[sample.informative])
-        concerns += _row_concerns(sample, y, range(len(y)) if labels is None else labels)
+        concerns += _row_concerns(sample, y, range(len(y)) if labels is None else labels, doses)
         targets.append(np.where(sample.has_outcome, y, np.nanmedian(y)))
     for feature, values in zip(sample.encoder.features, sample.values.T, strict=True):
         if feature.continuous:
