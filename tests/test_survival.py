@@ -250,7 +250,10 @@ def test_a_files_labels_say_which_code_is_censored(cohort, survival, tmp_path):
 @pytest.mark.filterwarnings("ignore::cbate_nb.DataWarning")
 def test_an_arm_in_which_everyone_has_had_the_event_has_a_risk_of_one(cohort):
     treated = cohort["drug"] == 1
-    table = cohort.assign(years=cohort["years"].mask(treated, cohort["years"] % 4), status=cohort["status"].mask(treated, 1))
+    table = cohort.assign(
+        years=cohort["years"].mask(treated, cohort["years"] % 4),
+        status=cohort["status"].mask(treated, 1),
+    )
     assert fitted(table).means().loc["1", "estimate"] == pytest.approx(1, abs=1e-4)
 
 

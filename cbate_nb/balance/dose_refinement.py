@@ -47,8 +47,12 @@ def _features(
             confounding_products(sample.points, contrasts[:, :1], sample.survey),
         ]
     )
-    features = np.hstack([features, further], dtype=np.float32)
-    terms = np.append(terms, np.full(further.shape[1], terms.max() + 1))
+    sizes, axes = np.linalg.eigh(sample.points.T @ sample.points / len(sample.points))
+    components = sample.points @ axes[:, -_LEADING:] / np.sqrt(sizes[-_LEADING:].sum())
+    features = np.hstack([features, further, components], dtype=np.float32)
+    terms = np.append(
+        terms, terms.max() + np.repeat([1, 2], [further.shape[1], components.shape[1]])
+    )
     features -= np.einsum("i,ij->j", sample.survey / sample.survey.sum(), features).astype(
         np.float32
     )
@@ -88,7 +92,7 @@ def refine_doses(
     steady, terms, leading = _features(sample, contrasts, predictions, residuals, seed)
     count, kinds = contrasts.shape[1], terms.max() + 1
     changing = crossed(steady[:, leading], contrasts)
-    changing_terms = np.concatenate([terms[leading] + kinds * min(1 + k, 2) for k in range(count)])
+    changing_terms = np.concatenate([terms[leading] + kinds * (1 + k) for k in range(count)])
     features = np.hstack([steady, changing, curve], dtype=np.float32)
     of_covariates = np.arange(features.shape[1]) < len(terms) + len(changing_terms)
     all_terms = np.concatenate(

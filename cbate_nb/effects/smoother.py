@@ -66,7 +66,7 @@ def smooth(scale: DoseScale, gram: Floats, sums: Floats, covariance: Floats) -> 
         inverse = pinvh(gram + penalty * roughness, rtol=1e-12)
         fits.append(level + inverse @ centred)
         errors.append(inverse @ (covariance + typical * penalty * roughness) @ inverse)
-    chances = np.exp(np.array(evidence) - max(evidence)) * _PENALTIES**-0.25
+    chances = np.exp(np.array(evidence) - max(evidence))
     chances /= chances.sum()
     spread = np.cov(np.transpose(fits), aweights=chances, ddof=0)
     return Spline(chances @ np.array(fits), np.tensordot(chances, errors, 1) + spread)

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['OSQP_SECONDS', 'Quality', 'CONTESTANTS', 'CASES', 'osqp_weights', 'our_weights', 'whole_fit', 'fit_with_arms',
-           'survival_fit', 'run_timings']
+           'survival_fit', 'dose_fit', 'our_dose_weights', 'osqp_dose_weights', 'run_timings']
 
 # %% ../../nbs/4_internals/experiments/06-timing.ipynb #d98a07f8
 import json
@@ -28,9 +28,11 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 from tqdm import tqdm
 
+from .._base.arrays import Floats
 from .._base.messages import require_choice
 from .._base.output import environment, write_atomically
 from ..balance.diagnostics import balance_summary
+from ..balance.dose_weights import independence_weights
 from ..balance.energy import energy_distance
 from ..balance.weighting import energy_weights
 from ..datasets import Study, load_acic2016, simulate_ihdp
@@ -44,29 +46,33 @@ OSQP_SECONDS = 600
 Quality = Callable[[], dict[str, Any]]
 
 
-def osqp_weights(study: Study) -> Quality:
-    """Energy balancing weights for the ATE, from the dense programme."""
+def _osqp_on_simplex(kernel: Floats) -> Any:
     import osqp
 
+    size, solver = len(kernel), osqp.OSQP()
+    solver.setup(
+        P=sparse.csc_matrix(np.triu(2 * kernel)),
+        q=np.zeros(size),
+        A=sparse.vstack([np.ones((1, size)), sparse.eye(size)], format="csc"),
+        l=np.append(1, np.zeros(size)),
+        u=np.append(1, np.full(size, np.inf)),
+        eps_abs=1e-6,
+        eps_rel=1e-6,
+        max_iter=1_000_000,
+        time_limit=OSQP_SECONDS,
+        verbose=False,
+    )
+    return solver.solve(raise_error=False)
+
+
+def osqp_weights(study: Study) -> Quality:
+    """Energy balancing weights for the ATE, from the dense programme."""
     points = Encoder.learn(study.X).transform(study.X).astype(float)
     distances = cdist(points, points)
     means, solved = distances.mean(axis=1), []
     for arm in (study.treated, ~study.treated):
-        size, solver = arm.sum(), osqp.OSQP()
         kernel = means[arm, None] + means[arm] - distances[np.ix_(arm, arm)] - means.mean()
-        solver.setup(
-            P=sparse.csc_matrix(np.triu(2 * kernel)),
-            q=np.zeros(size),
-            A=sparse.vstack([np.ones((1, size)), sparse.eye(size)], format="csc"),
-            l=np.append(1, np.zeros(size)),
-            u=np.append(1, np.full(size, np.inf)),
-            eps_abs=1e-6,
-            eps_rel=1e-6,
-            max_iter=1_000_000,
-            time_limit=OSQP_SECONDS,
-            verbose=False,
-        )
-        solved.append((arm, solver.solve(raise_error=False)))
+        solved.append((arm, _osqp_on_simplex(kernel)))
     return lambda: {
         "objective": sum(
             energy_distance(points[arm], points, result.x.clip(0)) for arm, result in solved
@@ -122,6 +128,44 @@ def survival_fit(study: Study) -> Quality:
     return dict
 
 
+def _dose_of(study: Study) -> Floats:
+    return study.X.iloc[:, 0].to_numpy() / 2 + np.random.default_rng(0).normal(size=len(study.X))
+
+
+def dose_fit(study: Study) -> Quality:
+    """A dose-response fit as far as its band. The dose depends on the first covariate."""
+    from cbate_nb.dose_response import DoseResponse
+
+    dose = _dose_of(study)
+    DoseResponse(progress=False).fit(study.X, dose, study.outcome + np.sin(dose)).curve(
+        simultaneous=True
+    )
+    return dict
+
+
+def our_dose_weights(study: Study) -> Quality:
+    """`independence_weights`, with its encoding and its overlap check."""
+    result = independence_weights(study.X, _dose_of(study), solver="exact")
+    return lambda: {"objective": result.objective, "converged": result.converged}
+
+
+def osqp_dose_weights(study: Study) -> Quality:
+    """The same programme, built from its definition."""
+    points, dose = Encoder.learn(study.X).transform(study.X).astype(float), _dose_of(study)
+    a, b = (cdist(side, side) for side in (points, dose[:, None] / dose.std()))
+    for distances in (a, b):
+        distances -= distances.mean(axis=0)
+        distances -= distances.mean(axis=1, keepdims=True)
+    share = 1 / (1 + points.shape[1] ** -0.5)
+    kernel = a * b - share * a - (1 - share) * b
+    result = _osqp_on_simplex(kernel)
+    masses = result.x.clip(0) / result.x.clip(0).sum()
+    return lambda: {
+        "objective": masses @ kernel @ masses,
+        "converged": result.info.status == "solved",
+    }
+
+
 CONTESTANTS: dict[str, Callable[[Study], Quality]] = {
     "osqp": osqp_weights,
     "exact": partial(our_weights, solver="exact"),
@@ -129,15 +173,19 @@ CONTESTANTS: dict[str, Callable[[Study], Quality]] = {
     **{name: partial(whole_fit, method=name) for name in ["nam", "mlp", "doubleml"]},
     **{f"{arms}-arms": partial(fit_with_arms, arms=arms) for arms in (2, 4, 8)},
     "survival": survival_fit,
+    "dose": dose_fit,
+    "dose-weights": our_dose_weights,
+    "dose-osqp": osqp_dose_weights,
     "nam-blocks": partial(whole_fit, method="nam", solver="blocks"),
 }
 CASES: dict[str, tuple[Callable[[], Study], list[str]]] = {
     "acic2016": (partial(load_acic2016, 1), ["exact", "osqp", "nam", "mlp", "doubleml"]),
     "ihdp": (simulate_ihdp, ["nam", "mlp", "doubleml"]),
     **{
-        f"questions-{rows}": (partial(confounded, rows, 25), ["2-arms", "survival"])
+        f"questions-{rows}": (partial(confounded, rows, 25), ["2-arms", "survival", "dose"])
         for rows in (1000, 10_000, 100_000)
     },
+    "3000x8": (partial(confounded, 3000, 8), ["dose-weights", "dose-osqp"]),
     "5000x2": (partial(confounded, 5000, 2), ["exact", "osqp"]),
     "5000x5": (partial(confounded, 5000, 5), ["exact", "osqp"]),
     "5000x25": (

@@ -1,0 +1,242 @@
+"""Dose-response curves, against OSQP, regression, CBATE and a known truth."""
+
+import json
+
+import numpy as np
+import osqp
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy import sparse
+from scipy.spatial.distance import cdist
+from scipy.special import expit
+
+import cbate_nb
+from cbate_nb import CBATE, DataWarning, DoseResponse, independence_weights, plot_dose_response
+from cbate_nb.cli import main
+from cbate_nb.experiments.doses import simulate_doses, true_curve
+
+
+@pytest.fixture(scope="module")
+def wave():
+    X, dose, outcome = simulate_doses("wave", 1)
+    return pd.DataFrame(X[:, :5]).add_prefix("x").assign(mg=dose, score=outcome).round(4)
+
+
+def fitted(table, **options):
+    return DoseResponse().fit(table.filter(like="x"), table["mg"], table["score"], **options)
+
+
+@pytest.fixture(scope="module")
+def response(wave):
+    return fitted(wave)
+
+
+def linear_study(rows, seed=0):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(rows, 3))
+    return rng, x, 0.5 * x[:, 0] + rng.normal(size=rows)
+
+
+def holds(table, truths):
+    return (table["ci_low"] <= truths).all() and (truths <= table["ci_high"]).all()
+
+
+@pytest.mark.parametrize("rounding", [6, 0])
+def test_the_weights_reach_osqps_optimum(wave, rounding):
+    table = wave[:250].round(rounding)
+    found = independence_weights(table[["x0", "x1"]], table["mg"])
+    centring = np.eye(250) - 1 / 250
+    a, b = (
+        centring @ cdist(side, side) @ centring
+        for side in (found.sample.points, table[["mg"]] / table["mg"].std(ddof=0))
+    )
+    share = 2**0.5 / (1 + 2**0.5)
+    matrix = a * b - share * a - (1 - share) * b
+    solver = osqp.OSQP()
+    solver.setup(
+        P=sparse.csc_matrix(np.triu(2 * matrix)),
+        q=np.zeros(250),
+        A=sparse.vstack([np.ones((1, 250)), sparse.eye(250)], format="csc"),
+        l=np.append(1, np.zeros(250)),
+        u=np.append(1, np.full(250, np.inf)),
+        eps_abs=1e-9,
+        eps_rel=1e-9,
+        max_iter=100_000,
+        verbose=False,
+    )
+    masses = found.weights / 250
+    assert masses.min() >= 0 and masses.sum() == pytest.approx(1)
+    assert masses @ matrix @ masses == pytest.approx(
+        solver.solve(raise_error=True).info.obj_val, rel=2e-4
+    )
+
+
+@pytest.mark.parametrize("design", ["exact", "blocks", "survey"])
+def test_the_weights_remove_the_correlation(design):
+    rng, x, dose = linear_study(2500)
+    survey = np.exp(0.4 * x[:, 0]) if design == "survey" else None
+    found = independence_weights(
+        x, dose, sample_weight=survey, solver="blocks" if design == "blocks" else "auto"
+    )
+    table = cbate_nb.balance_table(found).loc["0"]
+    for stage, weights in {"before": survey, "after": found.weights}.items():
+        covariance = np.cov(x[:, 0], dose, aweights=weights)
+        expected = covariance[0, 1] / np.sqrt(covariance.diagonal().prod())
+        assert table[f"correlation_{stage}"] == pytest.approx(expected, abs=1e-4)
+    assert abs(table["correlation_after"]) < 0.03 and table["correlation_before"] > 0.4
+    assert np.average(x[:, 0], weights=found.weights) == pytest.approx(
+        np.average(x[:, 0], weights=survey), abs=0.03
+    )
+
+
+def test_the_curve_follows_a_wave_that_a_product_confounds(response):
+    band = response.curve(simultaneous=True)
+    truths = true_curve("wave", band.index.to_numpy())
+    assert holds(band, truths) and np.sqrt(np.mean((band["estimate"] - truths) ** 2)) < 0.15
+    assert (band["ci_high"] > response.curve()["ci_high"]).all()
+    assert response.flat_test() < 1e-6 and not response.warnings_
+    assert {"x1", "x2"} <= set(response.summary().missed) <= {"x0", "x1", "x2"}
+    assert cbate_nb.rank_features(response).index[0] == "x0"
+    shape = cbate_nb.shape_table(response, "x0", arm=(1, -1)).query("abs(value) < 1.5")
+    assert np.polyfit(shape["value"], shape["effect"], 1)[0] == pytest.approx(0.6, abs=0.35)
+
+
+def test_a_straight_line_agrees_with_least_squares():
+    rng, x, dose = linear_study(2000)
+    outcome = 0.4 * dose + x[:, 0] + rng.normal(size=2000)
+    fit = DoseResponse().fit(x, dose, outcome)
+    theirs = sm.OLS(outcome, sm.add_constant(np.column_stack([dose, x]))).fit()
+    row = fit.contrast(1, -1).iloc[0]
+    assert row["estimate"] == pytest.approx(2 * theirs.params[1], abs=row["stderr"])
+    assert 1 < row["stderr"] / (2 * theirs.bse[1]) < 2
+    assert row["estimate"] == pytest.approx(fit.curve([-1, 1])["estimate"].diff().iloc[1])
+    assert DoseResponse().fit(x, dose, outcome - 0.4 * dose).flat_test() > 0.05
+
+
+def test_a_binary_outcome_gives_risks():
+    rng, x, dose = linear_study(2000)
+    sick = np.where(rng.logistic(size=2000) < dose + x[:, 0] - 1, "ill", "well")
+    band = DoseResponse().fit(x, dose, sick, event="ill").curve(simultaneous=True)
+    assert holds(band, expit(band.index.to_numpy()[:, None] + x[:, 0] - 1).mean(axis=1))
+    assert band["ci_low"].min() >= 0 and band["ci_high"].max() <= 1
+
+
+def test_the_curve_may_jump_at_a_heap():
+    rng, x, score = linear_study(1500)
+    dose = (score > 0) * rng.lognormal(size=1500)
+    fit = DoseResponse().fit(x, dose, 2 * (dose > 0) + x[:, 0] + rng.normal(size=1500))
+    band = fit.curve(simultaneous=True)
+    assert band.index[0] == 0 and holds(band, 2 * (band.index > 0) + x[:, 0].mean())
+    assert band["stderr"].median() < 0.12 and not fit.warnings_
+
+
+@pytest.mark.parametrize("levels", [3, 6])
+def test_a_few_whole_doses_agree_with_as_many_arms(levels):
+    rng, x, score = linear_study(1500)
+    dose = pd.qcut(score, levels, labels=False)
+    outcome = (dose - 1) ** 2 / 3 + x[:, 0] + rng.normal(size=1500)
+    fit, arms = (
+        DoseResponse().fit(x, dose, outcome),
+        CBATE().fit(x, dose, outcome, reference=0).means(),
+    )
+    assert fit.curve().index.tolist() == list(range(levels)) and not fit.warnings_
+    assert fit.curve()["estimate"].tolist() == pytest.approx(arms["estimate"].tolist(), abs=0.12)
+
+
+def test_units_do_not_matter(wave, response):
+    scaled = fitted(wave.assign(mg=1000 * wave["mg"] + 7, score=2 * wave["score"]))
+    assert scaled.curve().to_numpy() == pytest.approx(2 * response.curve().to_numpy(), abs=0.01)
+
+
+def test_the_survey_design():
+    rng, x, dose = linear_study(1500)
+    hidden, school = rng.random(1500) < 0.25, np.arange(1500) // 30
+    outcome = hidden * dose + x[:, 0] + rng.normal(size=50)[school] + rng.normal(size=1500)
+    weights = np.where(hidden, 3.0, 1.0)
+    fit = DoseResponse().fit(
+        x, dose, outcome, sample_weight=weights, clusters=school, strata=school % 5
+    )
+    assert fit.contrast(1, -1)["estimate"].item() == pytest.approx(1, abs=0.25)
+    assert fit.curve(0)["stderr"].item() > 0.8 / 50**0.5
+    assert fit.summary().degrees_of_freedom <= 45
+
+
+@pytest.mark.filterwarnings("ignore::cbate_nb.DataWarning")
+def test_frequencies_are_the_expanded_table(wave):
+    table, counts = wave[:300], np.arange(300) % 3
+    expanded = fitted(table.loc[table.index.repeat(counts)].reset_index(drop=True))
+    pd.testing.assert_frame_equal(fitted(table, frequency=counts).curve(), expanded.curve())
+
+
+def test_unsupported_doses_warn(response):
+    with pytest.warns(DataWarning, match="do not support the dose.*'9'"):
+        response.curve([0, 9])
+    with pytest.warns(DataWarning, match="do not support"):
+        response.contrast(0, -9)
+    rng, x, score = linear_study(400)
+    fit = DoseResponse().fit(
+        x, score + 20 * (rng.random(400) < 0.5), x[:, 0] + rng.normal(size=400)
+    )
+    assert not fit.curve().index.to_series().between(5, 15).any()
+    with pytest.warns(DataWarning, match="do not support"):
+        fit.curve(10)
+
+
+def test_a_dose_that_the_covariates_determine_warns(wave):
+    table = wave[:400].assign(mg=lambda t: t["x0"] + t["x1"] + 0.2 * t["x4"]).drop(columns="x4")
+    with pytest.warns(DataWarning) as raised:
+        fitted(table)
+    assert any("Poor overlap" in str(each.message) for each in raised)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"mg": lambda t: 1 * (t["mg"] > 0)}, "only 2 value.*CBATE"),
+        (
+            {"mg": lambda t: t["mg"].astype(object).mask(t.index == 1, "high")},
+            "not a finite number.*'high'",
+        ),
+        ({"mg": lambda t: t["mg"].mask(t.index == 1)}, "dose is missing in 1"),
+        ({"mg": lambda t: t.index * (t.index < 6)}, "Only 5 row"),
+        ({"x9": lambda t: 2 * t["mg"]}, "'x9' is the dose itself"),
+        ({"score": lambda t: 2 * t["mg"]}, "copy of the dose"),
+    ],
+)
+def test_bad_input_names_its_cause(wave, change, message):
+    with pytest.raises(ValueError, match=message):
+        fitted(wave.assign(**change))
+
+
+def test_other_mistakes_point_the_way(wave, response):
+    with pytest.raises(ValueError, match="If it is a dose, use `DoseResponse`"):
+        CBATE().fit(wave.filter(like="x"), wave["mg"], wave["score"])
+    with pytest.raises(ValueError, match="cannot be used as doses"):
+        response.curve("high")
+    with pytest.raises(ValueError, match="a dose has none"):
+        cbate_nb.pool([response, response])
+
+
+def test_the_plot_has_both_curves(response):
+    adjusted, unadjusted = (line.get_ydata() for line in plot_dose_response(response).lines)
+    assert adjusted == pytest.approx(response.curve()["estimate"].to_numpy())
+    assert unadjusted[-1] - adjusted[-1] > 0.5
+
+
+def test_the_command_line_and_saving(wave, response, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    wave.rename(columns={"mg": "<b>mg"}).to_csv("study.csv", index=False)
+    command = "estimate study.csv --dose <b>mg --outcome score".split()
+    assert main([*command, "--trim"]) == 2 and "Leave out --trim" in capsys.readouterr().err
+    assert main([*command, *"--json --report report.html --rows rows.csv --save fit".split()]) == 0
+    result, loaded = json.loads(capsys.readouterr().out), DoseResponse.load("fit")
+    assert [row["estimate"] for row in result["curve"]] == response.curve()["estimate"].tolist()
+    assert result["estimate"] == pytest.approx(
+        response.contrast(result["high"], result["low"])["estimate"].item()
+    )
+    assert loaded.summary().to_dict().items() <= result.items()
+    pd.testing.assert_frame_equal(cbate_nb.shape_table(loaded), cbate_nb.shape_table(response))
+    assert pd.read_csv("rows.csv")["<b>mg"].tolist() == wave["mg"].tolist()
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "distance correlation" in page and "<b>" not in page
