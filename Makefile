@@ -84,6 +84,7 @@ endif
 	for design in $(UNFAMILIAR) $(COVERAGE); do $(REPRODUCE) $$design --methods nam || exit 1; done
 	$(REPRODUCE) calibration
 	$(REPRODUCE) incomplete
+	$(REPRODUCE) doses
 
 benchmark: .venv/baselines.stamp
 	$(BIN)/cbate benchmark

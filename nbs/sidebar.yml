@@ -20,6 +20,7 @@ website:
           - 1_method/13-scores.ipynb
           - 1_method/14-efficiency.ipynb
           - 1_method/15-survival.ipynb
+          - 1_method/16-doses.ipynb
           - 1_method/17-differences.ipynb
           - 1_method/18-references.ipynb
       - section: The guide
@@ -37,6 +38,7 @@ website:
           - 2_practice/11-sharing.ipynb
           - 2_practice/12-large-data.ipynb
           - 2_practice/13-incomplete.ipynb
+          - 2_practice/14-doses.ipynb
           - 2_practice/15-limits.ipynb
           - 2_practice/16-api.ipynb
       - section: Experiments
@@ -45,6 +47,7 @@ website:
           - 3_experiments/02-accuracy.ipynb
           - 3_experiments/03-calibration.ipynb
           - 3_experiments/10-incomplete.ipynb
+          - 3_experiments/11-doses.ipynb
           - 3_experiments/04-table-one.ipynb
           - 3_experiments/05-performance.ipynb
           - 3_experiments/06-datasets.ipynb
@@ -74,6 +77,7 @@ website:
               - 4_internals/study/10-design.ipynb
               - 4_internals/study/11-sample.ipynb
               - 4_internals/study/12-follow-up.ipynb
+              - 4_internals/study/13-doses.ipynb
           - section: Balance
             contents:
               - 4_internals/balance/01-distances.ipynb
@@ -87,6 +91,9 @@ website:
               - 4_internals/balance/09-coordinates.ipynb
               - 4_internals/balance/10-metric.ipynb
               - 4_internals/balance/11-features.ipynb
+              - 4_internals/balance/12-dose-weights.ipynb
+              - 4_internals/balance/13-dose-refinement.ipynb
+              - 4_internals/balance/14-dose-balance.ipynb
           - section: Outcome
             contents:
               - 4_internals/outcome/01-layers.ipynb
@@ -111,6 +118,8 @@ website:
               - 4_internals/effects/09-first-errors.ipynb
               - 4_internals/effects/10-curves.ipynb
               - 4_internals/effects/11-imputations.ipynb
+              - 4_internals/effects/12-smoother.ipynb
+              - 4_internals/effects/13-dose-curves.ipynb
           - section: Present
             contents:
               - 4_internals/present/01-style.ipynb
@@ -127,6 +136,9 @@ website:
               - 4_internals/present/12-survival-summary.ipynb
               - 4_internals/present/13-curve-plots.ipynb
               - 4_internals/present/14-survival-report.ipynb
+              - 4_internals/present/15-dose-summary.ipynb
+              - 4_internals/present/16-dose-plots.ipynb
+              - 4_internals/present/17-dose-report.ipynb
           - section: Package
             contents:
               - 4_internals/package/01-estimator.ipynb
@@ -139,6 +151,8 @@ website:
               - 4_internals/package/08-survival-steps.ipynb
               - 4_internals/package/09-fitted.ipynb
               - 4_internals/package/10-survival.ipynb
+              - 4_internals/package/11-dose-steps.ipynb
+              - 4_internals/package/12-dose-response.ipynb
           - section: Experiments
             contents:
               - 4_internals/experiments/01-methods.ipynb
@@ -151,3 +165,4 @@ website:
               - 4_internals/experiments/09-journal.ipynb
               - 4_internals/experiments/10-checks.ipynb
               - 4_internals/experiments/11-incomplete.ipynb
+              - 4_internals/experiments/12-doses.ipynb
