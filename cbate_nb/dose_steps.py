@@ -42,7 +42,7 @@ from .study.doses import DoseScale
 from .study.sample import Sample
 
 # %% ../nbs/4_internals/package/11-dose-steps.ipynb #375f5ca6
-_PENALTY = 4.0  # There are more heads than for two arms, and they can follow more noise.
+_PENALTY = 2.5  # More heads can follow more noise. Much more than this would flatten real shapes.
 _GRID = 48
 
 
@@ -118,7 +118,7 @@ def _combine(
         [np.bincount(nearest, column, len(model.grid)) for column in weighted.T]
     )
     expected = (model.on_grid + refinement.pattern[:, None]) @ by_grid
-    parts = influence(scale, basis, pseudo, masses) + target[:, None] * (
+    parts = influence(scale, basis, pseudo, masses, design) + target[:, None] * (
         expected - target @ expected
     )
     unbalanced = weighted.T.astype(np.float32) @ refinement.features
@@ -155,7 +155,7 @@ def fit_doses(
 ) -> DoseRecord:
     """Estimate the curve. `settings` are those of `CBATE`."""
     require_feasible(settings, sample)
-    seed, scale = settings["random_state"], DoseScale.learn(doses)
+    seed, scale = settings["random_state"], DoseScale.learn(doses[sample.informative])
     y = with_placeholders(sample, outcome)
 
     # 1. Balance.
@@ -176,7 +176,7 @@ def fit_doses(
 
     # 4. Combine.
     adjusted, freedom, p_value = _combine(used, scale, model, refinement, residuals)
-    low, high = low_and_high(doses)[:, None]
+    low, high = low_and_high(doses[sample.informative])[:, None]
     estimate, stderr = (each.item() for each in difference(scale, adjusted, high, low))
     return DoseRecord(
         settings=settings,

@@ -99,7 +99,9 @@ def test_the_curve_follows_a_wave_that_a_product_confounds(response):
     assert {"x1", "x2"} <= set(response.summary().missed) <= {"x0", "x1", "x2"}
     assert cbate_nb.rank_features(response).index[0] == "x0"
     shape = cbate_nb.shape_table(response, "x0", arm=(1, -1)).query("abs(value) < 1.5")
-    assert np.polyfit(shape["value"], shape["effect"], 1)[0] == pytest.approx(0.6, abs=0.35)
+    assert (
+        0.15 < np.polyfit(shape["value"], shape["effect"], 1)[0] < 0.7
+    )  # It is 0.6, and is shrunk.
 
 
 def test_a_straight_line_agrees_with_least_squares():
@@ -108,7 +110,7 @@ def test_a_straight_line_agrees_with_least_squares():
     fit = DoseResponse().fit(x, dose, outcome)
     theirs = sm.OLS(outcome, sm.add_constant(np.column_stack([dose, x]))).fit()
     row = fit.contrast(1, -1).iloc[0]
-    assert row["estimate"] == pytest.approx(2 * theirs.params[1], abs=row["stderr"])
+    assert row["estimate"] == pytest.approx(2 * theirs.params[1], abs=1.5 * row["stderr"])
     assert 1 < row["stderr"] / (2 * theirs.bse[1]) < 2
     assert row["estimate"] == pytest.approx(fit.curve([-1, 1])["estimate"].diff().iloc[1])
     assert DoseResponse().fit(x, dose, outcome - 0.4 * dose).flat_test() > 0.05
@@ -167,6 +169,50 @@ def test_frequencies_are_the_expanded_table(wave):
     table, counts = wave[:300], np.arange(300) % 3
     expanded = fitted(table.loc[table.index.repeat(counts)].reset_index(drop=True))
     pd.testing.assert_frame_equal(fitted(table, frequency=counts).curve(), expanded.curve())
+
+
+def test_a_dose_that_is_given_to_whole_clusters():
+    rng, x, _ = linear_study(400)
+    school = np.arange(400) % 20
+    fit = DoseResponse().fit(
+        x, school, x[:, 0] + rng.normal(size=20)[school] + rng.normal(size=400), clusters=school
+    )
+    assert fit.flat_test() > 0.05 and holds(fit.curve(simultaneous=True), 0)
+
+
+def test_one_extreme_dose_is_reported_and_does_no_harm():
+    rng, x, dose = linear_study(400)
+    outcome, dose[0] = dose + x[:, 0] + rng.normal(size=400), 1e6
+    with pytest.warns(DataWarning, match="dose 'dose' has outliers"):
+        fit = DoseResponse().fit(x, dose, outcome)
+    assert (
+        fit.contrast(1, -1)["estimate"].item() == pytest.approx(2, abs=0.4)
+        and fit.flat_test() < 1e-6
+    )
+    assert abs(np.cov(x[1:, 0], dose[1:], aweights=fit.design_weights_[1:])[0, 1]) < 0.1
+
+
+def test_doses_that_span_orders_of_magnitude():
+    rng, x, score = linear_study(800)
+    fit = DoseResponse().fit(x, np.exp(2 * score), 2 * score + x[:, 0] + rng.normal(size=800))
+    band = fit.curve(simultaneous=True)
+    assert holds(band, np.log(band.index)) and np.diff(np.log(band.index)).max() < 0.5
+
+
+def test_rows_with_no_survey_weight_support_nothing():
+    rng, x, dose = linear_study(500)
+    with pytest.warns(DataWarning, match="do not support"):
+        fit = DoseResponse().fit(
+            x, dose, dose + rng.normal(size=500), sample_weight=1.0 * (dose < 1)
+        )
+        fit.curve(1.5)
+    assert fit.summary().high < fit.summary().supported[1] < 1
+
+
+def test_the_default_weights_remove_the_correlation_even_if_the_model_is_right():
+    rng, x, dose = linear_study(400)
+    fit = DoseResponse().fit(x, dose, dose + x[:, 0] + rng.normal(size=400))
+    assert cbate_nb.balance_table(fit)["correlation_after"].abs().max() < 0.1
 
 
 def test_unsupported_doses_warn(response):

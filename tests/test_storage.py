@@ -62,7 +62,10 @@ def test_a_saved_survey_with_three_arms_gives_the_numbers_that_it_gave(version):
     assert ours[theirs.index].tolist() == pytest.approx(theirs.tolist())
 
 
-@pytest.mark.parametrize(("name", "estimator"), [("survival", SurvivalEffect), ("missing", CBATE), ("dose", DoseResponse)])
+@pytest.mark.parametrize(
+    ("name", "estimator"),
+    [("survival", SurvivalEffect), ("missing", CBATE), ("dose", DoseResponse)],
+)
 def test_newer_kinds_of_fit_give_the_numbers_that_they_gave(name, estimator):
     found = estimator.load(SAVED / f"format-4-{name}.cbate").summary().to_dict()
     expected = json.loads((SAVED / f"format-4-{name}.json").read_text(encoding="utf-8"))

@@ -52,7 +52,9 @@ def _distance_correlation(x_distances: Floats, t_distances: Floats, weights: Flo
 
 def dose_parts(doses: Floats) -> dict[str, np.ndarray]:
     """A mask for each fifth of the doses, by its range. Tied doses stay together."""
-    cuts = np.unique(np.quantile(doses, np.arange(1, _PARTS) / _PARTS, method="lower"))
+    levels, counts = np.unique(doses, return_counts=True)
+    shortfalls = counts.cumsum()[:, None] / len(doses) - np.arange(1, _PARTS) / _PARTS
+    cuts = np.unique(levels[np.abs(shortfalls).argmin(axis=0)])
     parts = np.searchsorted(cuts, doses)
     masks = [parts == part for part in np.unique(parts)]
     ends = [

@@ -29,6 +29,7 @@ _LEADING = (
     20  # Features of each kernel that may change along the dose. More cost time, and add little.
 )
 _KERNELS = 2
+_PREDICTS_DOSE = 4  # The number of that term.
 _MOST_ENTRIES = 2.5e7  # For each kernel. Half as many again are needed for the products.
 
 
@@ -62,6 +63,7 @@ def _features(
 
 # %% ../../nbs/4_internals/balance/13-dose-refinement.ipynb #4eb00d02
 _ALIGNMENT = 4  # Less than for arms, since the pattern is also subtracted from the outcomes.
+_LEAST_HARM = 0.05  # As a share of the noise's variance. More removes more correlation, at a cost in precision.
 
 
 @dataclass(frozen=True)
@@ -107,14 +109,10 @@ def refine_doses(
     uncertainty = coefficient_covariance(features, survey, noise, ridges)
     uncertainty *= np.outer(of_covariates, of_covariates)
 
-    own = np.flatnonzero(leading)
-    harm = np.concatenate(
-        [signal[own], np.tile(signal[own], count) + signal[len(terms) : of_covariates.sum()]]
-    )
-    balanced = np.hstack(
-        [features[:, own], features[:, len(terms) : of_covariates.sum()], contrasts],
-        dtype=np.float32,
-    )
+    own, crossings = np.flatnonzero(leading), slice(len(terms), of_covariates.sum())
+    harm = signal[own] + np.vstack([np.zeros(len(own)), signal[crossings].reshape(count, -1)])
+    harm[1, terms[own] == _PREDICTS_DOSE] += _LEAST_HARM * noise
+    balanced = np.hstack([features[:, own], features[:, crossings], contrasts], dtype=np.float32)
     ridges = np.append((1 + count) * noise / (_ALIGNMENT * harm), np.ones(count))
     masses, converged = anchored_masses(
         balanced, np.zeros(len(ridges)), design.target, survey, ridges

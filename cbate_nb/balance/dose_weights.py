@@ -29,6 +29,7 @@ from .solver import minimise
 from .weighting import Weighting
 from ..study.doses import DoseScale, read_doses
 from ..study.sample import Sample, sample_concerns
+from ..study.wild import winsorised, winsorising_limits
 
 # %% ../../nbs/4_internals/balance/12-dose-weights.ipynb #e9265cb5
 EXACT_DOSE_ROWS = 5000  # All the rows share one matrix, so this is lower than for arms.
@@ -94,7 +95,7 @@ def _polished(solved: BalancingWeights, sample: Sample, doses: Floats) -> Balanc
     survey = sample.survey
     target = survey / survey.sum()
     centred = sample.points - (target @ sample.points).astype(np.float32)
-    contrasts = DoseScale.learn(doses).contrasts(doses, target)
+    contrasts = DoseScale.learn(doses[sample.informative]).contrasts(doses, target)
     features = np.hstack([centred, contrasts, crossed(centred, contrasts)], dtype=np.float32)
     anchor = solved.weights * survey / (solved.weights @ survey)
     with one_blas_thread:
@@ -124,7 +125,10 @@ def balance_doses(
     require_choice("solver", solver, ["auto", "exact", "blocks"])
     require_number("tolerance", tolerance, 0)
     require_number("max_iter", max_iter, 1, whole=True)
-    standard = standardise(doses, doses.mean(), doses.std())
+    tamed = winsorised(
+        doses, *winsorising_limits(doses)
+    )  # One outlier would shrink every other distance.
+    standard = standardise(tamed, tamed.mean(), tamed.std())
     if solver == "blocks" or solver == "auto" and len(doses) > EXACT_DOSE_ROWS:
         solved = _solve_blocks(sample.points, standard, (tolerance, max_iter), **blocks)
     else:

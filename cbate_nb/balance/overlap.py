@@ -430,7 +430,8 @@ def dose_concerns(sample: Sample, weights: Floats, unsupported: float) -> list[s
             f"counterpart in the other half of the doses, so the curve rests on extrapolation. {remedy}"
         )
     if lacking := [
-        f"{category} (no {sample.arm_names[arm]})" for category, arm, _ in _lacking(sample, "ate")
+        f"{category} (no {sample.arm_names[arm]} rows)"
+        for category, arm, _ in _lacking(sample, "ate")
     ]:
         concerns.append(
             f"Poor overlap: some rows occur in only one half of the doses, so the curve is extrapolated for them: {'; '.join(lacking[:5])}. {remedy}"

@@ -19,7 +19,7 @@ from .contrasts import interval_table, simultaneous_value, with_p_values
 from .record import FIXED_SETTINGS, Fitted, Record, record_of
 from .scores import critical_value
 from .smoother import Spline, curve_basis
-from ..study.doses import DoseScale, supported_range
+from ..study.doses import DoseScale
 
 # %% ../../nbs/4_internals/effects/13-dose-curves.ipynb #c8a06c6d
 _LOW_AND_HIGH = (0.1, 0.9)
@@ -62,8 +62,13 @@ class DoseRecord(Record):
 
     @property
     def doses(self) -> Floats:
-        """Each person's dose."""
-        return self.weighting.doses
+        """The doses of the people who have any survey weight."""
+        return self.weighting.doses[self.sample.informative]
+
+    @property
+    def supported(self) -> tuple[float, float]:
+        """The lowest and the highest dose that the data support."""
+        return self.dose_scale.supported_range(self.doses)
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -72,10 +77,12 @@ class DoseRecord(Record):
 
     @property
     def treatments(self) -> list[str]:
-        return [np.format_float_positional(dose, trim="-") for dose in self.by_row(self.doses)]
+        return [
+            np.format_float_positional(dose, trim="-") for dose in self.by_row(self.weighting.doses)
+        ]
 
     def compared(self, arm: object = None) -> tuple[Floats, list[str]]:
-        pair = low_and_high(self.doses) if arm is None else _as_doses(arm)[::-1]
+        pair = low_and_high(self.doses) if arm is None else _checked(self, arm)[::-1]
         if len(pair) != 2:
             raise InputError(
                 f"arm={arm!r} is not a comparison. Give two doses, as in `arm=(high, low)`."
@@ -104,26 +111,25 @@ _BAND_DRAWS = 50_000
 
 def default_doses(record: DoseRecord) -> Floats:
     """Supported doses, evenly spaced on the dose's scale."""
-    low, high = supported_range(record.doses)
+    low, high = record.supported
     levels = np.unique(record.doses.clip(low, high))
     if len(levels) <= _GRID:
         return levels
+    heaps = record.dose_scale.heaps
+    levels = levels[~np.isin(levels, heaps)]
     positions = record.dose_scale.position(levels)
     wanted = np.linspace(positions[0], positions[-1], _GRID)
-    beside_heaps = levels[[1, -2]][np.isin([low, high], record.dose_scale.heaps)]
-    return np.union1d(
-        levels[np.searchsorted(positions, wanted).clip(max=len(levels) - 1)], beside_heaps
-    )
+    return np.union1d(levels[np.searchsorted(positions, wanted).clip(max=len(levels) - 1)], heaps)
 
 
 def _checked(record: DoseRecord, at: Any) -> Floats:
     doses = _as_doses(at)
     if (outside := ~record.dose_scale.supports(record.doses, doses)).any():
-        low, high = supported_range(record.doses)
+        low, high = record.supported
         warn_about(
             [
                 f"The data do not support the dose(s) {listed(f'{dose:.6g}' for dose in doses[outside])}: few rows or none lie near, "
-                f"so the curve is extrapolated there. Choose doses that occur, between {low:.6g} and {high:.6g}."
+                f"so the curve is extrapolated there. Choose among those that `curve()` lists, which run from {low:.6g} to {high:.6g}."
             ]
         )
     return doses

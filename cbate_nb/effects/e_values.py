@@ -82,6 +82,8 @@ def _estimate_and_limit(record: Record, scale: str, level: float, arm: object) -
 def sensitivity(fit: Fitted, level: float = 0.95, *, arm: object = None) -> Sensitivity:
     """The E-values of a fit. That of the limit is 1 if the interval includes no effect."""
     record = record_of(fit)
+    if record.sample.treatment.is_dose:
+        record.require_scores()
     scale = record.ensemble.scale
     effects = _estimate_and_limit(record, "difference", level, arm)
     lowest = scale.origin if scale.binary else 0.0

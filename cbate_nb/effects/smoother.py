@@ -74,14 +74,33 @@ def smooth(scale: DoseScale, gram: Floats, sums: Floats, covariance: Floats) -> 
 # %% ../../nbs/4_internals/effects/12-smoother.ipynb #9da16b7a
 _LIGHT_PENALTY = 1e-3
 _MOST_LEVERAGE = 0.5
+_TO_THE_MEAN = 1e-6
 
 
-def influence(scale: DoseScale, basis: Floats, values: Floats, masses: Floats) -> Floats:
+def _without_own_cluster(
+    basis: Floats, weighted: Floats, values: Floats, system: Floats, design: SamplingDesign
+) -> Floats:
+    """Each row's fitted value, from the other clusters alone."""
+    grams = np.stack([design.sums(basis * column[:, None]) for column in weighted.T], axis=1)
+    sums = design.sums(weighted * values[:, None])
+    # A heap that lies in one cluster falls back on the overall mean.
+    systems = system - grams + _TO_THE_MEAN * np.eye(len(system))
+    coefficients = np.linalg.solve(systems, (sums.sum(axis=0) - sums)[..., None])[..., 0]
+    return np.einsum("ij,ij->i", basis, coefficients[design.units])
+
+
+def influence(
+    scale: DoseScale, basis: Floats, values: Floats, masses: Floats, design: SamplingDesign
+) -> Floats:
     """Each row's part in the error of u, of shape (rows, columns)."""
-    weighted = basis * masses[:, None]
-    inverse = pinvh(basis.T @ weighted + _LIGHT_PENALTY * _roughness(scale, basis.shape[1]))
-    leverage = np.einsum("ij,ij->i", weighted @ inverse, basis).clip(max=_MOST_LEVERAGE)
-    residuals = (values - basis @ (inverse @ (values @ weighted))) / (1 - leverage)
+    weighted, centred = basis * masses[:, None], values - masses @ values
+    system = basis.T @ weighted + _LIGHT_PENALTY * _roughness(scale, basis.shape[1])
+    if design.clusters is None:
+        inverse = pinvh(system)
+        leverage = np.einsum("ij,ij->i", weighted @ inverse, basis).clip(max=_MOST_LEVERAGE)
+        residuals = (centred - basis @ (inverse @ (centred @ weighted))) / (1 - leverage)
+    else:
+        residuals = centred - _without_own_cluster(basis, weighted, centred, system, design)
     return weighted * residuals[:, None]
 
 
@@ -97,5 +116,5 @@ def smooth_values(
 ) -> Spline:
     """The weighted smooth of `values` on `doses`."""
     basis = curve_basis(scale, doses)
-    covariance = covariance_of(influence(scale, basis, values, masses), design)
+    covariance = covariance_of(influence(scale, basis, values, masses, design), design)
     return smooth(scale, (basis.T * masses) @ basis, (masses * values) @ basis, covariance)

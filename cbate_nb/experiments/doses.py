@@ -196,7 +196,7 @@ DOSES: Checks = {
     for design in DESIGNS
     for suffix, check, studies in [
         ("", _ours, 200),
-        ("-flat", _flat, 200),
+        ("-flat", _flat, 100),
         ("-weights", _weights_alone, 100),
         ("-kennedy", _kennedy, 100),
     ]

@@ -59,8 +59,8 @@ def plot_dose_response(
                 "--",
                 color="0.35",
                 lw=1,
-                marker=marker,
-                mfc="white",
+                marker=marker and "_",
+                ms=12,
                 label="unadjusted",
             )
         if band and marker:

@@ -20,7 +20,6 @@ from ..effects.record import Fitted
 from ..effects.scores import critical_value
 from .summarise import shared_fields
 from .summary import Account, estimates_as_text, p_text, rounded
-from ..study.doses import supported_range
 
 # %% ../../nbs/4_internals/present/15-dose-summary.ipynb #701d3d16
 _PRINTED_DOSES = 9
@@ -132,7 +131,7 @@ def summarise_doses(fit: Fitted, level: float) -> DoseSummary:
         ci_low=record.estimate - margin,
         ci_high=record.estimate + margin,
         p_value=record.flat_p_value,
-        supported=list(supported_range(record.doses)),
+        supported=list(record.supported),
         curve=_curve_rows(record, level),
         degrees_of_freedom=None if record.sample.design.is_simple else record.freedom,
         balance=dose_balance_summary(record.weighting).to_dict(),
