@@ -15,12 +15,12 @@ from .distances import distance_product, distance_tiles
 
 # %% ../../nbs/1_method/16-doses.ipynb #3929f330
 class IndependenceForm:
-    """The matrix `K` for distinct standardised `points` and `doses`, which hold `shares` of the sample."""
+    """The matrix `K` for distinct standardised `points` and `doses`, with their `unweighted` shares."""
 
-    def __init__(self, points: Floats, doses: Floats, shares: Floats) -> None:
+    def __init__(self, points: Floats, doses: Floats, unweighted: Floats) -> None:
         self.sides = (points, doses[:, None])
-        means = [distance_product(side, shares) for side in self.sides]
-        self.offsets = [each - shares @ each / 2 for each in means]
+        means = [distance_product(side, unweighted) for side in self.sides]
+        self.offsets = [each - unweighted @ each / 2 for each in means]
         root = np.sqrt(points.shape[1])
         self.balance = root / (1 + root)
         self.groups: Sequence[slice] = [slice(0, len(points))]
