@@ -118,18 +118,23 @@ def _combine(
         [np.bincount(nearest, column, len(model.grid)) for column in weighted.T]
     )
     expected = (model.on_grid + refinement.pattern[:, None]) @ by_grid
-    parts = influence(scale, basis, pseudo, masses, design) + target[:, None] * (
-        expected - target @ expected
-    )
+    sampling = target[:, None] * (expected - target @ expected)
     unbalanced = weighted.T.astype(np.float32) @ refinement.features
-    covariance = covariance_of(parts, design) + unbalanced @ refinement.uncertainty @ unbalanced.T
+    allowance = unbalanced @ refinement.uncertainty @ unbalanced.T
+    covariance, if_flat = (
+        covariance_of(noise + sampling, design) + allowance
+        for noise in (
+            influence(scale, basis, pseudo, masses, design),
+            weighted * (pseudo - masses @ pseudo)[:, None],
+        )
+    )
 
     sums = pseudo @ weighted
     freedom = design.freedom(masses[:, None])
     effective = min(
         freedom, 1 / (masses @ masses) / 2
     )  # The tails have few rows, and much leverage.
-    p_value = _flat_test(scale.heads(doses), basis, masses, sums, covariance, effective)
+    p_value = _flat_test(scale.heads(doses), basis, masses, sums, if_flat, effective)
     return smooth(scale, basis.T @ weighted, sums, covariance), freedom, p_value
 
 
