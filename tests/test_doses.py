@@ -98,10 +98,14 @@ def test_the_curve_follows_a_wave_that_a_product_confounds(response):
     assert response.flat_test() < 1e-6 and not response.warnings_
     assert {"x1", "x2"} <= set(response.summary().missed) <= {"x0", "x1", "x2"}
     assert cbate_nb.rank_features(response).index[0] == "x0"
-    shape = cbate_nb.shape_table(response, "x0", arm=(1, -1)).query("abs(value) < 1.5")
-    assert (
-        0.15 < np.polyfit(shape["value"], shape["effect"], 1)[0] < 0.7
-    )  # It is 0.6, and is shrunk.
+
+
+def test_the_shapes_show_which_covariate_bends_the_curve():
+    rng, x, dose = linear_study(1500)
+    fit = DoseResponse().fit(x, dose, x[:, 0] + 0.5 * dose * x[:, 1] + rng.normal(size=1500))
+    shapes = cbate_nb.shape_table(fit, arm=(1, -1)).query("abs(value) < 1.5").groupby("feature")
+    slopes = [np.polyfit(each["value"], each["effect"], 1)[0] for _, each in shapes]
+    assert slopes == pytest.approx([0, 1, 0], abs=0.3)
 
 
 def test_a_straight_line_agrees_with_least_squares():
@@ -273,9 +277,17 @@ def test_the_plot_has_both_curves(response):
 def test_the_command_line_and_saving(wave, response, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     wave.rename(columns={"mg": "<b>mg"}).to_csv("study.csv", index=False)
-    command = "estimate study.csv --dose <b>mg --outcome score".split()
+    command = ["estimate", "study.csv", "--dose", "<b>mg", "--outcome", "score"]
     assert main([*command, "--trim"]) == 2 and "Leave out --trim" in capsys.readouterr().err
-    assert main([*command, *"--json --report report.html --rows rows.csv --save fit".split()]) == 0
+    assert (
+        main(
+            [
+                *command,
+                *["--json", "--report", "report.html", "--rows", "rows.csv", "--save", "fit"],
+            ]
+        )
+        == 0
+    )
     result, loaded = json.loads(capsys.readouterr().out), DoseResponse.load("fit")
     assert [row["estimate"] for row in result["curve"]] == response.curve()["estimate"].tolist()
     assert result["estimate"] == pytest.approx(

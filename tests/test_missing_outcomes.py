@@ -129,11 +129,16 @@ def test_a_group_that_is_never_observed_is_reported(gappy):
 def test_the_command_line_and_the_reader(gappy, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     gappy.assign(drug=gappy["drug"].mask(gappy.index == 0)).to_csv("study.csv", index=False)
-    command = "estimate study.csv --treatment drug --outcome score".split()
+    command = ["estimate", "study.csv", "--treatment", "drug", "--outcome", "score"]
     assert main(command) == 2
     assert "--missing-outcomes adjust" in capsys.readouterr().err
     assert (
-        main([*command, *"--missing-outcomes adjust --drop-missing --json --rows r.csv".split()])
+        main(
+            [
+                *command,
+                *["--missing-outcomes", "adjust", "--drop-missing", "--json", "--rows", "r.csv"],
+            ]
+        )
         == 0
     )
     result, rest = json.loads(capsys.readouterr().out), gappy[1:]

@@ -310,9 +310,28 @@ def test_the_command_line(cohort, survival, tmp_path, monkeypatch, capsys):
         write_index=False,
         value_labels={"status": {0: "alive", 1: "<b>relapse", 2: "death"}},
     )
-    command = "estimate study.dta --treatment drug --outcome status --time years".split()
+    command = [
+        "estimate",
+        "study.dta",
+        "--treatment",
+        "drug",
+        "--outcome",
+        "status",
+        "--time",
+        "years",
+    ]
     assert main(command) == 2 and "--horizon" in capsys.readouterr().err
-    outputs = "--json --report report.html --rows rows.csv --save fit --by x1".split()
+    outputs = [
+        "--json",
+        "--report",
+        "report.html",
+        "--rows",
+        "rows.csv",
+        "--save",
+        "fit",
+        "--by",
+        "x1",
+    ]
     assert main([*command, "--horizon", "5", "--event", "<b>relapse", *outputs]) == 0
     result = json.loads(capsys.readouterr().out)
     assert result["estimate"] == survival.estimate_ == SurvivalEffect.load("fit").estimate_

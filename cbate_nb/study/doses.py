@@ -190,9 +190,7 @@ class DoseScale:
     def supported_range(self, doses: Floats) -> tuple[float, float]:
         """The lowest and the highest dose that are heaps, or have enough rows beyond them."""
         rest = doses[~np.isin(doses, self.heaps)]
-        ends = [
-            *self.heaps,
-            np.quantile(rest, _TAIL, method="lower"),
-            np.quantile(rest, 1 - _TAIL, method="higher"),
-        ]
-        return float(min(ends)), float(max(ends))
+        low = np.quantile(rest, _TAIL, method="lower")
+        high = np.quantile(rest, 1 - _TAIL, method="higher")
+        ends = np.append(self.heaps, [low, high])
+        return float(np.min(ends)), float(np.max(ends))
