@@ -73,7 +73,7 @@ class DoseResponse(Estimator):
         strata: Any = None,
         frequency: Any = None,
     ) -> Self:
-        """Estimate the curve. `dose` is a number with at least three values, and the rest is as for `CBATE.fit`."""
+        """Estimate the curve. `dose` is a number with at least three values, and the rest is as for `CBATE`."""
         require_choice("metric", self.metric, ["auto", "learned", "standard"])
         settings = {name: getattr(self, name) for name in DoseResponse().get_params()}
         settings |= FIXED_SETTINGS | {

@@ -121,7 +121,7 @@ class SurvivalEffect(ArmEstimator):
         censored : optional
             The status that means censored, unless it is 0, False, no or "censored".
         treated, reference, categorical, clusters, sample_weight, strata, frequency : optional
-            As for `CBATE.fit`.
+            As for `CBATE`.
         """
         settings = self._settings()
         sample, follow_up = read_follow_up(
@@ -164,7 +164,7 @@ class SurvivalEffect(ArmEstimator):
         pairs: str = "reference",
         simultaneous: bool = False,
     ) -> pd.DataFrame:
-        """Each arm against the reference in the "risk" or the "restricted_mean". The rest is as for `CBATE.contrasts`."""
+        """Each arm against the reference in the "risk" or the "restricted_mean". The rest is as for `CBATE`."""
         record = survival_record(self).of(measure)
         return contrasts(record, scale, level, pairs=pairs, simultaneous=simultaneous)
 
@@ -184,7 +184,7 @@ class SurvivalEffect(ArmEstimator):
         bins: int | Sequence[float] | None = None,
         arm: object = None,
     ) -> pd.DataFrame:
-        """The difference in the "risk" or the "restricted_mean" within each group, as for `CBATE.subgroups`."""
+        """The difference in the "risk" or the "restricted_mean" within each group, as for `CBATE`."""
         return subgroups(survival_record(self).of(measure), by, level, bins=bins, arm=arm)
 
     def summary(self, level: float = 0.95, *, by: Any = None) -> SurvivalSummary:

@@ -179,7 +179,7 @@ def read_follow_up(
     censored: object,
     **options: Any,
 ) -> tuple[Sample, FollowUp]:
-    """The sample and its follow-up. Every problem is raised at once. `options` go to `Sample.read`."""
+    """The sample and its follow-up. Every problem is raised at once. `options` say how to read the sample."""
     require_aligned(covariates=X, treatment=treatment, time=time, status=status)
     problems = Problems()
     with problems:
