@@ -7,6 +7,7 @@ __all__ = ['main']
 
 # %% ../nbs/4_internals/package/05-cli.ipynb #adfe8bf4
 import argparse
+import gc
 import io
 import json
 import re
@@ -473,3 +474,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             print("cbate: interrupted", file=sys.stderr)
             return 130
+
+# %% ../nbs/4_internals/package/05-cli.ipynb #52af659a
+_OBJECTS_PER_COLLECTION = 200_000
+
+
+def _script() -> int:
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    status = main()
+    gc.freeze()
+    return status

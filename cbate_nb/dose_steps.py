@@ -6,18 +6,18 @@
 __all__ = ['fit_doses']
 
 # %% ../nbs/4_internals/package/11-dose-steps.ipynb #2f45861f
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.linalg import pinvh
-from sklearn.exceptions import ConvergenceWarning
 
 from ._base.arrays import Floats
-from ._base.messages import either, warn_about
+from ._base.messages import warn_about
 from ._base.output import versions
+from ._base.progress import running_clock
+from ._base.threads import one_blas_thread
 from .balance.dose_refinement import DoseRefinement, refine_doses
 from .balance.dose_weights import DoseWeighting, balance_doses
 from .balance.features import missed_covariates
@@ -37,7 +37,7 @@ from .outcome.ensemble import RECIPES, Ensemble, train_ensemble
 from .outcome.knots import Design
 from .outcome.objective import Factual
 from .outcome.scale import OutcomeScale
-from .steps import require_feasible, with_placeholders
+from .steps import refinement_concerns, require_feasible, with_placeholders
 from .study.doses import DoseScale
 from .study.sample import Sample
 
@@ -74,12 +74,12 @@ def _model(
         objective, units, recipe.schedule, seed, progress=settings["progress"], design=sample.design
     )
 
-    links = ensemble.links(sample.points)
+    with running_clock("Predicting", settings["progress"]):
+        links = ensemble.links(sample.points)
     own = links[folds, np.arange(len(doses))]
     quantiles = np.quantile(doses, np.linspace(0, 1, _GRID), method="nearest")
-    grid = np.union1d(
-        quantiles, np.unique(doses)[[1, -2]]
-    )  # A heap's neighbours lie across a jump.
+    # A heap's neighbours lie across a jump.
+    grid = np.union1d(quantiles, np.unique(doses)[[1, -2]])
     on_grid = scale.heads(grid).T
     averages = np.empty(len(doses))
     for member, predictions in enumerate(links):
@@ -89,11 +89,19 @@ def _model(
     return _Model(ensemble, folds, held_out, averages, grid, units.to_outcome(own @ on_grid))
 
 # %% ../nbs/4_internals/package/11-dose-steps.ipynb #b60d6a00
+_FREEDOM_PER_ROW = 0.5  # Less than one, since the tails have few rows and much leverage.
+
+
 def _flat_test(
-    heads: Floats, basis: Floats, masses: Floats, sums: Floats, covariance: Floats, freedom: float
+    heads: Floats,
+    basis: Floats,
+    gram: Floats,
+    masses: Floats,
+    sums: Floats,
+    covariance: Floats,
+    freedom: float,
 ) -> float:
     """The p-value for a constant curve, from the part of `sums` that the `heads` can describe."""
-    gram = (basis.T * masses) @ basis
     centred = (heads - masses @ heads)[:, :-1]
     projection = (centred.T * masses) @ basis @ pinvh(gram, rtol=1e-9)
     return wald_test(projection @ sums, projection @ covariance @ projection.T, freedom)
@@ -129,13 +137,11 @@ def _combine(
         )
     )
 
-    sums = pseudo @ weighted
+    gram, sums = basis.T @ weighted, pseudo @ weighted
     freedom = design.freedom(masses[:, None])
-    effective = min(
-        freedom, 1 / (masses @ masses) / 2
-    )  # The tails have few rows, and much leverage.
-    p_value = _flat_test(scale.heads(doses), basis, masses, sums, if_flat, effective)
-    return smooth(scale, basis.T @ weighted, sums, covariance), freedom, p_value
+    effective = min(freedom, _FREEDOM_PER_ROW / (masses @ masses))
+    p_value = _flat_test(scale.heads(doses), basis, gram, masses, sums, if_flat, effective)
+    return smooth(scale, gram, sums, covariance), freedom, p_value
 
 
 def _late_concerns(
@@ -145,16 +151,11 @@ def _late_concerns(
     concerns = event_concerns(
         outcome[sample.informative], sample.treated[sample.informative], "half of the doses"
     )
-    warn_about(concerns := concerns + cluster_concerns(sample, used.weights, residuals))
-    if not refinement.converged:
-        remedy = either('metric="standard"', "--metric standard")
-        concerns.append(
-            f"The refined weights did not converge. Compare the curve with that from {remedy}."
-        )
-        warnings.warn(concerns[-1], ConvergenceWarning, stacklevel=4)
-    return concerns
+    concerns += cluster_concerns(sample, used.weights, residuals)
+    return warn_about(concerns) + refinement_concerns(refinement.converged)
 
 # %% ../nbs/4_internals/package/11-dose-steps.ipynb #2fea39fd
+@one_blas_thread
 def fit_doses(
     settings: dict[str, Any], sample: Sample, doses: Floats, outcome_name: str, outcome: Floats
 ) -> DoseRecord:
@@ -165,7 +166,9 @@ def fit_doses(
 
     # 1. Balance.
     solving = {name: settings[name] for name in ["solver", "n_jobs", "progress"]}
-    design = balance_doses(sample, doses, seed=seed, **solving)
+    design = balance_doses(
+        sample, doses, rough=settings["metric"] != "standard", seed=seed, **solving
+    )
 
     # 2. Model.
     model = _model(settings, design, scale, y)
@@ -174,7 +177,8 @@ def fit_doses(
     # 3. Refine.
     columns = (scale.contrasts(doses, design.target), curve_basis(scale, doses))
     predictions = model.on_grid[:, np.searchsorted(model.grid, np.quantile(doses, [0.1, 0.5, 0.9]))]
-    refinement = refine_doses(design, *columns, predictions, residuals, model.folds, seed)
+    with running_clock("Refining the weights", settings["progress"]):
+        refinement = refine_doses(design, *columns, predictions, residuals, model.folds, seed)
     used = (
         design if settings["metric"] == "standard" else replace(design, weights=refinement.weights)
     )

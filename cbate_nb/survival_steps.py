@@ -16,6 +16,8 @@ from scipy.special import expit
 from ._base.arrays import Floats
 from ._base.messages import warn_about
 from ._base.output import versions
+from ._base.progress import running_clock
+from ._base.threads import one_blas_thread, thread_map
 from .balance.coordinates import confounding_products
 from .balance.features import missed_covariates
 from .balance.refine import Refinement, refine
@@ -24,6 +26,7 @@ from .effects.curves import SurvivalRecord
 from .effects.formulas import augmented_means
 from .effects.record import FORMULAS_VERSION
 from .effects.scores import UNSEEN_EVENTS, Scores, gather_scores
+from .outcome.descent import torch_threads
 from .outcome.hazards import HazardEnsemble, train_hazards
 from .outcome.life_table import LifeTable, risk_residuals, risks
 from .outcome.observed import CHUNK_ROWS
@@ -61,12 +64,16 @@ def _over_time(
     least = _LEAST_FOLLOWED * _followed_by_arm(ensemble)
     members = np.empty((len(table.cuts), ensemble.network.members, count, len(least)), np.float32)
     residuals, followed = np.empty((2, count, len(table.cuts)))
-    for rows in np.array_split(np.arange(count), 1 + count // CHUNK_ROWS):
+
+    def fill(rows: np.ndarray) -> None:
         hazards = ensemble.hazards(sample.points[rows])
         members[:, :, rows] = np.moveaxis(risks(hazards[EVENT], hazards[OTHER_CAUSE]), -1, 0)
         own = hazards[:, folds[rows], np.arange(len(rows)), arms[rows]].astype(float)
         followed[rows] = np.maximum(np.cumprod(1 - own[CENSORED], axis=1), least[arms[rows]])
         residuals[rows] = risk_residuals(*table.counts(rows), own, followed[rows])
+
+    with torch_threads():
+        list(thread_map(fill, np.array_split(np.arange(count), 1 + count // CHUNK_ROWS)))
     residuals *= sample.informative[:, None]
     outcomes = [
         _Outcome(predictions, predictions[folds, np.arange(count)].astype(float), own)
@@ -195,6 +202,7 @@ def _follow_up_concerns(
     return warn_about(concerns)
 
 # %% ../nbs/4_internals/package/08-survival-steps.ipynb #364f2c3d
+@one_blas_thread
 def fit_survival(settings: dict[str, Any], sample: Sample, follow_up: FollowUp) -> SurvivalRecord:
     """Estimate the curves. `settings` are those of `CBATE`, and the `horizon`."""
     require_feasible(settings, sample)
@@ -206,13 +214,15 @@ def fit_survival(settings: dict[str, Any], sample: Sample, follow_up: FollowUp) 
     # 2. Model.
     table = LifeTable.learn(follow_up.times, follow_up.causes, sample.arm_masks, horizon)
     ensemble, folds = train_hazards(sample, table, settings["members"], seed, settings["progress"])
-    by_time, followed = _over_time(ensemble, sample, table, folds)
+    with running_clock("Predicting", settings["progress"]):
+        by_time, followed = _over_time(ensemble, sample, table, folds)
     restricted = _restricted_mean(by_time, table, follow_up.times, followed, sample.informative)
 
     # 3. Refine.
     residuals = restricted.residuals
     products = confounding_products(sample.points, 1.0 * sample.arm_masks[1:].T, sample.survey)
-    refinement = refine(design, restricted.held_out, residuals, folds, seed, further=products)
+    with running_clock("Refining the weights", settings["progress"]):
+        refinement = refine(design, restricted.held_out, residuals, folds, seed, further=[products])
     used = (
         design if settings["metric"] == "standard" else replace(design, weights=refinement.weights)
     )

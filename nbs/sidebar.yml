@@ -62,6 +62,7 @@ website:
               - 4_internals/base/02-messages.ipynb
               - 4_internals/base/03-threads.ipynb
               - 4_internals/base/04-output.ipynb
+              - 4_internals/base/05-progress.ipynb
           - section: Study
             contents:
               - 4_internals/study/01-files.ipynb
@@ -94,6 +95,7 @@ website:
               - 4_internals/balance/12-dose-weights.ipynb
               - 4_internals/balance/13-dose-refinement.ipynb
               - 4_internals/balance/14-dose-balance.ipynb
+              - 4_internals/balance/15-chunks.ipynb
           - section: Outcome
             contents:
               - 4_internals/outcome/01-layers.ipynb

@@ -64,10 +64,10 @@ def require_flag(name: str, value: object) -> None:
         )
 
 
-def warn_about(concerns: list[str]) -> list[str]:
-    """Raise each concern as a `DataWarning`, and hand them back for the summary."""
+def warn_about(concerns: list[str], kind: type[Warning] = DataWarning) -> list[str]:
+    """Raise each concern as a warning, and hand them back for the summary."""
     for concern in concerns:
-        warnings.warn(concern, DataWarning, stacklevel=4)
+        warnings.warn(concern, kind, stacklevel=4)
     return concerns
 
 # %% ../../nbs/4_internals/base/02-messages.ipynb #6d3b4d03

@@ -9,6 +9,7 @@ __all__ = ['require_writable', 'write_atomically', 'versions', 'environment']
 import os
 import platform
 from contextlib import suppress
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -46,11 +47,16 @@ def write_atomically(path: str | Path, content: bytes) -> None:
         draft.unlink(missing_ok=True)
 
 # %% ../../nbs/4_internals/base/04-output.ipynb #c7b20e26
+@cache
+def _installed(library: str) -> str:
+    return metadata.version(library)  # It parses the library's whole description.
+
+
 def versions(*others: str) -> dict[str, str]:
     """The versions of Python, this package, its numerical libraries and any `others`."""
     libraries = ["numpy", "scipy", "pandas", "scikit-learn", "torch", *others]
     return {"python": platform.python_version(), "cbate_nb": __version__} | {
-        name: metadata.version(name) for name in libraries
+        name: _installed(name) for name in libraries
     }
 
 # %% ../../nbs/4_internals/base/04-output.ipynb #6f5a4b38

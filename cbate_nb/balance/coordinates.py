@@ -17,6 +17,7 @@ from sklearn.linear_model import Ridge
 from threadpoolctl import ThreadpoolController
 
 from .._base.arrays import Floats, arm_masks, standardise
+from .._base.threads import threads_for
 
 # %% ../../nbs/4_internals/balance/09-coordinates.ipynb #c00e208e
 _CLIP = 4  # Standard deviations. A longer tail would let a few rows set the scales.
@@ -52,7 +53,8 @@ def _held_out(
     # Trees this small spend longer starting threads than growing.
     with _openmp().limit(limits=1):
         models = [fit(rng.permutation(np.flatnonzero(~part))[:_TREE_ROWS]) for part in parts]
-    predicted = [predict(part) for predict, part in zip(models, parts, strict=True)]
+    with _openmp().limit(limits=threads_for(len(folds), _TREE_ROWS)):
+        predicted = [predict(part) for predict, part in zip(models, parts, strict=True)]
     result = np.empty((len(folds), predicted[0].shape[1]), np.float32)
     for part, own in zip(parts, predicted, strict=True):
         result[part] = own
@@ -92,6 +94,7 @@ def _boosted_propensities(
 
 def _boosted_residuals(
     points: Floats,
+    propensities: Floats,
     treated: np.ndarray,
     residuals: Floats,
     folds: np.ndarray,
@@ -100,7 +103,7 @@ def _boosted_residuals(
     """Held-out predictions of each row's residual in each arm."""
     # Rounding keeps the trees the same in any units.
     residuals = standardise(residuals, residuals.mean(), residuals.std() or 1.0)
-    inputs = np.column_stack([points, treated.astype(points.dtype)])
+    inputs = np.column_stack([points, propensities, treated.astype(points.dtype)])
 
     def fit(seen: np.ndarray) -> Callable[[np.ndarray], Floats]:
         seen = seen[treated[seen] >= 0]
@@ -130,14 +133,16 @@ def coordinates_for(
     rng: np.random.Generator,
 ) -> tuple[Floats, np.ndarray]:
     """The columns that the metric scales, and the number of the scale that each one shares."""
-    steps = _INDICATOR_STEP / np.maximum(np.ptp(points, axis=0), 1)
-    own = np.where(continuous, points.clip(-_CLIP, _CLIP), points * steps).astype(np.float32)
     folds = (rng.permutation(groups.max() + 1) % _TREE_FOLDS)[groups]
     propensities = _boosted_propensities(points, treated, folds, rng)
-    patterns = _boosted_residuals(np.hstack([points, propensities]), treated, residuals, folds, rng)
+    patterns = _boosted_residuals(points, propensities, treated, residuals, folds, rng)
     boosted = np.hstack([propensities, patterns])
     boosted = (boosted - boosted.mean(axis=0)) / np.maximum(boosted.std(axis=0), 1e-6)
-    coordinates = np.hstack([own - own.mean(axis=0), boosted.clip(-_CLIP, _CLIP)])
+    coordinates = np.hstack([points, boosted.clip(-_CLIP, _CLIP)], dtype=np.float32)
+    own = coordinates[:, : points.shape[1]]  # A view, which is changed in place to save memory.
+    own *= np.where(continuous, 1, _INDICATOR_STEP / np.maximum(np.ptp(points, axis=0), 1))
+    np.clip(own, -_CLIP, _CLIP, out=own, where=continuous)
+    own -= own.mean(axis=0)
     return coordinates, np.append(owners, owners.max() + 1 + np.arange(boosted.shape[1]))
 
 # %% ../../nbs/4_internals/balance/09-coordinates.ipynb #d7e36336

@@ -12,11 +12,13 @@ import numpy as np
 
 from .._base.arrays import Floats
 from .._base.threads import one_blas_thread
+from .chunks import column_sums, side_by_side
 from .coordinates import confounding_products, linear_scores
 from .dose_weights import DoseWeighting, crossed
 from cbate_nb.balance.features import (
     anchored_masses,
     coefficient_covariance,
+    fold_grams,
     held_out_pattern,
     learn_variances,
 )
@@ -25,9 +27,8 @@ from .refine import LEAST_SIGNAL, kernel_features, trust_in
 from ..study.sample import Sample
 
 # %% ../../nbs/4_internals/balance/13-dose-refinement.ipynb #cbdc5ae7
-_LEADING = (
-    20  # Features of each kernel that may change along the dose. More cost time, and add little.
-)
+# Features of each kernel that may change along the dose. More cost time, and add little.
+_LEADING = 20
 _KERNELS = 2
 _PREDICTS_DOSE = 4  # The number of that term.
 _MOST_ENTRIES = 2.5e7  # For each kernel. Half as many again are needed for the products.
@@ -37,12 +38,9 @@ def _features(
     sample: Sample, contrasts: Floats, predictions: Floats, residuals: Floats, seed: int
 ) -> tuple[Floats, np.ndarray, np.ndarray]:
     """Features of the covariates that average zero in the target, each one's term, and a mask of the leading ones."""
-    features, terms, _ = kernel_features(
-        sample, predictions, residuals, np.random.default_rng(seed), _MOST_ENTRIES
-    )
     # The dose's spread may depend on the covariates, as well as its mean.
     moments = np.column_stack([contrasts[:, 0], contrasts[:, 0] ** 2])
-    further = np.hstack(
+    predicting_dose = np.hstack(
         [
             linear_scores(sample.points, moments, sample.survey),
             confounding_products(sample.points, contrasts[:, :1], sample.survey),
@@ -50,13 +48,11 @@ def _features(
     )
     sizes, axes = np.linalg.eigh(sample.points.T @ sample.points / len(sample.points))
     components = sample.points @ axes[:, -_LEADING:] / np.sqrt(sizes[-_LEADING:].sum())
-    features = np.hstack([features, further, components], dtype=np.float32)
-    terms = np.append(
-        terms, terms.max() + np.repeat([1, 2], [further.shape[1], components.shape[1]])
+    rng, further = np.random.default_rng(seed), [predicting_dose, components]
+    features, terms, _ = kernel_features(
+        sample, predictions, residuals, rng, _MOST_ENTRIES, further
     )
-    features -= np.einsum("i,ij->j", sample.survey / sample.survey.sum(), features).astype(
-        np.float32
-    )
+    features -= column_sums(features, sample.survey / sample.survey.sum())[1:].astype(np.float32)
     # A kernel's features are in order of size, with the largest last.
     from_end = np.bincount(terms).cumsum()[terms] - np.arange(len(terms))
     return features, terms, (terms >= _KERNELS) | (from_end <= _LEADING)
@@ -95,29 +91,30 @@ def refine_doses(
     count, kinds = contrasts.shape[1], terms.max() + 1
     changing = crossed(steady[:, leading], contrasts)
     changing_terms = np.concatenate([terms[leading] + kinds * (1 + k) for k in range(count)])
-    features = np.hstack([steady, changing, curve], dtype=np.float32)
+    features = side_by_side([steady, changing, curve])
     of_covariates = np.arange(features.shape[1]) < len(terms) + len(changing_terms)
     all_terms = np.concatenate(
         [terms, changing_terms, np.full(curve.shape[1], changing_terms.max() + 1)]
     )
     del steady, changing
 
-    variances = learn_variances(features, all_terms, residuals, survey, LEAST_SIGNAL)
+    grams = fold_grams(features, survey, folds)
+    gram = np.sum(grams, axis=0)
+    variances = learn_variances(features, all_terms, residuals, survey, gram, LEAST_SIGNAL)
     signal, noise = variances.signal, variances.noise
     ridges = np.where(of_covariates, noise / signal, 1e-3)
-    pattern = held_out_pattern(features, residuals, survey, folds, ridges, predicting=of_covariates)
-    uncertainty = coefficient_covariance(features, survey, noise, ridges)
+    pattern = held_out_pattern(features, residuals, survey, folds, ridges, grams, of_covariates)
+    uncertainty = coefficient_covariance(gram, noise, ridges)
     uncertainty *= np.outer(of_covariates, of_covariates)
 
     own, crossings = np.flatnonzero(leading), slice(len(terms), of_covariates.sum())
     harm = signal[own] + np.vstack([np.zeros(len(own)), signal[crossings].reshape(count, -1)])
     harm[1, terms[own] == _PREDICTS_DOSE] += _LEAST_HARM * noise
-    balanced = np.hstack([features[:, own], features[:, crossings], contrasts], dtype=np.float32)
+    balanced = side_by_side([features[:, own], features[:, crossings], contrasts])
     ridges = np.append((1 + count) * noise / (_ALIGNMENT * harm), np.ones(count))
     masses, converged = anchored_masses(
         balanced, np.zeros(len(ridges)), design.target, survey, ridges
     )
-    del balanced
 
     weights = survey + trust_in(design) * (masses * len(masses) - survey)
     return DoseRefinement(weights, pattern, features, uncertainty, converged)

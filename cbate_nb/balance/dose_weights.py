@@ -6,7 +6,6 @@
 __all__ = ['EXACT_DOSE_ROWS', 'crossed', 'DoseWeighting', 'balance_doses', 'independence_weights']
 
 # %% ../../nbs/4_internals/balance/12-dose-weights.ipynb #1d7bc338
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -15,18 +14,19 @@ import joblib
 import numpy as np
 from scipy.spatial import KDTree
 from sklearn.exceptions import ConvergenceWarning
-from tqdm import tqdm
 
 from .._base.arrays import Floats, standardise
-from .._base.messages import either, require_choice, require_number, warn_about
-from .._base.threads import as_they_finish, one_blas_thread
-from .blocks import BLOCK_ROWS, require_memory
+from .._base.messages import either, warn_about
+from .._base.progress import running_clock
+from .._base.threads import one_blas_thread
+from .blocks import BLOCK_ROWS, require_memory, solved_blocks
+from .chunks import LazyColumns, side_by_side
 from .features import anchored_masses
 from .independence import IndependenceForm
 from .overlap import dose_concerns, scarce_rows, share_of_any
 from .programmes import BalancingWeights
 from .solver import minimise
-from .weighting import Weighting
+from .weighting import Weighting, require_solver
 from ..study.doses import DoseScale, read_doses
 from ..study.sample import Sample, sample_concerns
 from ..study.wild import winsorised, winsorising_limits
@@ -35,7 +35,8 @@ from ..study.wild import winsorised, winsorising_limits
 EXACT_DOSE_ROWS = 5000  # All the rows share one matrix, so this is lower than for arms.
 
 
-def _solve(points: Floats, doses: Floats, tolerance: float, max_iter: int) -> BalancingWeights:
+def _solve(block: list[Floats], tolerance: float, max_iter: int) -> BalancingWeights:
+    points, doses = block  # In a list, Dask sends them with the task, and can repeat it.
     distinct, copy_of, copies = np.unique(
         np.column_stack([points, doses]), axis=0, return_inverse=True, return_counts=True
     )
@@ -61,17 +62,9 @@ def _solve_blocks(
     shuffled = np.random.default_rng(seed).permutation(len(doses))
     blocks = np.array_split(shuffled, -(-len(doses) // BLOCK_ROWS))
     tasks: Iterator[Any] = (
-        joblib.delayed(_solve)(points[rows], doses[rows], *limits) for rows in blocks
+        joblib.delayed(_solve)([points[rows], doses[rows]], *limits) for rows in blocks
     )
-    bar = tqdm(
-        as_they_finish(tasks, n_jobs),
-        "Balancing",
-        len(blocks),
-        leave=False,
-        disable=not progress,
-        delay=5,
-    )
-    solved = list(bar)
+    solved = list(solved_blocks(tasks, len(blocks), n_jobs, progress))
     return BalancingWeights(
         np.concatenate([each.weights for each in solved])[np.argsort(shuffled)],
         objective=float(np.mean([each.objective for each in solved])),
@@ -85,10 +78,13 @@ def _solve_blocks(
 _LEFT_OVER = 0.02  # Roughly the share of the dependence that the last step leaves. Less makes weights uneven.
 
 
-def crossed(features: Floats, contrasts: Floats) -> Floats:
+def crossed(features: Floats, contrasts: Floats) -> LazyColumns:
     """Each of `features` times each of the dose's `contrasts`, one contrast after another."""
-    products = contrasts.astype(np.float32)[:, :, None] * features.astype(np.float32)[:, None]
-    return products.reshape(len(features), -1)
+
+    def products(rows: slice) -> Floats:
+        return np.hstack([features[rows] * contrast[:, None] for contrast in contrasts[rows].T])
+
+    return LazyColumns(products, (len(features), features.shape[1] * contrasts.shape[1]))
 
 
 def _polished(solved: BalancingWeights, sample: Sample, doses: Floats) -> BalancingWeights:
@@ -96,12 +92,10 @@ def _polished(solved: BalancingWeights, sample: Sample, doses: Floats) -> Balanc
     target = survey / survey.sum()
     centred = sample.points - (target @ sample.points).astype(np.float32)
     contrasts = DoseScale.learn(doses[sample.informative]).contrasts(doses, target)
-    features = np.hstack([centred, contrasts, crossed(centred, contrasts)], dtype=np.float32)
+    features = side_by_side([centred, contrasts, crossed(centred, contrasts)])
     anchor = solved.weights * survey / (solved.weights @ survey)
-    with one_blas_thread:
-        masses, settled = anchored_masses(
-            features, np.zeros(features.shape[1]), anchor, survey, _LEFT_OVER * len(doses)
-        )
+    goal = np.zeros(features.shape[1])
+    masses, settled = anchored_masses(features, goal, anchor, survey, _LEFT_OVER * len(doses))
     return replace(solved, weights=masses * len(doses), converged=solved.converged and settled)
 
 # %% ../../nbs/4_internals/balance/12-dose-weights.ipynb #93e3c0a7
@@ -112,6 +106,7 @@ class DoseWeighting(Weighting):
     doses: Floats = field(repr=False)
 
 
+@one_blas_thread
 def balance_doses(
     sample: Sample,
     doses: Floats,
@@ -119,31 +114,37 @@ def balance_doses(
     solver: str,
     tolerance: float = 1e-4,
     max_iter: int = 5000,
-    **blocks: Any,
+    rough: bool = False,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool = False,
 ) -> DoseWeighting:
-    """Solve for the weights, and warn about anything doubtful. `blocks` has a seed, `n_jobs` and `progress`."""
-    require_choice("solver", solver, ["auto", "exact", "blocks"])
-    require_number("tolerance", tolerance, 0)
-    require_number("max_iter", max_iter, 1, whole=True)
-    tamed = winsorised(
-        doses, *winsorising_limits(doses)
-    )  # One outlier would shrink every other distance.
+    """Solve for the weights, and warn about anything doubtful.
+
+    With `rough`, a sample that is too large for exact weights has only its correlations removed.
+    """
+    require_solver(solver, tolerance, max_iter)
+    # One outlier would shrink every other distance.
+    tamed = winsorised(doses, *winsorising_limits(doses))
     standard = standardise(tamed, tamed.mean(), tamed.std())
-    if solver == "blocks" or solver == "auto" and len(doses) > EXACT_DOSE_ROWS:
-        solved = _solve_blocks(sample.points, standard, (tolerance, max_iter), **blocks)
+    too_large = solver == "auto" and len(doses) > EXACT_DOSE_ROWS
+    if too_large and rough:
+        solved = BalancingWeights(np.ones(len(doses)), None, None, True, iterations=0, blocks=1)
+    elif too_large or solver == "blocks":
+        limits = (tolerance, max_iter)
+        solved = _solve_blocks(sample.points, standard, limits, seed, n_jobs, progress)
     else:
         require_memory([len(doses)], either('Use solver="blocks".', "Use --solver blocks."))
-        solved = _solve(sample.points, standard, tolerance, max_iter)
-    if solved.blocks > 1 or sample.sample_weight is not None:
-        solved = _polished(solved, sample, doses)
-
+        with running_clock("Balancing", progress):
+            solved = _solve([sample.points, standard], tolerance, max_iter)
+    if too_large or solved.blocks > 1 or sample.sample_weight is not None:
+        with running_clock("Removing correlations", progress):
+            solved = _polished(solved, sample, doses)
     unsupported = share_of_any(scarce_rows(sample.points, sample.treated, "ate", sample.design))
     concerns = warn_about(dose_concerns(sample, solved.weights, unsupported))
     if not solved.converged:
-        concerns.append(
-            f"The weights did not converge in {solved.iterations:,} iterations. Try the other solver, or fewer covariates."
-        )
-        warnings.warn(concerns[-1], ConvergenceWarning, stacklevel=3)
+        unfinished = "The weights did not converge. Try the other solver, or fewer covariates."
+        concerns += warn_about([unfinished], ConvergenceWarning)
     return DoseWeighting(
         **vars(solved),
         estimand="ate",

@@ -9,41 +9,59 @@ __all__ = ['powered_distances', 'without_cluster_effects', 'Metric', 'learn_metr
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, lapack
+from scipy.linalg import LinAlgError, cholesky, lapack
 from scipy.special import expit, softmax
 
 from .._base.arrays import Floats, arm_masks, standardise
 
 # %% ../../nbs/4_internals/balance/10-metric.ipynb #247cab57
-def powered_distances(x: Floats, y: Floats, power: float) -> Floats:
-    """The distance from each row of `x` to each row of `y`, raised to `power`."""
-    squares = x @ (-2 * y.T)
+def _squared_distances(x: Floats, y: Floats) -> Floats:
+    squares = x @ (-2 * y).T
     squares += np.einsum("ij,ij->i", x, x)[:, None]
     squares += np.einsum("ij,ij->i", y, y)
-    return np.power(np.maximum(squares, 1e-12, out=squares), power / 2, out=squares)
+    return np.maximum(squares, 1e-12, out=squares)
+
+
+def powered_distances(x: Floats, y: Floats, power: float) -> Floats:
+    """The distance from each row of `x` to each row of `y`, raised to `power`."""
+    squares = _squared_distances(x, y)
+    return np.power(squares, power / 2, out=squares)
+
+
+def _inverse(matrix: Floats) -> Floats:
+    """The inverse of a positive definite `matrix`, which is overwritten."""
+    factor = cholesky(matrix.T, overwrite_a=True, check_finite=False)
+    half, _ = lapack.get_lapack_funcs("potri", [factor])(factor, overwrite_c=True)
+    inverse = np.add(half, half.T, order="C")
+    np.fill_diagonal(inverse, half.diagonal())
+    return inverse
 
 
 def _gradients(
     x: Floats, residuals: Floats, power: float, signal: float, noise: float
 ) -> tuple[Floats, float, float, float]:
     """Derivatives in the log scale of each column, the power, the log signal and the log noise."""
-    squares = powered_distances(x, x, 2)
+    # Square arrays are reused where they can be, as making one costs more than filling it.
+    squares = _squared_distances(x, x)
     logs = np.log(squares)
-    distances = np.exp(logs * (power / 2))
+    distances = logs * (power / 2)
+    np.exp(distances, out=distances)
     np.fill_diagonal(distances, 0)
+    distances *= signal
     means = distances.mean(axis=0)
-    covariance = signal * (means[:, None] + (means - means.mean()) - distances)
-    covariance[np.diag_indices(len(x))] += noise
-    factor, _ = cho_factor(covariance.T, lower=True, overwrite_a=True, check_finite=False)
-    half = np.tril(lapack.get_lapack_funcs("potri", [factor])(factor, lower=True)[0])
-    pull = half + np.tril(half, -1).T
+    covariance = means[:, None] + (means - means.mean())
+    covariance -= distances
+    np.fill_diagonal(covariance, covariance.diagonal() + noise)
+    pull = _inverse(covariance)
     solved = pull @ (residuals - residuals.mean())
-    pull -= np.outer(solved, solved) + 1 / (len(x) * noise)
+    pull -= np.outer(solved, solved)
+    pull -= 1 / (len(x) * noise)
     by_noise = noise * np.trace(pull) / 2
-    pull *= -signal / 2 * distances
-    pairs = pull / np.maximum(squares, 1e-5)
-    by_scale = 2 * power * (pairs.sum(axis=0) @ x**2 - np.sum(x * (pairs @ x), axis=0))
-    return by_scale, float(np.sum(pull * logs)) / 2, float(pull.sum()), float(by_noise)
+    pull *= distances
+    by_power, by_signal = -np.vdot(pull, logs) / 4, -pull.sum() / 2
+    pull /= np.maximum(squares, 1e-5, out=squares)
+    by_scale = power * (np.sum(x * (pull @ x), axis=0) - pull.sum(axis=0) @ x**2)
+    return by_scale, float(by_power), float(by_signal), float(by_noise)
 
 # %% ../../nbs/4_internals/balance/10-metric.ipynb #255f5488
 def without_cluster_effects(residuals: Floats, clusters: np.ndarray) -> Floats:
@@ -61,6 +79,7 @@ def without_cluster_effects(residuals: Floats, clusters: np.ndarray) -> Floats:
 _STEPS = (35, 60)  # The fewest and the most. A small sample is soon seen many times over.
 _ROWS_PER_STEP = 30
 _BLOCK = 256  # Twice as many rows cost six times as much, and were no more accurate.
+_SPREAD_ROWS = 100_000  # Enough to measure the columns' variances.
 _RATE = 0.2
 _MEMORIES = (0.8, 0.95)  # Adam's, shortened to suit so few steps.
 _PRIOR_SPREAD = 2  # Of the log scales. Less would resist picking out a few covariates.
@@ -92,7 +111,9 @@ def learn_metric(
         [max(residuals[rows].std(), 1e-12 * residuals.std(), 1e-100) for rows in arms]
     )
     standard = standardise(residuals, 0.0, spreads[treated.astype(int)])
-    variances = np.bincount(owners, coordinates.var(axis=0))
+    variances = np.bincount(
+        owners, coordinates[:: 1 + len(coordinates) // _SPREAD_ROWS].var(axis=0)
+    )
     seen_share = sum(min(len(rows), _BLOCK) for rows in arms) / len(treated)
     cuts = np.cumsum([len(variances), 1, len(arms)])
     parameters = np.concatenate([np.zeros(cuts[1]), np.repeat(np.log(_START), len(arms))])

@@ -115,6 +115,7 @@ class BalancingWeights:
         Products with the matrix, over all programmes.
     blocks : int
         The number of blocks that a large sample was balanced in, or zero for an exact solve.
+        It is one if the sample was only tilted, as in a large default fit.
     """
 
     weights: Floats

@@ -6,19 +6,23 @@
 __all__ = ['LEAST_SIGNAL', 'kernel_features', 'trust_in', 'Refinement', 'refine']
 
 # %% ../../nbs/1_method/12-refine.ipynb #ae546a40
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._base.arrays import Floats, standardise
 from .._base.threads import one_blas_thread
+from .chunks import LazyColumns, column_sums
 from .coordinates import coordinates_for, linear_propensities
 from cbate_nb.balance.features import (
     MOST_ENTRIES,
     Variances,
     anchored_masses,
+    centred_features,
+    fold_grams,
     held_out_pattern,
-    landmark_features,
+    landmark_columns,
     learn_variances,
 )
 from .features import missed_covariates as missed_covariates
@@ -37,10 +41,11 @@ def kernel_features(
     residuals: Floats,
     rng: np.random.Generator,
     entries: float = MOST_ENTRIES,
+    further: Sequence[Floats] = (),
 ) -> tuple[Floats, np.ndarray, Metric]:
     """The four terms' features side by side, the term that each belongs to, and the metric.
 
-    Each kernel's features take up about `entries` numbers at most.
+    Each kernel's features take up about `entries` numbers at most. Any `further` blocks are terms too.
     """
     points, treated, encoder = sample.points, sample.arms, sample.encoder
     weighted = sample.survey * residuals  # So that the population's pattern is the one found.
@@ -52,26 +57,27 @@ def kernel_features(
     covariates = coordinates[:, :columns]
     plain = learn_metric(covariates, owners[:columns], treated, weighted, rng)
     spread = float(np.linalg.norm(predictions.std(axis=0))) or 1.0
-    blocks = [
-        landmark_features(coordinates * metric.scales, metric.power, rng, entries),
-        landmark_features(covariates * plain.scales, plain.power, rng, entries),
+    blocks: list[Floats | LazyColumns] = [
+        landmark_columns(coordinates, metric.scales, metric.power, rng, entries),
+        landmark_columns(covariates, plain.scales, plain.power, rng, entries),
         linear_propensities(points, treated, sample.survey),
         standardise(predictions, predictions.mean(axis=0), spread),
+        *further,
     ]
     terms = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks])
-    return np.hstack(blocks, dtype=np.float32), terms, metric
+    return centred_features(blocks), terms, metric
 
 # %% ../../nbs/1_method/12-refine.ipynb #25d8a75d
 _ALIGNMENT = 20  # More removes more bias, and makes the weights less even.
 
 
 def _best_masses(
-    features: Floats, goal: Floats, survey: Floats, variances: Variances, ridge: float
+    features: Floats, gram: Floats, goal: Floats, survey: Floats, variances: Variances, ridge: float
 ) -> tuple[Floats, bool]:
     """One arm's shares of the weight, given the target's mean features, and whether they converged."""
     ridges = variances.noise / (_ALIGNMENT * variances.signal) + ridge
     equal = survey / survey.sum()
-    return anchored_masses(features, goal, equal, survey, ridges)
+    return anchored_masses(features, goal, equal, survey, ridges, gram)
 
 # %% ../../nbs/1_method/12-refine.ipynb #cdcb635e
 _NO_TRUST = 0.5  # The share of the target without counterparts at which the step is abandoned.
@@ -103,22 +109,18 @@ def refine(
     folds: np.ndarray,
     seed: int,
     ridge: float = 0.0,
-    further: Floats | None = None,
+    further: Sequence[Floats] = (),
 ) -> Refinement:
     """Rebalance the outcome-free `design`, given held-out `predictions` for every arm and their `residuals`.
 
-    Any `further` features make a fifth term.
+    Each `further` block of features is one more term.
     """
     sample = design.sample
     if sample.clusters is not None and not sample.adjusts_for_clusters:
         residuals = without_cluster_effects(residuals, sample.clusters)
-    features, terms, metric = kernel_features(
-        sample, predictions, residuals, np.random.default_rng(seed)
-    )
-    if further is not None:
-        features = np.hstack([features, further], dtype=np.float32)
-        terms = np.append(terms, np.full(further.shape[1], terms.max() + 1))
-    goal = np.einsum("i,ij->j", design.target, features)
+    rng = np.random.default_rng(seed)
+    features, terms, metric = kernel_features(sample, predictions, residuals, rng, further=further)
+    goal = column_sums(features, design.target)[1:]
 
     bold = design.weights.copy()
     pattern = np.empty_like(predictions)
@@ -126,14 +128,16 @@ def refine(
     converged = True
     for arm, rows in enumerate(sample.arm_masks):
         survey = rows * sample.survey / sample.survey[rows].mean()
-        variances = learn_variances(features, terms, residuals, survey, LEAST_SIGNAL)
-        noise_to_signal = variances.noise / variances.signal
-        pattern[:, arm] = held_out_pattern(features, residuals, survey, folds, noise_to_signal)
+        grams = fold_grams(features, survey, folds)
+        gram = np.sum(grams, axis=0)
+        variances = learn_variances(features, terms, residuals, survey, gram, LEAST_SIGNAL)
+        ridges = variances.noise / variances.signal
+        pattern[:, arm] = held_out_pattern(features, residuals, survey, folds, ridges, grams)
         if arm in reweighted_arms(sample.arms, design.estimand):
-            own, own_ridge = features[rows], ridge * rows.mean() ** 2
-            masses, settled = _best_masses(own, goal, survey[rows], variances, own_ridge)
-            imbalance = np.einsum("i,ij->j", masses, own) - goal
-            bold[rows] = masses * rows.sum()
+            own_ridge = ridge * rows.mean() ** 2
+            masses, settled = _best_masses(features, gram, goal, survey, variances, own_ridge)
+            imbalance = column_sums(features, masses)[1:] - goal
+            bold[rows] = masses[rows] * rows.sum()
             unbalanced[arm] = variances.signal @ imbalance**2
             converged &= settled
 

@@ -22,10 +22,10 @@ from typing import Any
 import joblib
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from .._base.messages import InputError
 from .._base.output import environment, write_atomically
+from .._base.progress import progress_bar
 from .._base.threads import as_they_finish
 
 # %% ../../nbs/4_internals/experiments/09-journal.ipynb #9a5422ab
@@ -212,9 +212,8 @@ def complete(
     tasks = [_task(work, key, runs[work.entry["method"]]) for work, key in lacking]
     finished = as_they_finish(tasks, jobs, in_order=False)
     total = len(replications) * len(works)
-    for rows in tqdm(
-        finished, journal.path.stem, total, initial=total - len(tasks), disable=not progress
-    ):
+    counts = {"total": total, "initial": total - len(tasks)}
+    for rows in progress_bar(journal.path.stem, progress, finished, leave=True, **counts):
         journal.append(rows)
     if recompute:
         journal.drop_replaced(entries)

@@ -26,11 +26,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.spatial.distance import cdist
-from tqdm import tqdm
 
 from .._base.arrays import Floats
 from .._base.messages import require_choice
 from .._base.output import environment, write_atomically
+from .._base.progress import progress_bar
 from ..balance.diagnostics import balance_summary
 from ..balance.dose_weights import independence_weights
 from ..balance.energy import energy_distance
@@ -253,7 +253,7 @@ def run_timings(
         for name in CASES[case][1]
         if not contestants or name in contestants
     ]
-    for pair in tqdm(pairs, "Timing"):
+    for pair in progress_bar("Timing", True, pairs, delay=0, leave=True):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
             row = process.submit(_measure, *pair).result() | {"setup": setup}
         table = pd.concat([table, pd.DataFrame([row])]).drop_duplicates(

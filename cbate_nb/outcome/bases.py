@@ -51,7 +51,8 @@ class OutcomeNetwork(nn.Module):
 
 def to_arms(heads: Tensor) -> Tensor:
     """Add the common head, which comes first on the second axis, to each arm's own."""
-    return heads[:, :1] + heads[:, 1:]
+    common, own = heads.split([1, heads.shape[1] - 1], dim=1)
+    return common + own
 
 
 def _norm(squares: Tensor) -> Tensor:

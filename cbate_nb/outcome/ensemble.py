@@ -13,8 +13,9 @@ import numpy as np
 import torch
 
 from .._base.arrays import Floats
+from .._base.threads import thread_map
 from .bases import OutcomeNetwork
-from .descent import BASE_ROWS, Schedule
+from .descent import BASE_ROWS, Schedule, torch_threads
 from .knots import Design
 from .networks import Additive, FullyConnected
 from .objective import Factual
@@ -25,7 +26,6 @@ from ..study.design import SamplingDesign
 
 # %% ../../nbs/4_internals/outcome/08-recipes.ipynb #8ded2931
 _MOST_EASE = 2  # Easing the penalty further lets noise into the fit.
-_MOST_STEPS = 8000  # Longer training would gain little, and large fits would be slow.
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Recipe:
         if steps:
             schedule = replace(schedule, steps=steps, patience=0)
         else:
-            schedule = replace(schedule, steps=min(round(ease * schedule.steps), _MOST_STEPS))
+            schedule = replace(schedule, steps=round(ease * schedule.steps))
         return replace(
             self,
             hidden=self.hidden if hidden is None else tuple(hidden),
@@ -79,13 +79,15 @@ class Ensemble:
     network: OutcomeNetwork
     scale: OutcomeScale
 
-    @torch.no_grad()
     def links(self, points: Floats) -> Floats:
         """Each member's predictions on the link scale, of shape (members, rows, arms)."""
         chunks = np.array_split(points, 1 + len(points) // CHUNK_ROWS)
-        scores = torch.cat(
-            [self.network(self.network.prepare(chunk.astype(float))) for chunk in chunks], dim=2
-        )
+        with torch_threads():
+            return np.concatenate(list(thread_map(self._chunk_links, chunks)), axis=1)
+
+    @torch.no_grad()
+    def _chunk_links(self, points: Floats) -> Floats:
+        scores = self.network(self.network.prepare(points.astype(float)))
         return scores.numpy().transpose(0, 2, 1) + self.scale.offsets
 
     def predict(self, points: Floats) -> Floats:

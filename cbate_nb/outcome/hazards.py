@@ -96,11 +96,11 @@ class HazardEnsemble(Ensemble):
         )
         return (links + torch.from_numpy(self.baseline).float()[:, None, None]).sigmoid().numpy()
 
-    def links(self, points: Floats) -> Floats:
+    def _chunk_links(self, points: Floats) -> Floats:
         """Each member's log-odds of the event by the horizon, of shape (members, rows, arms)."""
-        chunks = map(self.hazards, np.array_split(points, 1 + len(points) // CHUNK_ROWS))
-        at_horizon = [risks(each[EVENT], each[OTHER_CAUSE])[..., -1] for each in chunks]
-        return logit(np.concatenate(at_horizon, axis=1).astype(float).clip(_SURE, 1 - _SURE))
+        hazards = self.hazards(points)
+        at_horizon = risks(hazards[EVENT], hazards[OTHER_CAUSE])[..., -1]
+        return logit(at_horizon.astype(float).clip(_SURE, 1 - _SURE))
 
 # %% ../../nbs/4_internals/outcome/10-hazards.ipynb #8ed64dd8
 _PENALTY = (

@@ -27,6 +27,7 @@ def project_to_simplex(values: Tensor) -> Tensor:
 
 # %% ../../nbs/4_internals/outcome/07-joint.ipynb #38944f7c
 _LEAST_ENERGY = 1e-5  # The square root is infinitely steep at zero.
+_ENTRIES_PER_PARAMETER = 10  # This many entries of a matrix cost a step as much as one parameter.
 
 
 class Joint(Staged):
@@ -38,6 +39,7 @@ class Joint(Staged):
         super().__init__(weights)
         self.learned = nn.Parameter(self.fixed.repeat(members, 1))
         self.programmes = [arms for arms, _ in programmes]
+        self.extra_work = sum(matrix.size for _, matrix in programmes) // _ENTRIES_PER_PARAMETER
         for number, (_, matrix) in enumerate(programmes):
             self.register_buffer(f"matrix{number}", torch.from_numpy(matrix))
 

@@ -22,6 +22,7 @@ _KNOTS = 24  # More knots follow sharper bends, and cost time in every step.
 
 def _place_knots(column: Floats) -> tuple[Floats, Floats]:
     """Knots and their shares of the rows, padded to a common length with empty knots."""
+    column = np.sort(column)  # Every search below is then quick.
     knots = np.unique(column)
     if len(knots) > _KNOTS:
         even = np.linspace(0, 1, _KNOTS)
@@ -105,9 +106,9 @@ class KnotGrid(nn.Module):
         """The columns, followed by each continuous one's place in the list of all knots."""
         used = self.design.mass > 0
         places = self.design.interpolate(points, used.cumsum().reshape(used.shape) - 1.0)
-        return torch.from_numpy(
-            np.hstack([points * self.design.spread.astype(points.dtype), places])
-        )
+        inputs = np.hstack([points, places])
+        inputs[:, : points.shape[1]] *= self.design.spread.astype(points.dtype)
+        return torch.from_numpy(inputs)
 
     def forward(self, inputs: Tensor, curves: Tensor, slopes: Tensor) -> Tensor:
         """(members, heads, rows), from `curves` (members, heads, curves, knots) and `slopes`."""
@@ -116,8 +117,8 @@ class KnotGrid(nn.Module):
         hats = inputs.new_zeros(len(inputs), len(self.used) + 1)
         hats.scatter_(1, below + 1, fraction).scatter_add_(1, below, 1 - fraction)
         heights = curves.flatten(2).index_select(2, self.used)
-        sums = hats[:, :-1] @ heights.flatten(0, 1).T + columns @ slopes.flatten(0, 1).T
-        return sums.T.reshape(*slopes.shape[:2], -1)
+        sums = heights.flatten(0, 1) @ hats[:, :-1].T + slopes.flatten(0, 1) @ columns.T
+        return sums.view(*slopes.shape[:2], -1)
 
 # %% ../../nbs/4_internals/outcome/02-knots.ipynb #69153666
 _FIRST_LAYER_GAIN = 4  # Steep first units can form a step; gentle ones would be smoother.

@@ -51,6 +51,8 @@ class Layers(nn.Module):
             hidden = nn.functional.silu(hidden) if depth else hidden
             if hidden.ndim == 2:
                 hidden = torch.addmm(bias.flatten(0, -2), weight.flatten(0, -2), hidden)
+            elif weight.shape[-1] == 1:  # With one input, the product needs no sum.
+                hidden = torch.addcmul(bias, weight, hidden)
             else:
                 hidden = torch.baddbmm(
                     bias.flatten(0, -3), weight.flatten(0, -3), hidden.flatten(0, -3)

@@ -9,10 +9,17 @@ __all__ = ['deal_folds', 'Trainable', 'train']
 import numpy as np
 import torch
 from torch import Tensor, nn
-from tqdm import tqdm
 
+from .._base.progress import progress_bar
 from .descent import BASE_ROWS as BASE_ROWS
-from .descent import Batches, Checkpoints, Optimiser, Schedule
+from cbate_nb.outcome.descent import (
+    Batches,
+    Checkpoints,
+    Optimiser,
+    Schedule,
+    step_work,
+    torch_threads,
+)
 
 # %% ../../nbs/1_method/10-ensemble.ipynb #0125a7be
 def deal_folds(strata: np.ndarray, members: int, seed: int) -> np.ndarray:
@@ -50,20 +57,20 @@ def train(
 ) -> np.ndarray:
     """Train `model` in place. Returns the held-out losses, of shape (checkpoints, members).
 
-    With `progress`, a bar appears on standard error once training has taken a few seconds.
+    With `progress`, a terminal or a notebook shows a bar once training has taken a few seconds.
     """
     batches = Batches(model, folds, arms, schedule.batch, seed)
     optimiser = Optimiser(model, schedule.optimiser)
     checkpoints = Checkpoints(model)
     length = None if schedule.patience else schedule.steps
-    for stage in schedule.stages(checkpoints.history):
-        steps = tqdm(stage, "Training", length, disable=not progress, delay=5, leave=False)
-        for rate, is_checkpoint in steps:
-            model.loss(*batches.training()).sum().backward()
-            optimiser.step(rate)
-            with torch.no_grad():
-                model.constrain()
-                if is_checkpoint:
-                    checkpoints.record(model.validate(*batches.held_out()))
-        checkpoints.restore()
+    with torch_threads(step_work(model)):
+        for stage in schedule.stages(checkpoints.history):
+            for rate, is_checkpoint in progress_bar("Training", progress, stage, total=length):
+                model.loss(*batches.training()).sum().backward()
+                optimiser.step(rate)
+                with torch.no_grad():
+                    model.constrain()
+                    if is_checkpoint:
+                        checkpoints.record(model.validate(*batches.held_out()))
+            checkpoints.restore()
     return np.array(checkpoints.history)

@@ -19,7 +19,7 @@ from ..effects.dose_curves import DoseRecord, curve, dose_record, low_and_high
 from ..effects.record import Fitted
 from ..effects.scores import critical_value
 from .summarise import shared_fields
-from .summary import Account, estimates_as_text, p_text, rounded
+from .summary import Account, estimates_as_text, p_text, rounded, solver_notes
 
 # %% ../../nbs/4_internals/present/15-dose-summary.ipynb #701d3d16
 _PRINTED_DOSES = 9
@@ -95,11 +95,7 @@ class DoseSummary(Account):
 
 # %% ../../nbs/4_internals/present/15-dose-summary.ipynb #bdf2699c
 def _method_notes(record: DoseRecord) -> list[str]:
-    notes = []
-    if record.weighting.blocks:
-        notes.append(
-            f"The outcome-free weights are approximate: they were solved in {record.weighting.blocks:,} random blocks."
-        )
+    notes = solver_notes(record.weighting.blocks)
     if record.missed:
         notes.append(
             f"The additive model missed a pattern, such as an interaction, that involves {listed(record.missed, 8)}. "

@@ -21,7 +21,7 @@ from ..effects.record import Fitted, Record, record_of
 from ..effects.robustness import robustness
 from ..effects.scores import critical_value
 from ..effects.subgroups import subgroups
-from .summary import Summary
+from .summary import Summary, solver_notes
 
 # %% ../../nbs/4_internals/present/03-summarise.ipynb #505733c9
 def as_rows(table: pd.DataFrame) -> dict[str, dict[str, Any]]:
@@ -41,10 +41,7 @@ def _notes(record: Record) -> list[str]:
             f"The outcome is missing in {np.sum(~record.sample.observed):,} rows. They count towards the target, to which each arm's other "
             "rows are weighted. This assumes that whether an outcome is missing depends only on the covariates and the arm (missing at random)."
         )
-    if record.weighting.blocks:
-        notes.append(
-            f"The weights are approximate: they were solved in {record.weighting.blocks:,} random blocks."
-        )
+    notes += solver_notes(record.weighting.blocks)
     if len(record.outcome) > EXACT_ROWS:
         notes.append("The energy distances are estimated from random projections.")
     unusual = record.formula != "regularised" or record.settings["training"] == "joint"
