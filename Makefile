@@ -86,7 +86,7 @@ endif
 	$(REPRODUCE) incomplete
 	$(REPRODUCE) doses
 
-benchmark: .venv/baselines.stamp
+benchmark: .venv/baselines.stamp .venv/cluster.stamp
 	$(BIN)/cbate benchmark
 
 $(BIN)/python:

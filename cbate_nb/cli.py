@@ -319,7 +319,7 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
         "--solver",
         choices=["auto", "exact", "blocks"],
         default="auto",
-        help="auto: blocks above 20,000 rows",
+        help="auto: approximate above 20,000 rows",
     )
     add("--jobs", dest="n_jobs", type=_positive, metavar="N", help="workers for the blocks")
 

@@ -16,6 +16,8 @@ import pandas as pd
 
 from ._base.messages import require_choice
 from ._base.output import write_atomically
+from ._base.progress import running_clock
+from ._base.threads import one_blas_thread
 from .dose_steps import fit_doses
 from .effects.dose_curves import DoseRecord, contrast, curve, dose_record
 from .effects.record import FIXED_SETTINGS
@@ -34,11 +36,12 @@ class DoseResponse(Estimator):
     metric : {"auto", "learned", "standard"}
         "standard" keeps the outcome-free weights of `independence_weights`. The others refine them.
     solver : {"auto", "exact", "blocks"}
-        How those weights are found. "auto" is exact up to 5,000 rows, and uses blocks above that.
+        How those weights are found. "auto" is exact up to 5,000 rows. Above that it uses blocks if
+        `metric` is "standard", and otherwise only removes correlations.
     n_jobs : int, optional
         joblib's number of workers for the blocks.
     progress : bool
-        Show a progress bar when a step takes more than a few seconds.
+        In a terminal or a notebook, show the progress of any step that takes more than a few seconds.
     random_state : int, Generator or None
         Seeds the folds and the networks. None draws a fresh seed.
     """
@@ -86,12 +89,13 @@ class DoseResponse(Estimator):
             "strata": strata,
             "frequency": frequency,
         }
-        sample, doses, name, y = read_dose_study(
-            X, dose, outcome, event=event, categorical=categorical, min_arm=MIN_ARM, **design
-        )
-        index = as_table(X).index
-        concerns = dose_study_concerns(sample, doses, (name, y), index)
-        concerns += counts_as_weights(sample, np.column_stack([doses, y]), sample_weight)
+        with running_clock("Checking the data", settings["progress"]), one_blas_thread:
+            sample, doses, name, y = read_dose_study(
+                X, dose, outcome, event=event, categorical=categorical, min_arm=MIN_ARM, **design
+            )
+            index = as_table(X).index
+            concerns = dose_study_concerns(sample, doses, (name, y), index)
+            concerns += counts_as_weights(sample, np.column_stack([doses, y]), sample_weight)
         intake = Intake.of(sample, X, concerns, settings, MIN_ARM)
         label = event_label(as_series(outcome, "outcome", len(index)), event)
         self.record_ = replace(

@@ -19,6 +19,8 @@ from . import storage
 from ._base.arrays import Floats
 from ._base.messages import InputError, require_choice, require_number
 from ._base.output import write_atomically
+from ._base.progress import running_clock
+from ._base.threads import one_blas_thread
 from .balance.weighting import require_target_arm
 from .effects.contrasts import contrasts, means
 from .effects.record import record_of
@@ -106,7 +108,8 @@ class CBATE(ArmEstimator):
     ridge : float
         A penalty that evens out the weights, as in `energy_weights`.
     solver : {"auto", "exact", "blocks"}
-        How the weights are found. "auto" is exact up to 20,000 rows, and uses blocks above that.
+        How the outcome-free weights are found. "auto" is exact up to 20,000 rows. Above that it uses
+        blocks if `metric` is "standard", and otherwise a quicker, rough solution.
     members : int
         The number of networks, and of held-out folds.
     hidden : sequence of int, optional
@@ -120,7 +123,7 @@ class CBATE(ArmEstimator):
     n_jobs : int, optional
         joblib's number of workers for the blocks.
     progress : bool
-        Show a progress bar when a step takes more than a few seconds.
+        In a terminal or a notebook, show the progress of any step that takes more than a few seconds.
     random_state : int, Generator or None
         Seeds the folds and the networks. None draws a fresh seed.
 
@@ -254,26 +257,29 @@ class CBATE(ArmEstimator):
         settings |= {"random_state": seed_from(self.random_state), "device": str(self.device)}
         settings["hidden"] = None if self.hidden is None else tuple(map(int, self.hidden))
         min_arm = max(MIN_ARM, self.members)
-        sample, name, y = read_all(
-            X,
-            treatment,
-            outcome,
-            event=event,
-            treated=treated,
-            categorical=categorical,
-            min_arm=min_arm,
-            missing_outcomes=self.missing_outcomes,
-            reference=reference,
-            clusters=clusters,
-            sample_weight=sample_weight,
-            strata=strata,
-            frequency=frequency,
-        )
-        require_target_arm(sample, self.estimand, treated)
-        if (tabulated := counts_as_weights(sample, y, sample_weight)) and self.metric == "auto":
-            settings["metric"] = "standard"  # The refinement needs rows that are independent draws.
-        index = as_table(X).index
-        concerns = sample_concerns(sample, (name, y), index) + tabulated
+        with running_clock("Checking the data", settings["progress"]), one_blas_thread:
+            sample, name, y = read_all(
+                X,
+                treatment,
+                outcome,
+                event=event,
+                treated=treated,
+                categorical=categorical,
+                min_arm=min_arm,
+                missing_outcomes=self.missing_outcomes,
+                reference=reference,
+                clusters=clusters,
+                sample_weight=sample_weight,
+                strata=strata,
+                frequency=frequency,
+            )
+            require_target_arm(sample, self.estimand, treated)
+            if (tabulated := counts_as_weights(sample, y, sample_weight)) and self.metric == "auto":
+                settings["metric"] = (
+                    "standard"  # The refinement needs rows that are independent draws.
+                )
+            index = as_table(X).index
+            concerns = sample_concerns(sample, (name, y), index) + tabulated
         label = event_label(as_series(outcome, "outcome", len(index)), event)
         intake = Intake.of(sample, X, concerns, settings, min_arm)
         if self.trim:

@@ -240,11 +240,13 @@ def fit_record(
     few_events = warn_about(
         event_concerns(y[sample.informative], sample.treated[sample.informative])
     )
+    with running_clock("Predicting", settings["progress"]):
+        ensemble = _predictor(settings, model, refined, refinement.expected, y, scores.means)
     return Record(
         settings=settings,
         seed=seed,
         weighting=used,
-        ensemble=_predictor(settings, model, refined, refinement.expected, y, scores.means),
+        ensemble=ensemble,
         outcome_name=outcome_name,
         outcome=outcome,
         held_out=held_out,

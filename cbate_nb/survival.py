@@ -15,6 +15,8 @@ import pandas as pd
 
 from ._base.messages import require_choice, require_number
 from ._base.output import write_atomically
+from ._base.progress import running_clock
+from ._base.threads import one_blas_thread
 from .balance.weighting import require_target_arm
 from .effects.contrasts import contrasts
 from cbate_nb.effects.curves import (
@@ -49,11 +51,12 @@ class SurvivalEffect(ArmEstimator):
     trim : bool
         Leave out the rows that have poor overlap with another arm.
     solver : {"auto", "exact", "blocks"}
-        How the weights are found. "auto" is exact up to 20,000 rows, and uses blocks above that.
+        How the outcome-free weights are found. "auto" is exact up to 20,000 rows. Above that it uses
+        blocks if `metric` is "standard", and otherwise a quicker, rough solution.
     n_jobs : int, optional
         joblib's number of workers for the blocks.
     progress : bool
-        Show a progress bar when a step takes more than a few seconds.
+        In a terminal or a notebook, show the progress of any step that takes more than a few seconds.
     random_state : int, Generator or None
         Seeds the folds and the networks. None draws a fresh seed.
     """
@@ -124,27 +127,30 @@ class SurvivalEffect(ArmEstimator):
             As for `CBATE`.
         """
         settings = self._settings()
-        sample, follow_up = read_follow_up(
-            X,
-            treatment,
-            time,
-            status,
-            event=event,
-            censored=censored,
-            treated=treated,
-            reference=reference,
-            categorical=categorical,
-            min_arm=MIN_ARM,
-            clusters=clusters,
-            sample_weight=sample_weight,
-            strata=strata,
-            frequency=frequency,
-        )
-        require_target_arm(sample, self.estimand, treated)
-        require_horizon(sample, follow_up, self.horizon)
-        outcomes = np.column_stack([follow_up.times, follow_up.causes])
-        tabulated = counts_as_weights(sample, outcomes, sample_weight)
-        concerns = follow_up_concerns(sample, follow_up, censored, as_table(X).index) + tabulated
+        with running_clock("Checking the data", settings["progress"]), one_blas_thread:
+            sample, follow_up = read_follow_up(
+                X,
+                treatment,
+                time,
+                status,
+                event=event,
+                censored=censored,
+                treated=treated,
+                reference=reference,
+                categorical=categorical,
+                min_arm=MIN_ARM,
+                clusters=clusters,
+                sample_weight=sample_weight,
+                strata=strata,
+                frequency=frequency,
+            )
+            require_target_arm(sample, self.estimand, treated)
+            require_horizon(sample, follow_up, self.horizon)
+            outcomes = np.column_stack([follow_up.times, follow_up.causes])
+            tabulated = counts_as_weights(sample, outcomes, sample_weight)
+            concerns = (
+                follow_up_concerns(sample, follow_up, censored, as_table(X).index) + tabulated
+            )
         intake = Intake.of(sample, X, concerns, settings, MIN_ARM)
         follow_up = follow_up.take(intake.people)
         require_horizon(intake.sample, follow_up, self.horizon)

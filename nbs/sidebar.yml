@@ -163,6 +163,7 @@ website:
               - 4_internals/experiments/04-runner.ipynb
               - 4_internals/experiments/05-tables.ipynb
               - 4_internals/experiments/06-timing.ipynb
+              - 4_internals/experiments/07-processes.ipynb
               - 4_internals/experiments/08-competition-files.ipynb
               - 4_internals/experiments/09-journal.ipynb
               - 4_internals/experiments/10-checks.ipynb

@@ -10,7 +10,6 @@ import torch
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from threadpoolctl import threadpool_info
-from tqdm import tqdm
 
 from cbate_nb import CBATE, energy_weights
 from cbate_nb._base.messages import DataWarning
@@ -200,15 +199,6 @@ def test_training_runs_on_the_chosen_device(parts, monkeypatch):
     monkeypatch.setattr(training.Trainable, "to", lambda self, device: moves.append(device) or self)
     quick(device="cpu:0").fit(*parts)
     assert moves == ["cpu:0"]
-
-
-@pytest.mark.parametrize("progress", [True, False])
-def test_long_fits_show_a_bar(parts, monkeypatch, capsys, progress):
-    monkeypatch.setattr(
-        training, "tqdm", lambda *args, **kwargs: tqdm(*args, **kwargs | {"delay": 0})
-    )
-    quick(progress=progress).fit(*parts)
-    assert ("Training" in capsys.readouterr().err) == progress
 
 
 DOUBTS = {

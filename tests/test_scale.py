@@ -9,8 +9,8 @@ from distributed import Client, LocalCluster, SchedulerPlugin
 from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
 
-from cbate_nb import CBATE, energy_weights
-from cbate_nb.balance import blocks, diagnostics, tilt, weighting
+from cbate_nb import CBATE, DoseResponse, energy_weights
+from cbate_nb.balance import blocks, diagnostics, dose_weights, tilt, weighting
 from cbate_nb.balance.diagnostics import balance_summary
 from cbate_nb.cli import main
 from cbate_nb.experiments.benchmarks import load_benchmark
@@ -59,7 +59,51 @@ def test_rare_treatments_and_outcomes(small_blocks, design):
         study.effects[study.treated].mean(), abs=3 * fit.sample_stderr_
     )
     assert fit.conf_int()[0] > 0
+    assert "weights are approximate" in fit.summary().notes[0]
+
+
+@pytest.mark.parametrize("surveyed", [False, True])
+@pytest.mark.parametrize("estimand", ["ate", "att"])
+def test_rough_weights_give_the_estimate_that_exact_ones_give(small_blocks, estimand, surveyed):
+    study = confounded(3000, seed=0)
+    survey = np.exp(study.X["x1"] / 3) if surveyed else None
+    rough, exact = (
+        CBATE(estimand=estimand, solver=solver, steps=60).fit(
+            study.X, study.treated, study.outcome, sample_weight=survey
+        )
+        for solver in ["auto", "exact"]
+    )
+    assert (rough.weighting_.blocks, exact.weighting_.blocks) == (1, 0) and not rough.warnings_
+    assert rough.estimate_ == pytest.approx(exact.estimate_, abs=exact.stderr_ / 5)
+    assert rough.stderr_ == pytest.approx(exact.stderr_, rel=0.03)
+    means = [
+        np.average(study.X[rows], axis=0, weights=rough.design_weights_[rows])
+        for rows in (study.treated, ~study.treated)
+    ]
+    assert means[0] == pytest.approx(means[1], abs=0.05)
+
+
+@pytest.mark.parametrize("setting", [{"metric": "standard"}, {"solver": "blocks"}], ids=str)
+def test_weights_that_are_used_or_asked_for_are_not_rough(small_blocks, setting):
+    study = confounded(2400, seed=0)
+    fit = CBATE(steps=10, **setting).fit(study.X, study.treated, study.outcome)
+    assert fit.design_weights_ == pytest.approx(energy_weights(study.X, study.treated).weights)
     assert "random blocks" in fit.summary().notes[0]
+
+
+def test_rough_dose_weights_remove_correlations_and_leave_the_curve_alone(monkeypatch, tmp_path):
+    monkeypatch.setattr(dose_weights, "EXACT_DOSE_ROWS", 500)
+    X = confounded(800, covariates=4).X
+    noise = np.random.default_rng(1).normal(size=(2, 800))
+    dose = X["x1"] / 2 + noise[0]
+    rough, exact = (
+        DoseResponse(solver=solver).fit(X, dose, dose + X["x1"] + noise[1])
+        for solver in ["auto", "exact"]
+    )
+    assert abs(np.cov(dose, X["x1"], aweights=rough.design_weights_)[0, 1]) < 0.05
+    pd.testing.assert_frame_equal(rough.curve(), exact.curve())
+    rough.save(tmp_path / "fit")
+    assert "weights are approximate" in str(DoseResponse.load(tmp_path / "fit").summary())
 
 
 def test_blocks_balance_an_interaction_nearly_as_well_as_the_exact_solve(small_blocks):

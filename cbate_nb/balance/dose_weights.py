@@ -178,7 +178,7 @@ def independence_weights(
         X, dose, categorical, 2, sample_weight=sample_weight, clusters=clusters
     )
     warn_about(sample_concerns(sample))
-    running = {"seed": random_state, "n_jobs": n_jobs, "progress": progress}
+    solving: dict[str, Any] = {"solver": solver, "tolerance": tolerance, "max_iter": max_iter}
     return balance_doses(
-        sample, doses, solver=solver, tolerance=tolerance, max_iter=max_iter, **running
+        sample, doses, **solving, seed=random_state, n_jobs=n_jobs, progress=progress
     )

@@ -124,18 +124,19 @@ def balance_sample(
         )
         detail = detail if settled else "the tilt towards the survey's population was unfinished"
         solved = replace(solved, weights=weights, converged=solved.converged and settled)
-    scarce = scarce_rows(*problem[:3], sample.design)
-    concerns = category_concerns(sample, estimand)
-    concerns += overlap_concerns(
-        sample.points,
-        sample.encoder.labels,
-        sample.arms,
-        solved.weights,
-        estimand,
-        sample.arm_names,
-        scarce,
-        sample.design,
-    )
+    with running_clock("Checking the overlap", progress):
+        scarce = scarce_rows(*problem[:3], sample.design)
+        concerns = category_concerns(sample, estimand)
+        concerns += overlap_concerns(
+            sample.points,
+            sample.encoder.labels,
+            sample.arms,
+            solved.weights,
+            estimand,
+            sample.arm_names,
+            scarce,
+            sample.design,
+        )
     warn_about(concerns)
     if not solved.converged:
         remedy = either(

@@ -6,7 +6,6 @@
 __all__ = ['COLUMNS', 'run']
 
 # %% ../../nbs/4_internals/experiments/04-runner.ipynb #ef076c3f
-import atexit
 import pickle
 import subprocess
 import sys
@@ -24,6 +23,7 @@ from .._base.messages import InputError, require_choice
 from .benchmarks import Benchmark, score
 from .journal import Journal, Work, compare, complete, describe
 from .methods import Method
+from .processes import package_folder
 
 # %% ../../nbs/4_internals/experiments/04-runner.ipynb #71d5da84
 COLUMNS = [
@@ -72,16 +72,9 @@ while sys.stdin.buffer.peek():
 
 @cache
 def _process_at(commit: str) -> Any:
-    folder = TemporaryDirectory()
-    atexit.register(folder.cleanup)
-    clone = Path(__file__).resolve().parents[2]
-    archive = subprocess.run(["git", "archive", commit, "cbate_nb"], cwd=clone, capture_output=True)
-    if archive.returncode:
-        raise InputError(f"The commit {commit} was not found. Run this from a full clone.")
-    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder.name, check=True)
-    # With -c, Python looks for the package in the working folder first.
     command = [sys.executable, "-c", _SERVE_SCORES]
-    return subprocess.Popen(command, cwd=folder.name, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+    folder = package_folder(commit)
+    return subprocess.Popen(command, cwd=folder, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
 
 
 def _score(method: Method, *arguments: Any) -> dict[str, Any]:
