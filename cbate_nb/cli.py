@@ -7,9 +7,11 @@ __all__ = ['main']
 
 # %% ../nbs/4_internals/package/05-cli.ipynb #adfe8bf4
 import argparse
+import atexit
 import gc
 import io
 import json
+import os
 import re
 import shlex
 import sys
@@ -476,11 +478,19 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 130
 
 # %% ../nbs/4_internals/package/05-cli.ipynb #52af659a
-_OBJECTS_PER_COLLECTION = 200_000
+_OBJECTS_PER_COLLECTION = 500_000
 
 
 def _script() -> int:
+    statuses: list[int] = []
+
+    @atexit.register  # The first handler to be registered is the last to run.
+    def leave() -> None:
+        if statuses:
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(statuses[0])
+
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
-    status = main()
-    gc.freeze()
-    return status
+    statuses.append(main())
+    return statuses[0]

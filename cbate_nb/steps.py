@@ -98,10 +98,11 @@ def design_weights(settings: Mapping[str, Any], sample: Sample) -> Weighting:
 
 @dataclass(frozen=True)
 class _Model:
-    """A trained objective and its ensemble, with what they predict for the fitted rows."""
+    """A trained ensemble, with what it predicts for the fitted rows."""
 
-    objective: Regularised
     ensemble: Ensemble
+    weights: Floats  # As training left them.
+    epsilon: float  # As learned, in the outcome's units.
     folds: np.ndarray  # The member that held out each row.
     links: Floats  # Of shape (members, rows, arms).
 
@@ -143,15 +144,17 @@ def _model(settings: Mapping[str, Any], design: Weighting, outcome: Floats) -> _
     ensemble, folds = train_ensemble(
         objective, scale, recipe.schedule, *running, design=sample.design
     )
+    learned = objective.weights().detach().mean(0).cpu().numpy()
+    epsilon = scale.unit * objective.epsilon.mean().item()
     with running_clock("Predicting", settings["progress"]):
-        return _Model(objective, ensemble, folds, ensemble.links(points))
+        return _Model(ensemble, learned, epsilon, folds, ensemble.links(points))
 
 # %% ../nbs/4_internals/package/02-steps.ipynb #e2fbbedc
 def _chosen_weights(
     settings: Mapping[str, Any], design: Weighting, model: _Model, refined: Weighting
 ) -> Weighting:
     if settings["training"] == "joint":
-        return design.moved_to(model.objective.weights().detach().mean(0).cpu().numpy())
+        return design.moved_to(model.weights)
     return design if settings["metric"] == "standard" else refined
 
 
@@ -170,7 +173,7 @@ def _combine(
     scale, staged = model.ensemble.scale, settings["training"] == "staged"
     predictions = model.held_out if staged else scale.to_outcome(model.links.mean(axis=0))
     parts = (predictions, used.sample.arms, outcome, used.weights)
-    epsilon = scale.unit * model.objective.epsilon.mean().item()
+    epsilon = model.epsilon
     if staged and settings["beta"]:
         epsilon = best_epsilon(*parts)  # Gradient descent leaves it noisy.
     means = arm_means(*parts, used.target, epsilon)

@@ -18,7 +18,6 @@ from ._base.messages import warn_about
 from ._base.output import versions
 from ._base.progress import running_clock
 from ._base.threads import one_blas_thread, thread_map
-from .balance.coordinates import confounding_products
 from .balance.features import missed_covariates
 from .balance.refine import Refinement, refine
 from .balance.weighting import Weighting
@@ -220,9 +219,8 @@ def fit_survival(settings: dict[str, Any], sample: Sample, follow_up: FollowUp) 
 
     # 3. Refine.
     residuals = restricted.residuals
-    products = confounding_products(sample.points, 1.0 * sample.arm_masks[1:].T, sample.survey)
     with running_clock("Refining the weights", settings["progress"]):
-        refinement = refine(design, restricted.held_out, residuals, folds, seed, further=[products])
+        refinement = refine(design, restricted.held_out, residuals, folds, seed)
     used = (
         design if settings["metric"] == "standard" else replace(design, weights=refinement.weights)
     )

@@ -1,8 +1,11 @@
 """How a fit shares the machine, and what it shows while it runs."""
 
 import io
+import json
+import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 import torch
@@ -103,3 +106,14 @@ def test_each_long_step_has_a_bar(monkeypatch, parts, question):
     text = shown(monkeypatch, Terminal(), *arguments)
     for step in ["Checking the data", "Balancing", "Training", "Predicting", "Refining"]:
         assert step in text
+
+
+def test_the_commands_quick_exit_loses_neither_output_nor_status(parts, tmp_path):
+    X, treatment, outcome = parts
+    X.assign(given=treatment, result=outcome).to_csv(tmp_path / "study.csv", index=False)
+    command = [Path(sys.executable).with_name("cbate"), "estimate", tmp_path / "study.csv"]
+    command += ["--treatment", "given", "--json", "--outcome"]
+    done = subprocess.run([*command, "result"], capture_output=True, check=True)
+    assert json.loads(done.stdout)["estimate"] == pytest.approx(2, abs=0.4) and not done.stderr
+    refused = subprocess.run([*command, "absent"], capture_output=True)
+    assert refused.returncode == 2 and b"absent" in refused.stderr

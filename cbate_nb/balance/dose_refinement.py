@@ -50,7 +50,7 @@ def _features(
     components = sample.points @ axes[:, -_LEADING:] / np.sqrt(sizes[-_LEADING:].sum())
     rng, further = np.random.default_rng(seed), [predicting_dose, components]
     features, terms, _ = kernel_features(
-        sample, predictions, residuals, rng, _MOST_ENTRIES, further
+        sample, predictions, residuals, further, rng, _MOST_ENTRIES
     )
     features -= column_sums(features, sample.survey / sample.survey.sum())[1:].astype(np.float32)
     # A kernel's features are in order of size, with the largest last.

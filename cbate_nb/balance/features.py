@@ -27,7 +27,7 @@ from ..study.sample import Sample
 
 # %% ../../nbs/4_internals/balance/11-features.ipynb #6956e07d
 _LANDMARKS = 384  # More follow finer patterns, and cost in proportion to their square.
-MOST_ENTRIES = 7e7  # For each kernel, 280 MB. Larger samples get fewer landmarks.
+MOST_ENTRIES = 6.4e7  # For each kernel, 256 MB. Larger samples get fewer landmarks.
 _LEAST_LANDMARKS = 64
 _ROWS_PER_LANDMARK = 4  # Landmarks any denser would add little.
 

@@ -14,7 +14,7 @@ import numpy as np
 from .._base.arrays import Floats, standardise
 from .._base.threads import one_blas_thread
 from .chunks import LazyColumns, column_sums
-from .coordinates import coordinates_for, linear_propensities
+from .coordinates import coordinates_for, linear_propensities, propensity_products
 from cbate_nb.balance.features import (
     MOST_ENTRIES,
     Variances,
@@ -39,13 +39,13 @@ def kernel_features(
     sample: Sample,
     predictions: Floats,
     residuals: Floats,
+    further: Sequence[Floats],
     rng: np.random.Generator,
     entries: float = MOST_ENTRIES,
-    further: Sequence[Floats] = (),
 ) -> tuple[Floats, np.ndarray, Metric]:
-    """The four terms' features side by side, the term that each belongs to, and the metric.
+    """The terms' features side by side, the term that each belongs to, and the metric.
 
-    Each kernel's features take up about `entries` numbers at most. Any `further` blocks are terms too.
+    `further` has the features of each term after the fourth. A kernel's take up about `entries` numbers at most.
     """
     points, treated, encoder = sample.points, sample.arms, sample.encoder
     weighted = sample.survey * residuals  # So that the population's pattern is the one found.
@@ -109,17 +109,14 @@ def refine(
     folds: np.ndarray,
     seed: int,
     ridge: float = 0.0,
-    further: Sequence[Floats] = (),
 ) -> Refinement:
-    """Rebalance the outcome-free `design`, given held-out `predictions` for every arm and their `residuals`.
-
-    Each `further` block of features is one more term.
-    """
+    """Rebalance the outcome-free `design`, given held-out `predictions` for every arm and their `residuals`."""
     sample = design.sample
     if sample.clusters is not None and not sample.adjusts_for_clusters:
         residuals = without_cluster_effects(residuals, sample.clusters)
     rng = np.random.default_rng(seed)
-    features, terms, metric = kernel_features(sample, predictions, residuals, rng, further=further)
+    products = propensity_products(sample.points, sample.arms, sample.survey)
+    features, terms, metric = kernel_features(sample, predictions, residuals, [products], rng)
     goal = column_sums(features, design.target)[1:]
 
     bold = design.weights.copy()

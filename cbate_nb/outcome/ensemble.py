@@ -81,9 +81,15 @@ class Ensemble:
 
     def links(self, points: Floats) -> Floats:
         """Each member's predictions on the link scale, of shape (members, rows, arms)."""
-        chunks = np.array_split(points, 1 + len(points) // CHUNK_ROWS)
+        links = np.empty((self.network.members, len(points), len(self.scale.offsets)))
+
+        def fill(top: int) -> None:
+            rows = slice(top, top + CHUNK_ROWS)
+            links[:, rows] = self._chunk_links(points[rows])
+
         with torch_threads():
-            return np.concatenate(list(thread_map(self._chunk_links, chunks)), axis=1)
+            list(thread_map(fill, range(0, len(points), CHUNK_ROWS)))
+        return links
 
     @torch.no_grad()
     def _chunk_links(self, points: Floats) -> Floats:
