@@ -14,6 +14,7 @@ import sys
 import time
 from contextlib import ExitStack
 from functools import cache
+from importlib import resources
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -26,7 +27,7 @@ from .._base.messages import InputError
 @cache
 def package_folder(commit: str | None) -> Path:
     """A folder that holds the package as it was at `commit`, or as it is now."""
-    clone = Path(__file__).resolve().parents[2]
+    clone = Path(str(resources.files("cbate_nb"))).resolve().parent
     if commit is None:
         return clone
     archive = subprocess.run(["git", "archive", commit, "cbate_nb"], cwd=clone, capture_output=True)

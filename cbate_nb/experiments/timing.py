@@ -236,6 +236,7 @@ CASES: dict[str, tuple[Callable[[], Any], list[str]]] = {
     "10000x25": (partial(confounded, 10_000, 25), ["exact", "blocks"]),
     "20000x25": (partial(confounded, 20_000, 25), ["exact", "blocks", "nam", "nam-blocks"]),
     "kang-schafer": (partial(kang_schafer, 20_000), ["exact", "blocks", "nam", "nam-blocks"]),
+    "kang-schafer-large": (partial(kang_schafer, 250_000), _with_release("nam")),
     "10000x177": (partial(confounded, 10_000, 177), ["nam"]),
     "100000x25": (
         partial(confounded, 100_000, 25),

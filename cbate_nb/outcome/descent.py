@@ -25,7 +25,6 @@ from .._base.threads import threads_for
 
 # %% ../../nbs/4_internals/outcome/06-training.ipynb #dd7be83a
 BASE_ROWS = 750  # Schedules are written for this many rows.
-_MOST_GROWTH = 10  # Of the steps. Ever larger batches then do the rest.
 _LARGE_ROWS = 20_000  # Beyond this, larger batches are cheaper than more steps.
 _WARM_UP = 10  # Steps. Without them the first, large updates are spent on noise.
 _CHECKPOINTS = 10  # More would stop closer to the best step, and flatter the held-out residuals.
@@ -51,7 +50,7 @@ class Schedule:
 
     def scaled_to(self, rows: int) -> "Schedule":
         """This schedule, which is meant for 750 rows, stretched for `rows`."""
-        growth = min(math.sqrt(max(rows / BASE_ROWS, 0.25)), _MOST_GROWTH)
+        growth = math.sqrt(max(rows / BASE_ROWS, 0.25))
         batch = round(self.batch * max(1, math.sqrt(rows / _LARGE_ROWS)))
         return replace(self, steps=round(self.steps * growth), batch=batch)
 

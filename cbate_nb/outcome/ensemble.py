@@ -38,6 +38,7 @@ class Recipe:
     penalty: float
     schedule: Schedule
     taper: float = 0.0
+    most_steps: int = 8000  # Longer training would gain little, and large fits would be slow.
 
     def build(self, design: Design, members: int, seed: int, arms: int = 2) -> OutcomeNetwork:
         """An untrained ensemble."""
@@ -52,7 +53,7 @@ class Recipe:
         if steps:
             schedule = replace(schedule, steps=steps, patience=0)
         else:
-            schedule = replace(schedule, steps=round(ease * schedule.steps))
+            schedule = replace(schedule, steps=min(round(ease * schedule.steps), self.most_steps))
         return replace(
             self,
             hidden=self.hidden if hidden is None else tuple(hidden),
@@ -62,8 +63,11 @@ class Recipe:
 
 
 PAPER_SCHEDULE = Schedule(steps=150, batch=192, rate=0.05, optimiser="sgd", patience=10)
+_MOST_ADDITIVE_STEPS = 1500  # An additive network has less to learn, and settles sooner.
 RECIPES = {
-    ("nam", "staged"): Recipe(Additive, (16, 16), True, 1.0, Schedule(150, 512, 0.03)),
+    ("nam", "staged"): Recipe(
+        Additive, (16, 16), True, 1.0, Schedule(150, 512, 0.03), most_steps=_MOST_ADDITIVE_STEPS
+    ),
     ("mlp", "staged"): Recipe(
         FullyConnected, (32, 32), True, 1.0, Schedule(250, 256, 0.03), taper=1 / 3
     ),
