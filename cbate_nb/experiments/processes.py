@@ -12,7 +12,6 @@ import os
 import subprocess
 import sys
 import time
-from contextlib import ExitStack
 from functools import cache
 from importlib import resources
 from pathlib import Path
@@ -88,26 +87,25 @@ _FITS = """
 import sys, time, warnings
 from cbate_nb import CBATE, load_nhefs
 warnings.simplefilter("ignore")
-study, runs = load_nhefs(), int(sys.argv[1])
+study = load_nhefs()
 CBATE(steps=5, progress=False).fit(*(part[:200] for part in study))
-print("ready", flush=True)
-sys.stdin.readline()
-start = time.perf_counter()
-for _ in range(runs):
+while sys.stdin.readline():
+    start = time.perf_counter()
     CBATE(progress=False).fit(*study)
-print((time.perf_counter() - start) / runs)
+    print(time.perf_counter() - start, flush=True)
 """
 
 
-def time_together(commit: str | None, processes: int) -> dict[str, Any]:
-    """The mean seconds for a fit, when this many `processes` are fitting at once."""
-    with ExitStack() as stack:
-        started: list[Any] = [
-            stack.enter_context(_start(_FITS, commit, str(_RUNS))) for _ in range(processes)
-        ]
-        for process in started:
-            process.stdout.readline()
-        for process in started:
-            print(file=process.stdin, flush=True)
-        times = [float(_output(process)) for process in started]
-    return {"seconds": round(float(np.mean(times)), 2), "runs": _RUNS}
+def _fit_at_once(processes: list[Any]) -> float:
+    for process in processes:
+        print(file=process.stdin, flush=True)
+    return float(np.mean([float(process.stdout.readline()) for process in processes]))
+
+
+def time_together(commit: str | None) -> dict[str, Any]:
+    """The median seconds for a fit while another process is fitting too, and while it is `alone`."""
+    with _start(_FITS, commit) as first, _start(_FITS, commit) as second:
+        _fit_at_once([first, second])  # Both have now finished loading.
+        times = [(_fit_at_once([first]), _fit_at_once([first, second])) for _ in range(_RUNS)]
+    alone, together = np.median(times, axis=0).round(2).tolist()
+    return {"seconds": together, "alone": alone, "runs": _RUNS}

@@ -205,8 +205,7 @@ CONTESTANTS: dict[str, Callable[[Study], Quality]] = {
 # These are timed from outside, as whole processes.
 PROCESSES: dict[str, Callable[[str | None], dict[str, Any]]] = {
     "demo": time_demo,
-    "one-process": partial(time_together, processes=1),
-    "two-processes": partial(time_together, processes=2),
+    "two-processes": time_together,
 }
 _RELEASE = "@3de6ff9"  # After a contestant's name, this runs it at that commit.
 
@@ -236,7 +235,7 @@ CASES: dict[str, tuple[Callable[[], Any], list[str]]] = {
     "10000x25": (partial(confounded, 10_000, 25), ["exact", "blocks"]),
     "20000x25": (partial(confounded, 20_000, 25), ["exact", "blocks", "nam", "nam-blocks"]),
     "kang-schafer": (partial(kang_schafer, 20_000), ["exact", "blocks", "nam", "nam-blocks"]),
-    "kang-schafer-large": (partial(kang_schafer, 250_000), _with_release("nam")),
+    "kang-schafer-large": (partial(kang_schafer, 250_000), ["nam"]),
     "10000x177": (partial(confounded, 10_000, 177), ["nam"]),
     "100000x25": (
         partial(confounded, 100_000, 25),
