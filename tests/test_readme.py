@@ -92,8 +92,8 @@ def test_the_timings():
     timings = pd.read_csv(ROOT / "results" / "performance.csv").set_index(["case", "contestant"])
     acic, million = timings.loc["acic2016", "seconds"], timings.loc["1000000x25", "nam"]
     assert f"take {acic['exact']:.1f} s, against {acic['osqp']:.0f} s for OSQP" in PROSE
-    assert f"takes {acic['nam']:.1f} s against DoubleML's {acic['doubleml']:.1f} s" in PROSE
-    assert f"{million['seconds'] / 60:.0f} minutes and {million['gigabytes']:.1f} GB" in PROSE
+    assert f"takes {acic['nam']:.0f} s against DoubleML's {acic['doubleml']:.0f} s" in PROSE
+    assert f"{million['seconds']:.0f} s and {million['gigabytes']:.1f} GB" in PROSE
 
 
 def test_the_limits():
