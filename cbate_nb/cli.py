@@ -18,7 +18,7 @@ import sys
 import traceback
 import warnings
 from collections.abc import Sequence
-from contextlib import ExitStack, redirect_stdout
+from contextlib import ExitStack, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -249,6 +249,17 @@ def _positive(text: str) -> int:
     return int(text)
 
 
+def _workers(text: str) -> int:
+    return -1 if text == "-1" else _positive(text)  # As in joblib, -1 is one for each core.
+
+
+def _seed(text: str) -> int:
+    with suppress(ValueError):
+        if int(text) >= 0:
+            return int(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 0")
+
+
 def _add_estimate(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(run=_estimate)
     parser.add_argument(
@@ -316,14 +327,20 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
         default="auto",
         help="standard: weights never see the outcome",
     )
-    add("--seed", dest="random_state", type=int, default=0, metavar="N", help="default: 0")
+    add("--seed", dest="random_state", type=_seed, default=0, metavar="N", help="default: 0")
     add(
         "--solver",
         choices=["auto", "exact", "blocks"],
         default="auto",
         help="auto: approximate above 20,000 rows",
     )
-    add("--jobs", dest="n_jobs", type=_positive, metavar="N", help="workers for the blocks")
+    add(
+        "--jobs",
+        dest="n_jobs",
+        type=_workers,
+        metavar="N",
+        help="workers for the blocks; -1: one per core",
+    )
 
     add = parser.add_argument_group("output").add_argument
     add("--by", metavar="COLUMN", help="also give the effect in each subgroup")
@@ -393,7 +410,7 @@ def _add_reproduce(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--replications", type=_positive, metavar="N", help="use only the first N")
     parser.add_argument(
-        "--jobs", type=_positive, default=-1, metavar="N", help="workers (default: one per core)"
+        "--jobs", type=_workers, default=-1, metavar="N", help="workers (default: one per core)"
     )
     saved_rows = parser.add_mutually_exclusive_group()
     saved_rows.add_argument(
@@ -441,6 +458,9 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 # %% ../nbs/4_internals/package/05-cli.ipynb #e4158fa0
+_READER_LEFT = 141  # The status that a shell gives for a closed pipe.
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command in `argv`, or on the command line, and return its exit status."""
     words = list(sys.argv[1:] if argv is None else argv)
@@ -456,6 +476,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
         try:
             return arguments.run(arguments)
+        except BrokenPipeError:  # The reader, such as `head`, has all that it wants.
+            return _READER_LEFT
         except (InputError, OSError, MemoryError, FloatingPointError) as error:
             for problem in str(error).splitlines() or [type(error).__name__]:
                 print("cbate: error:", *problem.split(), file=sys.stderr)
@@ -487,8 +509,9 @@ def _script() -> int:
     @atexit.register  # The first handler to be registered is the last to run.
     def leave() -> None:
         if statuses:
-            sys.stdout.flush()
-            sys.stderr.flush()
+            with suppress(BrokenPipeError):
+                sys.stdout.flush()
+                sys.stderr.flush()
             os._exit(statuses[0])
 
     gc.set_threshold(_OBJECTS_PER_COLLECTION)

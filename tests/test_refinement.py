@@ -112,3 +112,26 @@ def test_a_large_sample_leaves_less_bias_than_its_noise():
     study = product_design(8000, seed=0)
     fit = CBATE().fit(study.X, study.treated, study.outcome)
     assert abs(imbalance(study, fit.weights_)) < fit.sample_stderr_ / 3
+
+
+@pytest.mark.filterwarnings("ignore::cbate_nb.DataWarning")
+def test_the_summary_does_not_credit_a_refinement_that_was_abandoned():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(1000, 3))
+    treated = rng.logistic(size=1000) < 12 * X[:, 0]
+    fit = CBATE(steps=60).fit(X, treated, 2 * X[:, 1] * X[:, 2] + rng.normal(size=1000))
+    assert fit.weights_ == pytest.approx(fit.design_weights_)
+    assert "at most in part" in fit.summary().notes[-1]
+
+
+def test_a_product_that_only_the_treatment_reveals_is_balanced():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(1000, 8))
+    product = X[:, 0] * X[:, 1]
+    treated = rng.logistic(size=1000) < product
+    weights = CBATE(steps=30).fit(X, treated, rng.normal(size=1000)).weights_
+    before, after = (
+        np.diff(np.bincount(treated, each * product) / np.bincount(treated)).item()
+        for each in (1, weights)
+    )
+    assert abs(after) < before / 3

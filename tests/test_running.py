@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from cbate_nb import CBATE, DoseResponse, SurvivalEffect
 from cbate_nb._base import progress, threads
+from cbate_nb.cli import main
 from cbate_nb.outcome.descent import Optimiser, torch_threads
 
 
@@ -117,3 +118,21 @@ def test_the_commands_quick_exit_loses_neither_output_nor_status(parts, tmp_path
     assert json.loads(done.stdout)["estimate"] == pytest.approx(2, abs=0.4) and not done.stderr
     refused = subprocess.run([*command, "absent"], capture_output=True)
     assert refused.returncode == 2 and b"absent" in refused.stderr
+
+
+def test_a_reader_that_leaves_early_is_no_error(monkeypatch, capsys):
+    def write(_):
+        raise BrokenPipeError
+
+    with monkeypatch.context() as changes:
+        changes.setattr(sys.stdout, "write", write)
+        status = main(["demo"])
+    assert status == 141 and not capsys.readouterr().err
+
+
+def test_flags_take_joblibs_spelling_and_name_themselves(capsys):
+    command = ["estimate", "absent.csv", "--treatment", "a", "--outcome", "y"]
+    assert main([*command, "--jobs", "-1"]) == 2 and "absent.csv" in capsys.readouterr().err
+    with pytest.raises(SystemExit):
+        main([*command, "--seed", "-1"])
+    assert "--seed" in capsys.readouterr().err

@@ -45,7 +45,8 @@ def kernel_features(
 ) -> tuple[Floats, np.ndarray, Metric]:
     """The terms' features side by side, the term that each belongs to, and the metric.
 
-    `further` has the features of each term after the fourth. A kernel's take up about `entries` numbers at most.
+    `further` has the features of each term after the fourth. Each kernel's features hold
+    about `entries` numbers at most.
     """
     points, treated, encoder = sample.points, sample.arms, sample.encoder
     weighted = sample.survey * residuals  # So that the population's pattern is the one found.

@@ -15,6 +15,7 @@ from sklearn.metrics import r2_score
 from .._base.messages import InputError, listed
 from ..balance.blocks import EXACT_ROWS
 from ..balance.diagnostics import balance_summary, observed_balance
+from ..balance.refine import trust_in
 from ..effects.contrasts import contrasts, equality_test, means
 from ..effects.heterogeneity import heterogeneity
 from ..effects.record import Fitted, Record, record_of
@@ -32,6 +33,19 @@ def as_rows(table: pd.DataFrame) -> dict[str, dict[str, Any]]:
     return dict(
         zip(names, table.astype(object).where(table.notna(), None).to_dict("records"), strict=True)
     )
+
+
+_FULL_TRUST = 0.9  # Below this, the caution about overlap has held the refinement back.
+
+
+def _remedy_for_missed(record: Record) -> str:
+    if not _refined(record) or record.formula not in ("regularised", "weights_only"):
+        return "The interval allows for it"
+    if trust_in(record.weighting) < _FULL_TRUST:
+        return (
+            "As overlap is poor, the weights balance it at most in part. The interval allows for it"
+        )
+    return "The weights balance it"
 
 
 def _notes(record: Record) -> list[str]:
@@ -55,11 +69,7 @@ def _notes(record: Record) -> list[str]:
         )
     if record.missed:
         model = "additive model" if record.settings["model"] == "nam" else "network"
-        remedy = (
-            "The weights balance it"
-            if _refined(record) and record.formula in ("regularised", "weights_only")
-            else "The interval allows for it"
-        )
+        remedy = _remedy_for_missed(record)
         caveat = (
             ", but the shapes of these covariates tell only part of the story"
             if record.settings["model"] == "nam"
