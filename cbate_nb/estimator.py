@@ -275,9 +275,8 @@ class CBATE(ArmEstimator):
             )
             require_target_arm(sample, self.estimand, treated)
             if (tabulated := counts_as_weights(sample, y, sample_weight)) and self.metric == "auto":
-                settings["metric"] = (
-                    "standard"  # The refinement needs rows that are independent draws.
-                )
+                # The refinement needs rows that are independent draws.
+                settings["metric"] = "standard"
             index = as_table(X).index
             concerns = sample_concerns(sample, (name, y), index) + tabulated
         label = event_label(as_series(outcome, "outcome", len(index)), event)
