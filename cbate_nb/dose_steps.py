@@ -21,7 +21,7 @@ from ._base.threads import one_blas_thread
 from .balance.dose_refinement import DoseRefinement, refine_doses
 from .balance.dose_weights import DoseWeighting, balance_doses
 from .balance.features import missed_covariates
-from .balance.overlap import cluster_concerns, event_concerns
+from .balance.overlap import event_concerns
 from .effects.contrasts import wald_test
 from .effects.dose_curves import DoseRecord, difference, low_and_high
 from .effects.record import FORMULAS_VERSION
@@ -37,7 +37,7 @@ from .outcome.ensemble import RECIPES, Ensemble, train_ensemble
 from .outcome.knots import Design
 from .outcome.objective import Factual
 from .outcome.scale import OutcomeScale
-from .steps import refinement_concerns, require_feasible, with_placeholders
+from .steps import late_concerns, require_feasible, solver_options, with_placeholders
 from .study.doses import DoseScale
 from .study.sample import Sample
 
@@ -143,17 +143,6 @@ def _combine(
     p_value = _flat_test(scale.heads(doses), basis, gram, masses, sums, if_flat, effective)
     return smooth(scale, gram, sums, covariance), freedom, p_value
 
-
-def _late_concerns(
-    used: DoseWeighting, refinement: DoseRefinement, outcome: Floats, residuals: Floats
-) -> list[str]:
-    sample = used.sample
-    concerns = event_concerns(
-        outcome[sample.informative], sample.treated[sample.informative], "half of the doses"
-    )
-    concerns += cluster_concerns(sample, used.weights, residuals)
-    return warn_about(concerns) + refinement_concerns(refinement.converged)
-
 # %% ../nbs/4_internals/package/11-dose-steps.ipynb #2fea39fd
 @one_blas_thread
 def fit_doses(
@@ -165,10 +154,7 @@ def fit_doses(
     y = with_placeholders(sample, outcome)
 
     # 1. Balance.
-    solving = {name: settings[name] for name in ["solver", "n_jobs", "progress"]}
-    design = balance_doses(
-        sample, doses, rough=settings["metric"] != "standard", seed=seed, **solving
-    )
+    design = balance_doses(sample, doses, **solver_options(settings))
 
     # 2. Model.
     model = _model(settings, design, scale, y)
@@ -187,6 +173,11 @@ def fit_doses(
     adjusted, freedom, p_value = _combine(used, scale, model, refinement, residuals)
     low, high = low_and_high(doses[sample.informative])[:, None]
     estimate, stderr = (each.item() for each in difference(scale, adjusted, high, low))
+    counted = sample.informative
+    few_events = warn_about(
+        event_concerns(y[counted], sample.treated[counted], "half of the doses")
+    )
+    late = late_concerns(design, used, residuals, refinement.converged)
     return DoseRecord(
         settings=settings,
         seed=seed,
@@ -201,7 +192,7 @@ def fit_doses(
         estimates={"regularised": estimate},
         stderr=stderr,
         sample_stderr=stderr,
-        warnings=design.concerns + _late_concerns(used, refinement, y, residuals),
+        warnings=design.concerns + few_events + late,
         notes=[],
         source={},
         versions=versions(),

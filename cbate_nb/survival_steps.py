@@ -17,7 +17,7 @@ from ._base.arrays import Floats
 from ._base.messages import warn_about
 from ._base.output import versions
 from ._base.progress import running_clock
-from ._base.threads import one_blas_thread, thread_map
+from ._base.threads import one_blas_thread
 from .balance.features import missed_covariates
 from .balance.refine import Refinement, refine
 from .balance.weighting import Weighting
@@ -25,10 +25,9 @@ from .effects.curves import SurvivalRecord
 from .effects.formulas import augmented_means
 from .effects.record import FORMULAS_VERSION
 from .effects.scores import UNSEEN_EVENTS, Scores, gather_scores
-from .outcome.descent import torch_threads
+from .outcome.ensemble import for_each_chunk
 from .outcome.hazards import HazardEnsemble, train_hazards
 from .outcome.life_table import LifeTable, risk_residuals, risks
-from .outcome.observed import CHUNK_ROWS
 from .steps import design_weights, late_concerns, require_feasible, standard_errors
 from .study.follow_up import CENSORED, EVENT, OTHER_CAUSE, FollowUp
 from .study.sample import Sample
@@ -71,8 +70,7 @@ def _over_time(
         followed[rows] = np.maximum(np.cumprod(1 - own[CENSORED], axis=1), least[arms[rows]])
         residuals[rows] = risk_residuals(*table.counts(rows), own, followed[rows])
 
-    with torch_threads():
-        list(thread_map(fill, np.array_split(np.arange(count), 1 + count // CHUNK_ROWS)))
+    for_each_chunk(fill, count)
     residuals *= sample.informative[:, None]
     outcomes = [
         _Outcome(predictions, predictions[folds, np.arange(count)].astype(float), own)
@@ -236,7 +234,7 @@ def fit_survival(settings: dict[str, Any], sample: Sample, follow_up: FollowUp) 
     estimate = float(scores.means[1] - scores.means[0])
     pseudo = by_time[-1].pseudo(sample.treated)
 
-    concerns = design.concerns + late_concerns(design, used, refinement, residuals)
+    concerns = design.concerns + late_concerns(design, used, residuals, refinement.converged)
     concerns += _follow_up_concerns(
         used, events, followed[:, -1], _followed_by_arm(ensemble)[:, -1]
     )

@@ -1,6 +1,7 @@
 """Dose-response curves, against OSQP, regression, CBATE and a known truth."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import osqp
@@ -13,6 +14,7 @@ from scipy.special import expit
 
 import cbate_nb
 from cbate_nb import CBATE, DataWarning, DoseResponse, independence_weights, plot_dose_response
+from cbate_nb.balance.dose_refinement import refine_doses
 from cbate_nb.cli import main
 from cbate_nb.experiments.doses import simulate_doses, true_curve
 
@@ -233,6 +235,18 @@ def test_unsupported_doses_warn(response):
         fit.curve(10)
 
 
+def test_final_weights_that_rest_on_a_few_rows_warn(wave, monkeypatch):
+    def concentrated(*arguments):
+        refinement = refine_doses(*arguments)
+        weights = refinement.weights.copy()
+        weights[wave["mg"][:400].argmax()] = 200
+        return replace(refinement, weights=weights)
+
+    monkeypatch.setattr("cbate_nb.dose_steps.refine_doses", concentrated)
+    with pytest.warns(DataWarning, match="Small effective sample size: under the final weights"):
+        fitted(wave[:400])
+
+
 def test_a_dose_that_the_covariates_determine_warns(wave):
     table = wave[:400].assign(mg=lambda t: t["x0"] + t["x1"] + 0.2 * t["x4"]).drop(columns="x4")
     with pytest.warns(DataWarning) as raised:
@@ -266,6 +280,24 @@ def test_other_mistakes_point_the_way(wave, response):
         response.curve("high")
     with pytest.raises(ValueError, match="a dose has none"):
         cbate_nb.pool([response, response])
+
+
+@pytest.mark.parametrize(
+    ("doses", "printed"),
+    [
+        ([0, 5, 250_000], ["0", "5", "250000"]),
+        ([0.1 + 0.2, 1, 12.5], ["0.3", "1.0", "12.5"]),
+        ([-1e-9, 1 / 3, 100 / 3], ["0.000", "0.333", "33.333"]),
+        ([2000.01, 2000.02, 2000.03], ["2000.01", "2000.02", "2000.03"]),
+    ],
+)
+def test_printed_doses_are_alike_and_distinct(response, doses, printed):
+    summary = response.summary()
+    rows = [summary.curve[0] | {"dose": dose} for dose in doses]
+    summary = replace(summary, curve=rows, low=doses[0], high=doses[-1])
+    (table,) = summary.tables().values()
+    assert list(table.index) == printed
+    assert summary.answer()["Compared doses"] == f"{printed[-1]} against {printed[0]}"
 
 
 def test_the_plot_has_both_curves(response):

@@ -50,7 +50,7 @@ def _opening(summary: DoseSummary) -> list[str]:
     )
     words = (
         f"{verdict} {quantity} changes with {summary.dose} ({p_text(summary.p_value)}). "
-        f"Had everyone received {summary.high:.6g} instead of {summary.low:.6g}, it is estimated to be {size}{unit} "
+        f"Had everyone received {' instead of '.join(summary.compared_doses)}, it is estimated to be {size}{unit} "
         f"{'higher' if summary.estimate >= 0 else 'lower'}. The 95% confidence interval for that change runs from {low} to {high}{unit}."
     )
     caveat = "This is a causal effect only if every confounder is among the covariates, which the data cannot confirm."
@@ -97,7 +97,7 @@ def _balance(record: DoseRecord, summary: DoseSummary) -> list[str]:
 def _shapes(record: DoseRecord, summary: DoseSummary) -> list[str]:
     names = list(rank_features(record).index[:_SHAPES])
     caption = (
-        f"How the effect of {summary.high:.6g} against {summary.low:.6g} departs from its average, at each value of a covariate. "
+        f"How the effect of {' against '.join(summary.compared_doses)} departs from its average, at each value of a covariate. "
         "A flat line means that the covariate leaves that contrast alone. These shapes are not tested, and may be noise: "
         "trust one only if the thin lines, which are the ensemble's members, agree."
     )

@@ -62,6 +62,24 @@ class DoseSummary(Account):
     def title(self) -> str:
         return f"Dose-response curve: {self.dose} on {self.counted}"
 
+    def _printed_rows(self) -> list[dict[str, Any]]:
+        places = np.unique(np.linspace(0, len(self.curve) - 1, _PRINTED_DOSES).round().astype(int))
+        return [self.curve[place] for place in places]
+
+    def dose_text(self, dose: float) -> str:
+        """`dose`, with the same decimals as the other printed doses, and enough to tell them apart."""
+        doses = np.array([row["dose"] for row in self._printed_rows()])
+        gap = np.diff(doses).min(initial=self.high - self.low)
+        most = max(0, 2 - int(np.floor(np.log10(gap))))  # Three digits of the smallest gap.
+        shown = np.append(doses, [self.low, self.high]).round(most)
+        enough = (places for places in range(most) if np.array_equal(shown.round(places), shown))
+        return f"{dose:z.{next(enough, most)}f}"
+
+    @property
+    def compared_doses(self) -> list[str]:
+        """The high and the low dose, as text."""
+        return [self.dose_text(self.high), self.dose_text(self.low)]
+
     def answer(self) -> dict[str, str]:
         """The contrast between a high and a low dose, and the test."""
         estimate, low, high = (
@@ -69,7 +87,7 @@ class DoseSummary(Account):
         )
         return {
             "Test of a flat curve": p_text(self.p_value),
-            "Compared doses": f"{self.high:.6g} against {self.low:.6g}",
+            "Compared doses": " against ".join(self.compared_doses),
             "Estimate": f"{estimate} ({self.scale})",
             f"{100 * self.level:g}% interval": f"{low} to {high} (standard error {rounded(self.stderr, self.stderr)})",
         }
@@ -77,7 +95,7 @@ class DoseSummary(Account):
     def details(self) -> dict[str, str]:
         """What stands behind the curve."""
         return {
-            "Supported doses": " to ".join(f"{end:.6g}" for end in self.supported),
+            "Supported doses": " to ".join(map(self.dose_text, self.supported)),
             **self.sample_facts(f"{self.n:,}"),
             "Method": self.method,
             "Held-out R-squared": f"{self.held_out_r2:.2f}",
@@ -88,8 +106,7 @@ class DoseSummary(Account):
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The curve at a few doses, as rounded text."""
-        places = np.unique(np.linspace(0, len(self.curve) - 1, _PRINTED_DOSES).round().astype(int))
-        rows = {f"{self.curve[place]['dose']:.5g}": self.curve[place] for place in places}
+        rows = {self.dose_text(row["dose"]): row for row in self._printed_rows()}
         heading = "Adjusted risk" if self.scale == "risk difference" else "Adjusted mean"
         return {f"{heading}, by dose": estimates_as_text(rows, self.level)}
 
