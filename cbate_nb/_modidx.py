@@ -2031,6 +2031,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                          'cbate_nb/study/design.py'),
                                        'cbate_nb.study.design.SamplingDesign.is_simple': ( '4_internals/study/10-design.html#samplingdesign.is_simple',
                                                                                            'cbate_nb/study/design.py'),
+                                       'cbate_nb.study.design.SamplingDesign.joint_freedom': ( '4_internals/study/10-design.html#samplingdesign.joint_freedom',
+                                                                                               'cbate_nb/study/design.py'),
                                        'cbate_nb.study.design.SamplingDesign.per_given_row': ( '4_internals/study/10-design.html#samplingdesign.per_given_row',
                                                                                                'cbate_nb/study/design.py'),
                                        'cbate_nb.study.design.SamplingDesign.piles': ( '4_internals/study/10-design.html#samplingdesign.piles',

@@ -139,8 +139,10 @@ def _combine(
 
     gram, sums = basis.T @ weighted, pseudo @ weighted
     freedom = design.freedom(masses[:, None])
-    effective = min(freedom, _FREEDOM_PER_ROW / (masses @ masses))
-    p_value = _flat_test(scale.heads(doses), basis, gram, masses, sums, if_flat, effective)
+    heads = scale.heads(doses)
+    joint = design.joint_freedom(masses[:, None], heads.shape[1] - 1)
+    effective = min(joint, _FREEDOM_PER_ROW / (masses @ masses))
+    p_value = _flat_test(heads, basis, gram, masses, sums, if_flat, effective)
     return smooth(scale, gram, sums, covariance), freedom, p_value
 
 # %% ../nbs/4_internals/package/11-dose-steps.ipynb #2fea39fd

@@ -15,8 +15,9 @@ import pytest
 from scipy import stats
 from scipy.special import expit
 
-from cbate_nb import CBATE, DataWarning, energy_weights, read_study, shape_bands
+from cbate_nb import CBATE, DataWarning, DoseResponse, energy_weights, read_study, shape_bands
 from cbate_nb.cli import main
+from cbate_nb.effects.contrasts import wald_test
 from cbate_nb.effects.shapes import break_down
 from cbate_nb.outcome.ensemble import deal_folds
 from cbate_nb.study.design import SamplingDesign
@@ -89,6 +90,39 @@ def test_a_subgroup_keeps_the_whole_design():
     ours, theirs = fit_survey("nested").subgroups(SURVEY["half"]).loc[1], FROM_R.loc["subgroup"]
     assert ours["estimate"] == pytest.approx(theirs["estimate"], abs=theirs["stderr"] / 5)
     assert ours["stderr"] == pytest.approx(theirs["stderr"], rel=0.06)
+
+
+def test_a_joint_test_keeps_its_level_when_strata_differ_in_weight():
+    strata, weights = np.repeat(np.arange(15), 2), np.repeat(np.linspace(1, 4, 15), 2)
+    design = SamplingDesign.read(30, np.arange(30), weights, strata, None)
+    shares = np.tile(weights[:, None] / weights.sum(), 3)
+    draws = np.random.default_rng(0).normal(size=(3000, 30, 3))
+    found = [(shares[:, 0] @ values, design.covariance(values, shares)) for values in draws]
+
+    def false_alarms(freedom):
+        return np.mean([wald_test(*each, freedom) < 0.05 for each in found])
+
+    assert false_alarms(design.joint_freedom(shares, 3)) == pytest.approx(0.045, abs=0.015)
+    assert false_alarms(design.freedom(shares)) > 0.065
+
+
+@pytest.mark.filterwarnings("ignore::cbate_nb.DataWarning")
+def test_every_joint_test_allows_for_strata_that_differ_in_weight(monkeypatch):
+    freedoms = []
+    monkeypatch.setattr(stats.f, "sf", lambda _, rank, left: freedoms.append(left + rank - 1) or 1)
+    weights = np.where(SURVEY["stratum"] < 10, 2, 1)
+    design = {"strata": SURVEY["stratum"], "clusters": SURVEY["unit"], "sample_weight": weights}
+    X, y, thirds = SURVEY[["x"]], SURVEY["y"], SURVEY["people"]
+    quick().fit(X, SURVEY["a"], y, **design).subgroups(thirds)
+    quick().fit(X, thirds, y, reference=1, **design).equality_test()
+    DoseResponse().fit(X, SURVEY["weight"], y, **design)
+    # Ten strata have a variance of 4 and ten of 1, with one degree of freedom each.
+    assert freedoms == pytest.approx([50**2 / 170] * 3, rel=0.05)
+
+
+def test_with_two_arms_the_test_agrees_with_the_interval():
+    fit = fit_survey("nested")
+    assert fit.equality_test() == pytest.approx(fit.contrasts()["p_value"].item())
 
 
 def test_folds_keep_clusters_whole_and_spread_each_stratum():

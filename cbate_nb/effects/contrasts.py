@@ -184,6 +184,8 @@ def contrasts(
 
 def equality_test(fit: Fitted) -> float:
     """The p-value for every arm having the same mean."""
-    found = record_of(fit).arm_means
+    record = record_of(fit)
+    found = record.arm_means
     matrix = np.diff(np.eye(len(found.means)), axis=0)
-    return wald_test(matrix @ found.means, matrix @ found.population @ matrix.T, found.freedom)
+    freedom = record.sample.design.joint_freedom(record.weighting.masses.T, len(matrix))
+    return wald_test(matrix @ found.means, matrix @ found.population @ matrix.T, freedom)

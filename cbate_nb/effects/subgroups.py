@@ -202,7 +202,8 @@ def _one_comparison(
     known = np.flatnonzero(~np.isnan(estimates))
     covariance = _covariance(record, groups.cat.codes.to_numpy(), known, contrast, variances[known])
     steps = np.diff(np.eye(len(known)), axis=0)
-    test_freedom = min(freedom[known].sum(), record.arm_means.freedom)
+    overall = record.sample.design.joint_freedom(weighting.masses.T, len(steps))
+    test_freedom = min(freedom[known].sum(), overall)
     table["p_difference"] = wald_test(
         steps @ estimates[known], steps @ covariance @ steps.T, test_freedom
     )

@@ -201,6 +201,16 @@ class SamplingDesign:
         centred = np.bincount(self.unit_strata)[np.unique(present)] > 1
         return float(np.clip(len(present) - centred.sum(), 1, freedom))
 
+    def joint_freedom(self, shares: Floats, differences: int) -> float:
+        """The degrees of freedom for a test of several `differences`. One alone keeps its interval's."""
+        usual = self.freedom(shares)
+        if self.unit_strata is None or differences < 2:
+            return usual
+        squares = np.square(self.sums(shares)).sum(axis=1)
+        variances = np.bincount(self.unit_strata, squares)
+        own = np.maximum(np.bincount(self.unit_strata, squares > 0) - 1, 1)
+        return min(usual, float(variances.sum() ** 2 / np.sum(variances**2 / own)))
+
     def piles(self, kinds: np.ndarray) -> np.ndarray:
         """For each unit, a number that stands for its stratum and for the commonest of its rows' `kinds`."""
         usual = kinds.astype(int)
