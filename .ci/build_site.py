@@ -1,7 +1,7 @@
 """Render the site into _docs.
 
-The build fails on YAML that Quarto would refuse, a broken internal link, a stored error, or a page
-that loads anything from the network.
+The build fails on YAML that Quarto would refuse, a broken or unrendered link, a stored error, or a
+page that loads anything from the network.
 """
 
 import json
@@ -29,6 +29,7 @@ _WIDGET_SCRIPTS = re.compile(
     r"|<script[^>]*>\s*define\('jquery',[^<]*</script>"
 )
 _REMOTE_IN_CSS = re.compile(rf"""(?:@import\s*|url\(\s*)["']?({_REMOTE}[^"')\s]+)""")
+_VERBATIM = re.compile(r"<(code|script|style)\b.*?</\1>", re.DOTALL)
 _LOADED_LINKS = {"stylesheet", "icon", "preload", "modulepreload", "preconnect", "dns-prefetch"}
 
 
@@ -64,6 +65,14 @@ def broken_links(site: Path) -> Iterator[str]:
             anchored = target not in pages or unquote(link.fragment) in pages[target].anchors | {""}
             if not target.exists() or not anchored or target.suffix == ".ipynb":
                 yield f"{path.name}: broken link {link.geturl()}"
+
+
+def unrendered_links(site: Path) -> Iterator[str]:
+    """nbdev links a backticked name even within another link, which is then left as Markdown."""
+    for path in sorted(site.rglob("*.html")):
+        prose = _VERBATIM.sub("", path.read_text(encoding="utf-8"))
+        for address in re.findall(r"\]\(([^)\s]+)\)", prose):
+            yield f"{path.name}: the link to {address} is shown as text; remove its backticks"
 
 
 def network_requests(site: Path) -> Iterator[str]:
@@ -143,7 +152,8 @@ def main() -> None:
     render(processed)
     serve_katex_locally(site)
     drop_remote_extras(site)
-    stop_on([*notebook_problems(Path("nbs"), site), *broken_links(site), *network_requests(site)])
+    link_problems = [*broken_links(site), *unrendered_links(site)]
+    stop_on([*notebook_problems(Path("nbs"), site), *link_problems, *network_requests(site)])
     print("The site is in _docs. To read it: python3 -m http.server --directory _docs")
 
 

@@ -143,3 +143,15 @@ def test_any_other_request_is_reported(tmp_path, html, loads):
     (tmp_path / "page.html").write_text(html)
     build_site.drop_remote_extras(tmp_path)
     assert len(list(build_site.network_requests(tmp_path))) == loads
+
+
+@pytest.mark.parametrize(
+    ("html", "reported"),
+    [
+        ('<p>Use [<a href="pool.html"><code>pool</code></a>](guide.ipynb#fits).</p>', 1),
+        ('<pre><code>checks["name"](seed)</code></pre><script>f[0](x)</script>', 0),
+    ],
+)
+def test_a_link_that_is_left_as_markdown_is_reported(tmp_path, html, reported):
+    (tmp_path / "page.html").write_text(html)
+    assert len(list(build_site.unrendered_links(tmp_path))) == reported

@@ -29,7 +29,8 @@ def _as_list(section: re.Match[str]) -> str:
     items = []
     for heading, description in re.findall(r"(?m)^(\S.*)\n((?: +.*\n?)+)", section[2]):
         name, _, kind = heading.partition(" : ")
-        label = f"`{name}` ({kind})" if kind else f"`{name}`"
+        # In backticks, nbdev would link the parameter to any function of the same name.
+        label = f"<code>{name}</code>" + (f" ({kind})" if kind else "")
         items.append(f"- {label}: {' '.join(description.split())}")
     return f"**{section[1]}**\n\n" + "\n".join(items)
 
