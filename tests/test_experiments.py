@@ -13,7 +13,7 @@ import pytest
 from cbate_nb.cli import main
 from cbate_nb.datasets import read_acic2018, read_ihdp
 from cbate_nb.experiments.benchmarks import load_benchmark, score
-from cbate_nb.experiments.methods import METHODS, Method, Result
+from cbate_nb.experiments.methods import ABLATIONS, METHODS, Method, Result, Task
 from cbate_nb.experiments.runner import run
 from cbate_nb.experiments.simulations import confounded
 from cbate_nb.experiments.tables import read_results, tabulate
@@ -271,3 +271,17 @@ def test_a_competition_is_scored_beside_its_entries(tmp_path, capsys):
     )
     assert main([*words, "--methods", "tarnet"]) == 2
     assert "ATE only" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "name", [name for name, method in ABLATIONS.items() if "constants" in method.settings]
+)
+def test_replacing_a_constant_changes_the_fit(name):
+    # Overlap is poor and events are few, so that every tuned constant has work to do.
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(400, 3)), columns=list("abc"))
+    treated = 3 * X["a"].to_numpy() + rng.logistic(size=400) > 0
+    task = Task(X, treated, (rng.random(400) < 0.05).astype(float), X[:1])
+    with pytest.warns(UserWarning, match="overlap"):
+        default, changed = METHODS["nam"](task), ABLATIONS[name](task)
+    assert changed.interval != pytest.approx(default.interval, rel=1e-6)

@@ -234,7 +234,7 @@ ABLATIONS = {
         "default NAM, no caution about overlap", constants={"balance.refine._NO_TRUST": 1e9}
     ),
     "nam-no-floor": _ours(
-        "default NAM, no variance floor", constants={"effects.scores._UNSEEN_EVENTS": 0}
+        "default NAM, no variance floor", constants={"effects.scores.UNSEEN_EVENTS": 0}
     ),
     "mlp-joint": _ours(
         "joint training, default MLP's layers",
