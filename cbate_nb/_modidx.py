@@ -1189,6 +1189,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                           'cbate_nb/experiments/runner.py'),
                                              'cbate_nb.experiments.runner._score': ( '4_internals/experiments/04-runner.html#_score',
                                                                                      'cbate_nb/experiments/runner.py'),
+                                             'cbate_nb.experiments.runner._warn_of_failures': ( '4_internals/experiments/04-runner.html#_warn_of_failures',
+                                                                                                'cbate_nb/experiments/runner.py'),
                                              'cbate_nb.experiments.runner.run': ( '4_internals/experiments/04-runner.html#run',
                                                                                   'cbate_nb/experiments/runner.py')},
             'cbate_nb.experiments.simulations': { 'cbate_nb.experiments.simulations._observe': ( '3_experiments/07-simulations.html#_observe',

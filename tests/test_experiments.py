@@ -33,9 +33,10 @@ def test_failures_are_counted_and_settings_never_mix(tmp_path):
     def fits(shift):
         TASKS.clear()
         methods = {"spy": Method("Spy", f"{__name__}:spy", {"shift": shift})}
-        return run(
-            load_benchmark("ihdp"), methods, tmp_path, replications=3, jobs=1, progress=False
-        ), len(TASKS)
+        benchmark = load_benchmark("ihdp")
+        with pytest.warns(UserWarning, match="1 of 3 fits of spy failed.*RuntimeError: went wrong"):
+            rows = run(benchmark, methods, tmp_path, replications=3, jobs=1, progress=False)
+        return rows, len(TASKS)
 
     first, calls = fits(1)
     assert calls == 3 and tabulate(first).loc["spy", ["fits", "failed"]].tolist() == [3, 1]

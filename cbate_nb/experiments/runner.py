@@ -9,6 +9,7 @@ __all__ = ['COLUMNS', 'run']
 import pickle
 import subprocess
 import sys
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache, partial
@@ -100,6 +101,16 @@ def _attempt(
         row["population_truth"] = row["truth"]
     return [row]
 
+
+def _warn_of_failures(rows: pd.DataFrame, path: Path) -> None:
+    for method, messages in rows.dropna(subset="failure").groupby("method")["failure"]:
+        fits = (rows["method"] == method).sum()
+        warnings.warn(
+            f"{len(messages)} of {fits} fits of {method} failed, the first with "
+            f"{messages.iloc[0]!r}. To retry them, delete their rows from {path}.",
+            stacklevel=3,
+        )
+
 # %% ../../nbs/4_internals/experiments/04-runner.ipynb #1fa30684
 def run(
     benchmark: Benchmark,
@@ -140,4 +151,6 @@ def run(
     if recheck:
         return compare(journal, works, recheck, jobs)
     rows = complete(journal, works, list(seeds)[:replications], jobs, recompute, progress)
-    return rows.drop_duplicates(["method", "replication"])
+    rows = rows.drop_duplicates(["method", "replication"])
+    _warn_of_failures(rows, journal.path)
+    return rows
