@@ -713,6 +713,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                           'cbate_nb/effects/record.py'),
                                          'cbate_nb.effects.record.Record.events': ( '4_internals/effects/01-record.html#record.events',
                                                                                     'cbate_nb/effects/record.py'),
+                                         'cbate_nb.effects.record.Record.joint_freedom': ( '4_internals/effects/01-record.html#record.joint_freedom',
+                                                                                           'cbate_nb/effects/record.py'),
                                          'cbate_nb.effects.record.Record.observations': ( '4_internals/effects/01-record.html#record.observations',
                                                                                           'cbate_nb/effects/record.py'),
                                          'cbate_nb.effects.record.Record.points': ( '4_internals/effects/01-record.html#record.points',

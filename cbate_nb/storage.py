@@ -38,7 +38,7 @@ from .study.inputs import Treatment
 from .study.sample import Sample
 
 # %% ../nbs/4_internals/package/03-storage.ipynb #8633a409
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _FORMAT_1_SETTINGS = {"metric": "standard"}  # What its fits did, before there was a choice.
 _NESTED = ("weighting", "ensemble", "scores")  # These have header keys of their own.
 _Estimator = TypeVar("_Estimator")

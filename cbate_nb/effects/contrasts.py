@@ -187,5 +187,5 @@ def equality_test(fit: Fitted) -> float:
     record = record_of(fit)
     found = record.arm_means
     matrix = np.diff(np.eye(len(found.means)), axis=0)
-    freedom = record.sample.design.joint_freedom(record.weighting.masses.T, len(matrix))
+    freedom = record.joint_freedom(len(matrix))
     return wald_test(matrix @ found.means, matrix @ found.population @ matrix.T, freedom)

@@ -21,7 +21,7 @@ from ..outcome.ensemble import Ensemble
 from ..study.sample import Sample
 
 # %% ../../nbs/4_internals/effects/01-record.ipynb #973d3872
-FORMULAS_VERSION = 3
+FORMULAS_VERSION = 4
 # The settings of `CBATE` that the other estimators do not offer.
 FIXED_SETTINGS = {
     "model": "nam",
@@ -69,7 +69,7 @@ class Record:
     row_labels: str | None = None
     # Nor did format 2 store these.
     trimmed: int | None = None
-    formulas_version: int = 2  # A saved fit keeps the formulas for sensitivity that it had.
+    formulas_version: int = 2  # A saved fit keeps its formulas for tests and sensitivity.
 
     @property
     def record_(self) -> "Record":
@@ -168,6 +168,12 @@ class Record:
     def arm_means(self) -> ArmMeans:
         """Each arm's mean in the target, with their errors."""
         return means_among(self.require_scores(), self.weighting)
+
+    def joint_freedom(self, differences: int) -> float:
+        """The degrees of freedom for a test of several `differences` in the whole target."""
+        if self.formulas_version < 4:
+            return self.arm_means.freedom
+        return self.sample.design.joint_freedom(self.weighting.masses.T, differences)
 
     def conf_int(self, level: float = 0.95, target: str = "population") -> tuple[float, float]:
         """The interval for the average effect in the "population" or in the "sample"."""

@@ -202,8 +202,7 @@ def _one_comparison(
     known = np.flatnonzero(~np.isnan(estimates))
     covariance = _covariance(record, groups.cat.codes.to_numpy(), known, contrast, variances[known])
     steps = np.diff(np.eye(len(known)), axis=0)
-    overall = record.sample.design.joint_freedom(weighting.masses.T, len(steps))
-    test_freedom = min(freedom[known].sum(), overall)
+    test_freedom = min(freedom[known].sum(), record.joint_freedom(len(steps)))
     table["p_difference"] = wald_test(
         steps @ estimates[known], steps @ covariance @ steps.T, test_freedom
     )
