@@ -1,0 +1,120 @@
+"""A small fit of each kind, and everything that a user can ask of it.
+
+Run this file to save the samples of the present format, with their answers, in `tests/saved/`.
+"""
+
+import gzip
+import json
+import pickle
+import warnings
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import cbate_nb
+from cbate_nb import CBATE, DoseResponse, SurvivalEffect, storage
+
+SAVED = Path(__file__).parent / "saved"
+CLASSES = {"arms": CBATE, "missing": CBATE, "survival": SurvivalEffect, "dose": DoseResponse}
+PICKLED = ["arms", "survival", "dose"]
+ROWS = 260
+
+
+def fit_sample(kind):
+    """Every sample has a code for missing values in `visits`, so that it saves a warning."""
+    rng = np.random.default_rng(5)
+    z = rng.normal(size=ROWS)
+    X = pd.DataFrame(
+        {
+            "age": (50 + 10 * z).round(1),
+            "visits": np.where(np.arange(ROWS) % 60, rng.poisson(3, ROWS), 999),
+            "region": rng.choice(["east", "north", "Zürich"], ROWS),
+        }
+    )
+    treated = pd.Series(rng.logistic(size=ROWS) < z / 2, name="drug")
+    outcome = pd.Series(z + treated * (1 + z) + rng.normal(size=ROWS), name="score")
+    if kind == "arms":
+        return CBATE(trim=True).fit(X, treated, outcome > 0.5)
+    if kind == "missing":
+        outcome = outcome.mask(rng.logistic(size=ROWS) < z / 2 - 1.5)
+        return CBATE(missing_outcomes="adjust").fit(X, treated, outcome)
+    design = {"clusters": np.arange(ROWS) // 4, "sample_weight": rng.uniform(0.5, 2, ROWS)}
+    if kind == "dose":
+        dose = pd.Series((z / 2 + rng.normal(1, size=ROWS)).clip(0).round(2), name="mg")
+        return DoseResponse().fit(X, dose, z + np.sin(dose) + rng.normal(size=ROWS), **design)
+    times = rng.exponential([np.full(ROWS, 15), 6 * np.exp(treated - z / 2), np.full(ROWS, 20)])
+    follow_up = (np.ceil(times.min(axis=0)), times.argmin(axis=0))
+    return SurvivalEffect(6).fit(X, treated, *follow_up, event=1, **design)
+
+
+def _questions(fit):
+    questions = {
+        "balance": lambda: cbate_nb.balance_table(fit),
+        "baseline": lambda: cbate_nb.baseline_table(fit),
+        "ranking": lambda: cbate_nb.rank_features(fit),
+        "shapes": lambda: cbate_nb.shape_table(fit)[::20],
+        "weights": lambda: [fit.weights_[:5], fit.design_weights_[:5]],
+        "settings": fit.get_params,
+    }
+    if isinstance(fit, DoseResponse):
+        return questions | {
+            "json": lambda: fit.summary().to_dict(),
+            "text": lambda: str(fit.summary()),
+            "band": lambda: fit.curve([0, 0.5, 2], simultaneous=True, level=0.9),
+            "contrast": lambda: fit.contrast([0, 1, 2], 0),
+            "flat": fit.flat_test,
+        }
+    questions |= {
+        "json": lambda: fit.summary(by="region").to_dict(),
+        "text": lambda: str(fit.summary(by="region")),
+        "intervals": lambda: [fit.conf_int(0.9), fit.conf_int(target="sample")],
+        "ratio": lambda: fit.contrasts("ratio", level=0.9),
+        "subgroups": lambda: fit.subgroups("age"),
+        "sensitivity": lambda: asdict(fit.sensitivity()),
+        "benchmarks": lambda: fit.robustness().yardsticks,
+        "pooled": lambda: cbate_nb.pool([fit, fit]),
+    }
+    if isinstance(fit, SurvivalEffect):
+        return questions | {
+            "band": lambda: fit.curves(simultaneous=True, level=0.9),
+            "restricted": lambda: fit.subgroups("region", measure="restricted_mean"),
+        }
+    new = pd.DataFrame({"age": [40, 65], "visits": [1, 4], "region": ["east", "Zürich"]})
+    return questions | {
+        "band": lambda: cbate_nb.shape_bands(fit)[::10],
+        "effects": lambda: [fit.effect(new), fit.predict(new, True)],
+        "break-down": lambda: cbate_nb.break_down(fit, new),
+    }
+
+
+def _plain(value):
+    if isinstance(value, pd.DataFrame):
+        return value.to_dict("split")
+    return value.tolist()
+
+
+def answers_of(fit):
+    """The answer to each question, or its refusal, in JSON's types."""
+    answers = {}
+    for name, ask in _questions(fit).items():
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                answers[name] = ask()
+        except ValueError as error:
+            answers[name] = str(error)
+    return json.loads(json.dumps(answers, default=_plain))
+
+
+def save_samples():
+    for kind in CLASSES:
+        fit, stem = fit_sample(kind), f"format-{storage.FORMAT_VERSION}-{kind}"
+        fit.save(SAVED / f"{stem}.cbate")
+        (SAVED / f"{stem}.json").write_text(json.dumps(answers_of(fit)) + "\n", encoding="utf-8")
+        if kind in PICKLED:
+            (SAVED / f"{stem}.pickle.gz").write_bytes(gzip.compress(pickle.dumps(fit), mtime=0))
+
+
+if __name__ == "__main__":
+    save_samples()
