@@ -15,7 +15,6 @@ demo: .venv/core.stamp
 test: lint fresh
 	$(ONE_THREAD) $(BIN)/nbdev-test
 	$(ONE_THREAD) $(BIN)/pytest --quiet --numprocesses 2
-	$(MAKE) site
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

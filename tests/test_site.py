@@ -1,4 +1,4 @@
-"""The site's build refuses what Quarto would refuse, and leaves no page needing the network."""
+"""The site's build, with a stand-in for Quarto, and the checks that need no rendering."""
 
 import json
 import subprocess
@@ -11,93 +11,224 @@ from fastcore.nbio import mk_cell, new_nb, write_nb
 sys.path.insert(0, str(Path(__file__).parent.parent / ".ci"))
 
 import build_site
-from strict_yaml import yaml_problems
+import find_quarto
+import notebook_checks
+import notebook_downloads
+import offline
+import page_checks
+import render_pages
+
+ROOT = Path(__file__).parent.parent
+TITLE_BLOCK = '<header>Menu</header><header id="title-block-header"><h1>Title</h1></header>'
+# Like Quarto, this redirects the home page unless it renders it, and indexes only what it renders.
+STAND_IN = f"""
+import json, sys
+from pathlib import Path
+
+pages = [
+    path.with_suffix(".html")
+    for path in Path().rglob("*.ipynb")
+    if path.parts[0] in sys.argv
+]
+Path("_docs").mkdir()
+Path("_docs/index.html").write_text("A redirect")
+Path("_docs/sitemap.xml").touch()
+Path("_docs/search.json").write_text(json.dumps([str(page) for page in pages]))
+for page in pages:
+    ("_docs" / page).parent.mkdir(parents=True, exist_ok=True)
+    ("_docs" / page).write_text({TITLE_BLOCK!r})
+"""
+PAGES = ["index.ipynb", "guide/a.ipynb", "guide/b.ipynb", "method/deep/c.ipynb"]
 
 
-def problems_of(folder, source, kind="code"):
-    cell = {"cell_type": kind, "id": "c0ffee", "source": source.splitlines(keepends=True)}
-    (folder / "part").mkdir(parents=True)
-    (folder / "part" / "page.ipynb").write_text(json.dumps({"cells": [cell]}), encoding="utf-8")
-    return list(yaml_problems(folder))
+def write_notebooks(folder: Path, names: list[str], **cell: object) -> Path:
+    for name in names:
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(json.dumps({"cells": [{"source": [name], **cell}]}))
+    sidebar = {"website": {"sidebar": {"contents": [{"section": "All", "contents": names}]}}}
+    (folder / "sidebar.yml").write_text(json.dumps(sidebar))
+    return folder
+
+
+def test_our_notebooks_are_fit_to_render() -> None:
+    assert list(notebook_checks.notebook_problems(ROOT / "nbs")) == []
+
+
+FIGURE = {"output_type": "display_data", "data": {"image/png": ""}}
 
 
 @pytest.mark.parametrize(
-    ("options", "fault"),
+    ("source", "outputs", "fault"),
     [
-        ("#| echo: false\n#| echo: false", 'duplicate key "echo"'),
-        ("# | echo: false\n#|echo: true", 'duplicate key "echo"'),
-        ("%%time\n#| echo: false\n#| echo: true", 'duplicate key "echo"'),
-        ("#| fig-cap: Left: the error", "mapping values are not allowed"),
-        ('#| fig-cap: "The weights', "end of stream"),
-        (r'#| fig-cap: "The mean $\mu$"', "unknown escape character"),
-        ("#| echo false", "key: value"),
+        ("1 / 0", [{"output_type": "error"}], "an error"),
+        ("fit()", [{"output_type": "stream", "text": ["3/9 [2.1it/s]"]}], "a progress bar"),
+        ("plot()", [FIGURE], "caption"),
+        ("#| fig-cap: Weights.\nplot()", [], "caption"),
     ],
 )
-def test_bad_options_are_reported_with_their_page_and_cell(tmp_path, options, fault):
-    [problem] = problems_of(tmp_path, f"{options}\n\nplot(weights)")
-    assert problem.startswith("part/page.ipynb, options of cell c0ffee (`plot(weights)`): ")
-    assert fault in problem
+def test_a_faulty_cell_is_reported(
+    tmp_path: Path, source: str, outputs: list[object], fault: str
+) -> None:
+    write_notebooks(tmp_path, ["page.ipynb"], source=[source], outputs=outputs)
+    [problem] = notebook_checks.notebook_problems(tmp_path)
+    assert problem.startswith("page.ipynb: ") and fault in problem
 
 
-@pytest.mark.parametrize(
-    ("source", "kind"),
-    [
-        ('#| label: fig-a\n#| fig-cap: "Left: the error"\nplot()', "code"),
-        ("#| fig-subcap:\n#|   - one\n#|   - two\nplot()", "code"),
-        ('#| echo: false\ntext = """\n#| echo: false\n"""', "code"),
-        ("", "code"),
-        ("---\ntitle: A page\n\n---\n\n", "raw"),
-        ("---\n\nA rule: then: prose.\n\n---", "markdown"),
-        ("#| echo: false\n#| echo: false", "markdown"),
-    ],
-)
-def test_sound_cells_pass(tmp_path, source, kind):
-    assert problems_of(tmp_path, source, kind) == []
-
-
-@pytest.mark.parametrize("kind", ["raw", "markdown"])
-@pytest.mark.parametrize("matter", ["title: One\ntitle: Two", "title: One: two"])
-def test_bad_front_matter_is_reported(tmp_path, kind, matter):
-    [problem] = problems_of(tmp_path, f"---\n{matter}\n---\n", kind)
-    assert problem.startswith("part/page.ipynb, front matter: ")
-
-
-def test_text_pages_and_settings_are_checked_too(tmp_path):
-    (tmp_path / "_quarto.yml").write_text("format:\n  toc: true\n  toc: false\n")
-    (tmp_path / "page.qmd").write_text("---\ntitle: One\ntitle: Two\n---\nText.\n")
-    places = [problem.split(":")[0] for problem in yaml_problems(tmp_path)]
-    assert places == ["_quarto.yml, settings", "page.qmd, front matter"]
-
-
-def test_an_option_that_nbdev_repeats_is_caught(tmp_path):
-    (tmp_path / "pyproject.toml").write_text('[project]\nname = "example"\n[tool.nbdev]\n')
-    (tmp_path / "nbs").mkdir()
-    cells = [
-        mk_cell("# A page\n\n> Its subject: folding.", "markdown"),
-        mk_cell("#| exports\ndef plain(): ..."),
-        folded := mk_cell("#| exports\n#| code-fold: true\ndef folded(): ..."),
+def test_the_sidebar_lists_exactly_the_notebooks(tmp_path: Path) -> None:
+    write_notebooks(tmp_path, ["a.ipynb", ".ipynb_checkpoints/a-checkpoint.ipynb"])
+    write_notebooks(tmp_path, ["guide/a.ipynb", "gone.ipynb"])
+    (tmp_path / "gone.ipynb").unlink()
+    assert list(notebook_checks.notebook_problems(tmp_path)) == [
+        "a.ipynb: not in the sidebar",
+        "gone.ipynb: in the sidebar, but does not exist",
     ]
-    write_nb(new_nb(cells), tmp_path / "nbs" / "page.ipynb")
+
+
+def test_nbdev_documents_a_page_without_running_its_examples(tmp_path: Path) -> None:
+    (tmp_path / "pyproject.toml").write_text((ROOT / "pyproject.toml").read_text())
+    (tmp_path / "nbs").mkdir()
+    sources = ["import not_installed", '#| export\ndef fit():\n    "Fits it."']
+    write_nb(new_nb([mk_cell(source) for source in sources]), tmp_path / "nbs" / "page.ipynb")
     # nbdev starts an IPython shell, which would outlive this test if it ran in this process.
     script = "from nbdev.serve import proc_nbs; proc_nbs(n_workers=0)"
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
-    [problem] = yaml_problems(tmp_path / "_proc")
-    assert f"page.ipynb, options of cell {folded['id']} (`def folded(): ...`)" in problem
-    assert 'duplicate key "code-fold"' in problem
+    assert "Fits it." in (tmp_path / "_proc" / "page.ipynb").read_text()
 
 
-@pytest.mark.parametrize("quarto", [None, "/usr/bin/quarto"])
-def test_the_build_stops_before_it_renders(tmp_path, monkeypatch, quarto):
-    def process():
-        problems_of(tmp_path / "_proc", "#| echo: false\n#| echo: true")
-        return tmp_path / "_proc"
+def mock_machine(monkeypatch: pytest.MonkeyPatch, *programs: str) -> list[list[str]]:
+    """Put only `programs` on PATH, and return the list in which commands are recorded."""
+    commands = []
 
+    def run(command: list[str], check: bool) -> None:
+        commands.append(command)
+        if "create" in command:
+            Path(command[command.index("--prefix") + 1]).mkdir()
+
+    monkeypatch.setattr("shutil.which", {name: f"/bin/{name}" for name in programs}.get)
+    monkeypatch.setattr("subprocess.run", run)
+    return commands
+
+
+def test_a_quarto_on_path_is_used(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> None:
+    commands = mock_machine(monkeypatch, "quarto", "micromamba", "conda")
+    assert find_quarto.quarto_command(tmp_path) == ["/bin/quarto"]
+    assert commands == []
+
+
+@pytest.mark.parametrize("managers", [["micromamba", "conda"], ["conda"]])
+def test_quarto_is_installed_once_from_conda_forge(
+    tmp_path: Path, monkeypatch: pytest.MonkeyPatch, managers: list[str]
+) -> None:
+    commands = mock_machine(monkeypatch, *managers)
+    manager, prefix = f"/bin/{managers[0]}", tmp_path / "quarto"
+    (prefix / "left-by-an-interrupted-install").mkdir(parents=True)
+    for _ in range(2):
+        quarto = find_quarto.quarto_command(tmp_path)
+        assert quarto == [manager, "run", "--prefix", str(prefix), "quarto"]
+    [install] = commands
+    assert install[:2] == [manager, "create"]
+    assert "--override-channels --channel conda-forge quarto=1." in " ".join(install)
+
+
+def test_quarto_comes_from_pypi_otherwise(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> None:
+    commands = mock_machine(monkeypatch)
+    assert find_quarto.quarto_command(tmp_path) == [str(tmp_path / "bin" / "quarto")]
+    [install] = commands
+    assert install[:4] == [sys.executable, "-m", "pip", "install"]
+    assert install[-1].startswith("quarto-cli==1.")
+
+
+@pytest.mark.parametrize(
+    ("workers", "batches"),
+    [
+        (1, [["guide", "index.ipynb", "method"]]),
+        (2, [["guide"], ["index.ipynb", "method"]]),
+        (8, [["guide"], ["index.ipynb"], ["method"]]),
+    ],
+)
+def test_folders_are_shared_out_evenly(
+    tmp_path: Path, workers: int, batches: list[list[str]]
+) -> None:
+    assert render_pages.share_out(write_notebooks(tmp_path, PAGES), workers) == batches
+
+
+@pytest.fixture
+def checkout(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> Path:
+    """A project of four pages, whose build has stand-ins for nbdev and Quarto."""
+    notebooks = write_notebooks(tmp_path / "nbs", PAGES)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(build_site, "proc_nbs", process)
-    monkeypatch.setattr("shutil.which", lambda name: quarto)
-    monkeypatch.setattr("subprocess.run", lambda *_, **__: pytest.fail("The site was rendered."))
-    with pytest.raises(SystemExit, match="duplicate key"):
+    monkeypatch.setattr("os.cpu_count", lambda: 3)
+    monkeypatch.setattr(build_site, "proc_nbs", lambda: notebooks)
+    monkeypatch.setattr(build_site, "quarto_command", lambda: [sys.executable, "-c", STAND_IN])
+    # KaTeX is installed only by `make site`.
+    monkeypatch.setattr(build_site, "serve_katex_locally", lambda site: None)
+    return tmp_path
+
+
+def test_the_batches_become_one_site(checkout: Path) -> None:
+    build_site.main()
+    site = checkout / "_docs"
+    searched = json.loads((site / "search.json").read_text())
+    assert sorted(searched) == sorted(name.replace(".ipynb", ".html") for name in PAGES)
+    assert "<h1>Title</h1>" in (site / "index.html").read_text()
+    assert not (site / "sitemap.xml").exists()
+
+
+def test_a_page_names_and_offers_its_notebook(checkout: Path) -> None:
+    build_site.main()
+    source = "nbs/method/deep/c.ipynb"
+    page = (checkout / "_docs/method/deep/c.html").read_text()
+    assert f'<a href="../../{source}" download>{source}</a>' in page.partition("<h1>")[2]
+    assert (checkout / "_docs" / source).read_bytes() == (checkout / source).read_bytes()
+
+
+def test_the_build_fails_if_a_page_lacks_its_notebook(
+    checkout: Path, monkeypatch: pytest.MonkeyPatch
+) -> None:
+    untitled = [sys.executable, "-c", STAND_IN.replace("title-block-header", "other")]
+    monkeypatch.setattr(build_site, "quarto_command", lambda: untitled)
+    with pytest.raises(SystemExit, match="guide/a.html: does not offer guide/a.ipynb"):
         build_site.main()
+
+
+def test_wrong_downloads_and_missing_or_stray_pages_are_reported(checkout: Path) -> None:
+    build_site.main()
+    site = checkout / "_docs"
+    (site / "nbs/guide/a.ipynb").write_text("{}")
+    (site / "guide/b.html").rename(site / "guide/stray.html")
+    assert list(notebook_downloads.missing_downloads(checkout / "nbs", site)) == [
+        "guide/a.html: does not offer guide/a.ipynb for download",
+        "guide/b.html: was not rendered",
+        "guide/stray.html: has no notebook",
+    ]
+
+
+def test_the_build_fails_if_quarto_does(checkout: Path, monkeypatch: pytest.MonkeyPatch) -> None:
+    monkeypatch.setattr(build_site, "quarto_command", lambda: [sys.executable, "-c", "exit(1)"])
+    with pytest.raises(SystemExit, match="This failed"):
+        build_site.main()
+
+
+def test_a_faulty_notebook_stops_the_build_before_it_renders(checkout: Path) -> None:
+    (checkout / "nbs/index.ipynb").unlink()
+    with pytest.raises(SystemExit, match="in the sidebar, but does not exist"):
+        build_site.main()
+    assert not (checkout / "_docs").exists()
+
+
+@pytest.mark.parametrize(
+    ("address", "broken"),
+    [
+        ("other.html#there", False),
+        ("https://journal.example/paper", False),
+        ("other.html#elsewhere", True),
+        ("other.ipynb", True),
+    ],
+)
+def test_a_broken_link_is_reported(tmp_path: Path, address: str, broken: bool) -> None:
+    (tmp_path / "page.html").write_text(f'<a href="{address}">A link</a>')
+    (tmp_path / "other.html").write_text('<p id="there"></p>')
+    assert len(list(page_checks.broken_links(tmp_path))) == broken
 
 
 FONT = "https://fonts.googleapis.com/css2?family=Source+Sans+Pro:wght@300;400;700&display=swap"
@@ -106,8 +237,8 @@ FONT = "https://fonts.googleapis.com/css2?family=Source+Sans+Pro:wght@300;400;70
 @pytest.mark.parametrize("rule", [f'"{FONT}"', f" url({FONT})", f" url('{FONT}')"])
 def test_the_web_font_is_removed(tmp_path, rule):
     (tmp_path / "theme.css").write_text(f"@import{rule};body{{margin:0}}")
-    assert len(list(build_site.network_requests(tmp_path))) == 1
-    build_site.drop_remote_extras(tmp_path)
+    assert len(list(page_checks.network_requests(tmp_path))) == 1
+    offline.drop_remote_extras(tmp_path)
     assert (tmp_path / "theme.css").read_text() == "body{margin:0}"
 
 
@@ -121,8 +252,8 @@ def test_the_widget_scripts_are_removed(tmp_path, folder):
     # Left behind, this call would raise an error, since require.js is what defines `define`.
     call = "<script type=\"application/javascript\">define('jquery', [], () => jQuery)</script>"
     (tmp_path / "page.html").write_text("".join([*scripts, call, kept]))
-    assert len(list(build_site.network_requests(tmp_path))) == 2
-    build_site.drop_remote_extras(tmp_path)
+    assert len(list(page_checks.network_requests(tmp_path))) == 2
+    offline.drop_remote_extras(tmp_path)
     assert (tmp_path / "page.html").read_text() == kept
 
 
@@ -141,8 +272,8 @@ def test_the_widget_scripts_are_removed(tmp_path, folder):
 )
 def test_any_other_request_is_reported(tmp_path, html, loads):
     (tmp_path / "page.html").write_text(html)
-    build_site.drop_remote_extras(tmp_path)
-    assert len(list(build_site.network_requests(tmp_path))) == loads
+    offline.drop_remote_extras(tmp_path)
+    assert len(list(page_checks.network_requests(tmp_path))) == loads
 
 
 @pytest.mark.parametrize(
@@ -154,4 +285,4 @@ def test_any_other_request_is_reported(tmp_path, html, loads):
 )
 def test_a_link_that_is_left_as_markdown_is_reported(tmp_path, html, reported):
     (tmp_path / "page.html").write_text(html)
-    assert len(list(build_site.unrendered_links(tmp_path))) == reported
+    assert len(list(page_checks.unrendered_links(tmp_path))) == reported

@@ -14,14 +14,6 @@ from textwrap import dedent
 from typing import Any
 
 # %% ../../nbs/4_internals/package/07-reference.ipynb #81cd3a38
-_EDITS = {
-    r"\[source\]\(/blob/[^)]*\)(\{[^}]*\})?": "",
-    r"__main__\.|collections\.abc\.|\btyping\.|(cbate_nb|matplotlib)(\.\w+)+\.(?=[A-Z])": "",
-    r"numpy\.ndarray\[tuple\[Any, \.\.\.\], numpy\.dtype\[numpy\.floating\]\]": "Floats",
-    r"Union\[[^\n]*?_SupportsArray[^\n]*?\](?=(=None)?(,? #|,?\n|, \w+:))": "ArrayLike",
-    r"(?m)^    # .*\n": "",
-    r"(?m)^(    \S.*?) # .*$": r"\1",
-}
 _SECTION = re.compile(r"(?ms)^(Parameters|Attributes)\n-+\n(.*?)(?=\n\n|\Z)")
 
 
@@ -34,6 +26,16 @@ def _as_list(section: re.Match[str]) -> str:
         items.append(f"- {label}: {' '.join(description.split())}")
     return f"**{section[1]}**\n\n" + "\n".join(items)
 
+# %% ../../nbs/4_internals/package/07-reference.ipynb #86a3d390
+_EDITS = {
+    r"\[source\]\(/blob/[^)]*\)(\{[^}]*\})?": "",
+    r"__main__\.|collections\.abc\.|\btyping\.|(cbate_nb|matplotlib)(\.\w+)+\.(?=[A-Z])": "",
+    r"numpy\.ndarray\[tuple\[Any, \.\.\.\], numpy\.dtype\[numpy\.floating\]\]": "Floats",
+    r"Union\[[^\n]*?_SupportsArray[^\n]*?\](?=(=None)?(,? #|,?\n|, \w+:))": "ArrayLike",
+    r"(?m)^    # .*\n": "",
+    r"(?m)^(    \S.*?) # .*$": r"\1",
+}
+
 
 def tidy_reference(cell: Any) -> None:
     """Rewrite the Markdown outputs of a notebook cell in place."""
@@ -43,7 +45,7 @@ def tidy_reference(cell: Any) -> None:
                 text = re.sub(pattern, replacement, text)
             output["data"]["text/markdown"] = _SECTION.sub(_as_list, text)
 
-# %% ../../nbs/4_internals/package/07-reference.ipynb #86a3d390
+# %% ../../nbs/4_internals/package/07-reference.ipynb #73ec396d
 def _documented_name(cell: Any) -> str | None:
     if not cell.get("has_sd") or not cell.get("outputs"):
         return None
@@ -51,7 +53,7 @@ def _documented_name(cell: Any) -> str | None:
     heading = re.search(r"(?m)^#+ (\w+)$", text)
     return heading[1] if heading else None
 
-
+# %% ../../nbs/4_internals/package/07-reference.ipynb #67df56c4
 class _SourceOnce:
     """Swaps the reference entry of each definition whose source is shown for a bare anchor."""
 
@@ -66,10 +68,24 @@ class _SourceOnce:
         if name is not None and name in self.shown:
             cell["outputs"][0]["data"] = {"text/html": f'<span id="{name.lower()}"></span>'}
 
-# %% ../../nbs/4_internals/package/07-reference.ipynb #73ec396d
-_PHONE_COLUMNS = 48
+# %% ../../nbs/4_internals/package/07-reference.ipynb #9b2f286e
+_EXPORT_DIRECTIVES = {"export", "exports", "exporti"}
+_SHOW_DOC = re.compile(r"(?m)^show_doc\(")
 
 
+class _RunExportsOnly:
+    """Keeps nbdev from running the cells that no reference entry depends on."""
+
+    # nbdev creates every processor before it applies any, so this precedes its own.
+    def __init__(self, nb: Any) -> None:
+        code = [cell for cell in nb["cells"] if cell["cell_type"] == "code"]
+        if any("exec_doc" in cell.directives_ or _SHOW_DOC.search(cell.source) for cell in code):
+            return
+        for cell in code:
+            if not _EXPORT_DIRECTIVES & cell.directives_.keys():
+                cell.directives_["eval"] = "false"
+
+# %% ../../nbs/4_internals/package/07-reference.ipynb #a7f7b78c
 def _parameters(function: Callable[..., Any], definition: ast.FunctionDef) -> Iterator[str]:
     annotations = {
         node.arg: ast.unparse(node.annotation)
@@ -88,6 +104,9 @@ def _parameters(function: Callable[..., Any], definition: ast.FunctionDef) -> It
         if parameter.default is not parameter.empty:
             text += f" = {parameter.default!r}"
         yield text
+
+# %% ../../nbs/4_internals/package/07-reference.ipynb #fb441e42
+_PHONE_COLUMNS = 48
 
 
 def _signature(name: str, thing: Any) -> str:
@@ -111,15 +130,14 @@ def _with_methods(package: Any, names: Iterable[str]) -> Iterator[tuple[str, Any
         yield name, thing
         if inspect.isclass(thing):
             ours = [base for base in thing.__mro__ if base.__module__.startswith(package.__name__)]
-            for method, member in {
-                key: each for base in ours for key, each in vars(base).items()
-            }.items():
+            members = {key: member for base in ours for key, member in vars(base).items()}
+            for method, member in members.items():
                 if method[0] != "_" and (
                     inspect.isfunction(member) or isinstance(member, classmethod | staticmethod)
                 ):
                     yield f"{name}.{method}", getattr(thing, method)
 
-
+# %% ../../nbs/4_internals/package/07-reference.ipynb #bc2e2e6e
 def _index_section(package: Any, names: Iterable[str]) -> str:
     """Markdown that lists and then documents the given names of `package`."""
     contents, entries = [], []

@@ -1,0 +1,52 @@
+"""Make each page name its notebook, and offer that file for download."""
+
+import shutil
+from collections.abc import Iterator
+from html import escape
+from pathlib import Path
+from urllib.parse import quote
+
+from nbdev.config import nbpath2html
+from notebook_checks import notebooks_in
+from page_checks import Page
+
+_TITLE_BLOCK = '<header id="title-block-header"'
+
+
+def _download_link(notebooks: Path, name: Path) -> str:
+    source = f"{notebooks.name}/{name.as_posix()}"
+    address = "../" * len(name.parent.parts) + quote(source)
+    return f'<a href="{address}" download>{escape(source)}</a>'
+
+
+def offer_notebooks(notebooks: Path, site: Path) -> None:
+    """Copy the notebooks into the site at their paths in the repository, and link each page's.
+
+    This follows the render, because Quarto points any link to a notebook at that notebook's page.
+    """
+    for name in notebooks_in(notebooks):
+        copy = site / notebooks.name / name
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(notebooks / name, copy)
+        page = site / nbpath2html(name)
+        if page.exists():
+            before, opening, rest = page.read_text(encoding="utf-8").partition(_TITLE_BLOCK)
+            link = _download_link(notebooks, name)
+            line = f'<p class="source-notebook">Download this notebook: {link}</p>\n'
+            rest = rest.replace("</header>", f"{line}</header>", 1)
+            page.write_text(before + opening + rest, encoding="utf-8")
+
+
+def missing_downloads(notebooks: Path, site: Path) -> Iterator[str]:
+    sources = {site / nbpath2html(name): name for name in notebooks_in(notebooks)}
+    for page in sorted({*sources, *site.rglob("*.html")}):
+        place = page.relative_to(site)
+        if page not in sources:
+            yield f"{place}: has no notebook"
+        elif not page.exists():
+            yield f"{place}: was not rendered"
+        else:
+            source = notebooks / sources[page]
+            offered = [page.parent / address for address in Page(page).downloads]
+            if source.read_bytes() not in [path.read_bytes() for path in offered if path.exists()]:
+                yield f"{place}: does not offer {sources[page]} for download"
