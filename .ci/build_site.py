@@ -11,6 +11,7 @@ from find_quarto import quarto_command
 from nbdev.serve import proc_nbs
 from notebook_checks import notebook_problems
 from notebook_downloads import missing_downloads, offer_notebooks
+from notebook_links import broken_notebook_links
 from offline import drop_remote_extras, serve_katex_locally
 from page_checks import broken_links, network_requests, unrendered_links
 from render_pages import render_pages
@@ -23,7 +24,7 @@ def stop_on(*problems: Iterable[str]) -> None:
 
 def main() -> None:
     notebooks, site = Path("nbs"), Path("_docs")
-    stop_on(notebook_problems(notebooks))
+    stop_on(notebook_problems(notebooks), broken_notebook_links(notebooks))
     for folder in ("_proc", site):
         shutil.rmtree(folder, ignore_errors=True)
     try:

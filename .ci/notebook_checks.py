@@ -8,11 +8,21 @@ from typing import Any
 
 import yaml
 
+Cell = dict[str, Any]
+
 
 def notebooks_in(folder: Path) -> list[Path]:
     """The notebooks that become pages, relative to `folder`."""
     names = sorted(path.relative_to(folder) for path in folder.rglob("*.ipynb"))
     return [name for name in names if ".ipynb_checkpoints" not in name.parts]
+
+
+def cells_in(notebook: Path) -> list[Cell]:
+    return json.loads(notebook.read_text(encoding="utf-8"))["cells"]
+
+
+def source_of(cell: Cell) -> str:
+    return "".join(cell["source"])
 
 
 def _listed_notebooks(entry: object) -> Iterator[Path]:
@@ -30,19 +40,19 @@ def _sidebar_problems(folder: Path) -> Iterator[str]:
     yield from (f"{name}: in the sidebar, but does not exist" for name in sorted(listed - present))
 
 
-def _cell_problems(cell: dict[str, Any]) -> Iterator[str]:
+def _cell_problems(cell: Cell) -> Iterator[str]:
     outputs = cell.get("outputs", [])
     if any(output["output_type"] == "error" for output in outputs):
         yield "an error is stored in its outputs"
     if any(re.search(r"it/s|s/it", "".join(output.get("text", ""))) for output in outputs):
         yield "a progress bar is stored in its outputs; rerun it on idle cores"
     drawn = any("image/png" in output.get("data", {}) for output in outputs)
-    if drawn != ("fig-cap:" in "".join(cell["source"])):
+    if drawn != ("fig-cap:" in source_of(cell)):
         yield "a figure and its caption do not go together"
 
 
 def notebook_problems(folder: Path) -> Iterator[str]:
     yield from _sidebar_problems(folder)
     for name in notebooks_in(folder):
-        for cell in json.loads((folder / name).read_text(encoding="utf-8"))["cells"]:
+        for cell in cells_in(folder / name):
             yield from (f"{name}: {problem}" for problem in _cell_problems(cell))

@@ -1,5 +1,6 @@
 """The site's build, with a stand-in for Quarto, and the checks that need no rendering."""
 
+import inspect
 import json
 import subprocess
 import sys
@@ -14,9 +15,11 @@ import build_site
 import find_quarto
 import notebook_checks
 import notebook_downloads
+import notebook_links
 import offline
 import page_checks
 import render_pages
+import stored_listings
 
 ROOT = Path(__file__).parent.parent
 TITLE_BLOCK = '<header>Menu</header><header id="title-block-header"><h1>Title</h1></header>'
@@ -44,7 +47,8 @@ PAGES = ["index.ipynb", "guide/a.ipynb", "guide/b.ipynb", "method/deep/c.ipynb"]
 def write_notebooks(folder: Path, names: list[str], **cell: object) -> Path:
     for name in names:
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).write_text(json.dumps({"cells": [{"source": [name], **cell}]}))
+        cells = [{"cell_type": "code", "source": [name], **cell}]
+        (folder / name).write_text(json.dumps({"cells": cells}))
     sidebar = {"website": {"sidebar": {"contents": [{"section": "All", "contents": names}]}}}
     (folder / "sidebar.yml").write_text(json.dumps(sidebar))
     return folder
@@ -82,6 +86,75 @@ def test_the_sidebar_lists_exactly_the_notebooks(tmp_path: Path) -> None:
         "a.ipynb: not in the sidebar",
         "gone.ipynb: in the sidebar, but does not exist",
     ]
+
+
+def test_our_links_lead_somewhere() -> None:
+    assert list(notebook_links.broken_notebook_links(ROOT / "nbs")) == []
+
+
+@pytest.mark.parametrize(
+    ("prose", "broken"),
+    [
+        ("[a](../other.ipynb)", False),
+        ("[a](../other.ipynb#whats-in-fit_record)", False),
+        ("[a](../other.ipynb#check-1), [b](../other.ipynb#named)", False),
+        ("[a](https://journal.example/paper), `f[0](x)` and $E[Y](t)$", False),
+        ("## Here\n[a](#here)", False),
+        ("[a](#check)", True),
+        ("[a](other.ipynb)", True),
+        ("[a](../other.ipynb#check-2)", True),
+        ("[a](../other.ipynb#a-comment)", True),
+        ("![a](figure.png)", True),
+    ],
+)
+def test_a_broken_link_between_notebooks_is_reported(
+    tmp_path: Path, prose: str, broken: bool
+) -> None:
+    headings = "## What's in `fit_record`?\n## Check\n## Check\n## Other {#named}\n"
+    code = "```sh\n## A comment\n```"
+    write_notebooks(tmp_path, ["other.ipynb"], cell_type="markdown", source=[headings, code])
+    write_notebooks(tmp_path, ["guide/page.ipynb"], cell_type="markdown", source=[prose])
+    assert len(list(notebook_links.broken_notebook_links(tmp_path))) == broken
+
+
+def test_our_stored_listings_match_the_code() -> None:
+    pages = [ROOT / "nbs" / name for name in notebook_checks.notebooks_in(ROOT / "nbs")]
+    assert any(map(stored_listings.listings_in, pages))
+    assert [problem for page in pages for problem in stored_listings.stale_listings(page)] == []
+
+
+QUOTED = f"```python\n{inspect.getsource(write_nb)}```"
+QUOTE = 'Markdown(f"```python\\n{inspect.getsource(write_nb)}```")'
+HELP = 'ArgumentParser("cbate", add_help=False, description="Well-known.").print_help()'
+
+
+@pytest.mark.parametrize(
+    ("source", "stored", "fault"),
+    [
+        (QUOTE, QUOTED, None),
+        (QUOTE, QUOTED.replace("write_nb", "save_nb"), "outdated"),
+        (QUOTE, QUOTED.replace("    ", "  "), "outdated"),
+        ("print(inspect.signature(write_nb))", "(notebook)\n", "outdated"),
+        (HELP, "usage: cbate\n\nWell-\nknown.\n", None),
+        (HELP, "usage: cbate [--seed]\n\nWell-known.\n", "outdated"),
+        ("print(inspect.getsource(example))", "def example(): ...", "cannot be checked"),
+        ("print(fit.estimate_)", "3.4", None),
+    ],
+)
+def test_a_stale_listing_is_reported(
+    tmp_path: Path, source: str, stored: str, fault: str | None
+) -> None:
+    imports = [
+        "import inspect, re",
+        "import not_installed",
+        "from argparse import ArgumentParser",
+        "from fastcore.nbio import write_nb",
+        "from IPython.display import Markdown",
+    ]
+    listing = mk_cell(source, outputs=[{"output_type": "stream", "name": "stdout", "text": stored}])
+    write_nb(new_nb([*map(mk_cell, imports), listing]), tmp_path / "page.ipynb")
+    problems = list(stored_listings.stale_listings(tmp_path / "page.ipynb"))
+    assert [fault in problem for problem in problems] == ([True] if fault else [])
 
 
 def test_nbdev_documents_a_page_without_running_its_examples(tmp_path: Path) -> None:
