@@ -60,101 +60,78 @@ website:
             contents:
               - 4_internals/base/01-arrays.ipynb
               - 4_internals/base/02-messages.ipynb
-              - 4_internals/base/03-threads.ipynb
-              - 4_internals/base/04-output.ipynb
-              - 4_internals/base/05-progress.ipynb
+              - 4_internals/base/03-machine.ipynb
           - section: Study
             contents:
-              - 4_internals/study/01-files.ipynb
-              - 4_internals/study/02-formats.ipynb
-              - 4_internals/study/02-types.ipynb
-              - 4_internals/study/03-cleaning.ipynb
-              - 4_internals/study/04-filters.ipynb
-              - 4_internals/study/05-inputs.ipynb
-              - 4_internals/study/06-covariates.ipynb
-              - 4_internals/study/07-wild.ipynb
-              - 4_internals/study/08-suspects.ipynb
-              - 4_internals/study/09-leaks.ipynb
-              - 4_internals/study/10-design.ipynb
-              - 4_internals/study/11-sample.ipynb
-              - 4_internals/study/12-follow-up.ipynb
-              - 4_internals/study/13-doses.ipynb
+              - 4_internals/study/01-inputs.ipynb
+              - 4_internals/study/02-covariates.ipynb
+              - 4_internals/study/03-design.ipynb
+              - 4_internals/study/04-sample.ipynb
+              - 4_internals/study/05-checks.ipynb
           - section: Balance
             contents:
               - 4_internals/balance/01-distances.ipynb
               - 4_internals/balance/02-solver.ipynb
-              - 4_internals/balance/03-programmes.ipynb
-              - 4_internals/balance/04-blocks.ipynb
-              - 4_internals/balance/05-tilt.ipynb
-              - 4_internals/balance/06-overlap.ipynb
-              - 4_internals/balance/07-weighting.ipynb
-              - 4_internals/balance/08-diagnostics.ipynb
-              - 4_internals/balance/09-coordinates.ipynb
-              - 4_internals/balance/10-metric.ipynb
-              - 4_internals/balance/11-features.ipynb
-              - 4_internals/balance/12-dose-weights.ipynb
-              - 4_internals/balance/13-dose-refinement.ipynb
-              - 4_internals/balance/14-dose-balance.ipynb
-              - 4_internals/balance/15-chunks.ipynb
+              - 4_internals/balance/03-blocks.ipynb
+              - 4_internals/balance/04-overlap.ipynb
+              - 4_internals/balance/05-weighting.ipynb
+              - 4_internals/balance/06-diagnostics.ipynb
+              - 4_internals/balance/07-features.ipynb
           - section: Outcome
             contents:
-              - 4_internals/outcome/01-layers.ipynb
-              - 4_internals/outcome/02-knots.ipynb
-              - 4_internals/outcome/03-architectures.ipynb
-              - 4_internals/outcome/04-scale.ipynb
-              - 4_internals/outcome/05-losses.ipynb
-              - 4_internals/outcome/06-training.ipynb
-              - 4_internals/outcome/07-joint.ipynb
-              - 4_internals/outcome/08-recipes.ipynb
-              - 4_internals/outcome/09-pooling.ipynb
-              - 4_internals/outcome/10-hazards.ipynb
+              - 4_internals/outcome/01-architectures.ipynb
+              - 4_internals/outcome/02-training-data.ipynb
+              - 4_internals/outcome/03-descent.ipynb
+              - 4_internals/outcome/04-ensemble.ipynb
           - section: Effects
             contents:
-              - 4_internals/effects/01-record.ipynb
+              - 4_internals/effects/02-records.ipynb
               - 4_internals/effects/03-contrasts.ipynb
-              - 4_internals/effects/04-subgroups.ipynb
-              - 4_internals/effects/05-heterogeneity.ipynb
-              - 4_internals/effects/06-terms.ipynb
-              - 4_internals/effects/07-robustness-value.ipynb
-              - 4_internals/effects/08-e-values.ipynb
+              - 4_internals/effects/04-variation.ipynb
+              - 4_internals/effects/05-shapes.ipynb
+              - 4_internals/effects/06-sensitivity.ipynb
               - 4_internals/effects/09-first-errors.ipynb
-              - 4_internals/effects/10-curves.ipynb
               - 4_internals/effects/11-imputations.ipynb
-              - 4_internals/effects/12-smoother.ipynb
-              - 4_internals/effects/13-dose-curves.ipynb
-          - section: Present
+          - section: Presenting
             contents:
-              - 4_internals/present/01-style.ipynb
+              - 4_internals/present/01-sections.ipynb
               - 4_internals/present/02-summary.ipynb
-              - 4_internals/present/03-summarise.ipynb
-              - 4_internals/present/04-balance-plots.ipynb
-              - 4_internals/present/05-shape-plots.ipynb
-              - 4_internals/present/06-effect-plots.ipynb
-              - 4_internals/present/07-diagram.ipynb
-              - 4_internals/present/08-check-plots.ipynb
-              - 4_internals/present/09-page.ipynb
-              - 4_internals/present/10-report.ipynb
-              - 4_internals/present/11-rows.ipynb
-              - 4_internals/present/12-survival-summary.ipynb
-              - 4_internals/present/13-curve-plots.ipynb
-              - 4_internals/present/14-survival-report.ipynb
-              - 4_internals/present/15-dose-summary.ipynb
-              - 4_internals/present/16-dose-plots.ipynb
-              - 4_internals/present/17-dose-report.ipynb
+              - 4_internals/present/03-plots.ipynb
+              - 4_internals/present/04-shape-plots.ipynb
+              - 4_internals/present/05-report.ipynb
           - section: Package
             contents:
-              - 4_internals/package/01-estimator.ipynb
-              - 4_internals/package/02-steps.ipynb
-              - 4_internals/package/03-storage.ipynb
-              - 4_internals/package/04-analysis.ipynb
-              - 4_internals/package/05-cli.ipynb
-              - 4_internals/package/06-moved.ipynb
+              - 4_internals/package/01-pipeline.ipynb
+              - 4_internals/package/02-cli.ipynb
+              - 4_internals/package/03-moved.ipynb
               - 4_internals/package/07-reference.ipynb
-              - 4_internals/package/08-survival-steps.ipynb
-              - 4_internals/package/09-fitted.ipynb
-              - 4_internals/package/10-survival.ipynb
-              - 4_internals/package/11-dose-steps.ipynb
-              - 4_internals/package/12-dose-response.ipynb
+          - section: Storage
+            contents:
+              - 4_internals/storage/01-schema.ipynb
+          - section: Arms
+            contents:
+              - 4_internals/arms/01-steps.ipynb
+              - 4_internals/arms/02-estimator.ipynb
+          - section: Survival
+            contents:
+              - 4_internals/survival/01-follow-up.ipynb
+              - 4_internals/survival/02-curves.ipynb
+              - 4_internals/survival/03-steps.ipynb
+              - 4_internals/survival/04-sections.ipynb
+              - 4_internals/survival/05-estimator.ipynb
+          - section: Doses
+            contents:
+              - 4_internals/dose_response/01-weights.ipynb
+              - 4_internals/dose_response/02-curve.ipynb
+              - 4_internals/dose_response/03-steps.ipynb
+              - 4_internals/dose_response/04-sections.ipynb
+              - 4_internals/dose_response/05-estimator.ipynb
+          - section: Reading files
+            contents:
+              - 4_internals/read/01-formats.ipynb
+              - 4_internals/read/02-files.ipynb
+              - 4_internals/read/03-cleaning.ipynb
+              - 4_internals/read/04-roles.ipynb
           - section: Experiments
             contents:
               - 4_internals/experiments/01-methods.ipynb

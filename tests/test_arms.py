@@ -15,7 +15,7 @@ from cbate_nb import (
     plot_shapes,
     write_rows,
 )
-from cbate_nb.balance import blocks, tilt
+from cbate_nb.balance import blocks
 from cbate_nb.cli import main
 from cbate_nb.experiments.simulations import ARM_EFFECTS, several_arms
 from cbate_nb.present.report import render
@@ -112,7 +112,7 @@ def test_two_arms_with_a_reference_are_the_usual_fit(parts, fit):
 @pytest.mark.parametrize("solver", ["exact", "blocks"])
 def test_weights_describe_one_named_arm(study, solver, monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_ROWS", 200)
-    monkeypatch.setattr(tilt, "LANDMARKS", 100)
+    monkeypatch.setattr(blocks, "LANDMARKS", 100)
     X, dose, _ = study
     result = energy_weights(X, dose, "att", reference="none", treated="medium", solver=solver)
     means = (X["x1"] * result.weights).groupby(dose, observed=True).mean()

@@ -88,7 +88,7 @@ def test_demo_finds_the_textbook_effect(capsys):
         ("import cbate_nb.cli as cli; cli._parser().format_help()", "torch pandas"),
         ("from cbate_nb import energy_weights", "torch"),
         (
-            "import cbate_nb.present.report, cbate_nb.analysis",
+            "import cbate_nb.present.report, cbate_nb.read.roles",
             "nbdev fastcore econml cbate_nb.experiments cbate_nb.datasets",
         ),
     ],

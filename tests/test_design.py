@@ -19,7 +19,7 @@ from cbate_nb import CBATE, DataWarning, DoseResponse, energy_weights, read_stud
 from cbate_nb.cli import main
 from cbate_nb.effects.contrasts import wald_test
 from cbate_nb.effects.shapes import break_down
-from cbate_nb.outcome.ensemble import deal_folds
+from cbate_nb.outcome.training import deal_folds
 from cbate_nb.study.design import SamplingDesign
 from cbate_nb.study.sample import Sample, sample_concerns
 

@@ -14,8 +14,8 @@ from scipy.special import expit
 
 import cbate_nb
 from cbate_nb import CBATE, DataWarning, DoseResponse, independence_weights, plot_dose_response
-from cbate_nb.balance.dose_refinement import refine_doses
 from cbate_nb.cli import main
+from cbate_nb.dose_response.steps import refine_doses
 from cbate_nb.experiments.doses import simulate_doses, true_curve
 
 
@@ -242,7 +242,7 @@ def test_final_weights_that_rest_on_a_few_rows_warn(wave, monkeypatch):
         weights[wave["mg"][:400].argmax()] = 200
         return replace(refinement, weights=weights)
 
-    monkeypatch.setattr("cbate_nb.dose_steps.refine_doses", concentrated)
+    monkeypatch.setattr("cbate_nb.dose_response.steps.refine_doses", concentrated)
     with pytest.warns(DataWarning, match="Small effective sample size: under the final weights"):
         fitted(wave[:400])
 

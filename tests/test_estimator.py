@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info
 
 from cbate_nb import CBATE, energy_weights
 from cbate_nb._base.messages import DataWarning
-from cbate_nb.balance.programmes import target_rows
+from cbate_nb.balance.solver import target_rows
 from cbate_nb.experiments.simulations import confounded
 from cbate_nb.outcome import training
 

@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cbate_nb.analysis import read_study
-from cbate_nb.study import files
-from cbate_nb.study.cleaning import clean
+from cbate_nb.read import files
+from cbate_nb.read.cleaning import clean
+from cbate_nb.read.roles import read_study
 from cbate_nb.study.sample import Sample
 
 read = partial(read_study, treatment="drug", outcome="score")

@@ -22,7 +22,7 @@ from cbate_nb import CBATE, DataWarning, energy_weights, load_nhefs, read_study,
 from cbate_nb.cli import main
 from cbate_nb.experiments.simulations import confounded, kang_schafer
 from cbate_nb.present.report import render
-from cbate_nb.study import files
+from cbate_nb.read import files
 from cbate_nb.study.sample import Sample, sample_concerns
 
 read = partial(read_study, treatment="drug", outcome="score")

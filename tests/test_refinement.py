@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from cbate_nb import CBATE, balance_table
-from cbate_nb.balance import blocks, features, tilt
+from cbate_nb.balance import blocks, features
 from cbate_nb.experiments.simulations import confounded, kang_schafer, product_design
 from cbate_nb.present.report import render
 
@@ -22,7 +22,7 @@ def imbalance(study, weights):
 )
 def test_confounding_through_a_product_is_removed_and_named(settings, monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_ROWS", 300)
-    monkeypatch.setattr(tilt, "LANDMARKS", 200)
+    monkeypatch.setattr(blocks, "LANDMARKS", 200)
     study = product_design(seed=3)
     fit = CBATE(**settings).fit(study.X, study.treated, study.outcome)
     assert abs(imbalance(study, fit.weights_)) < imbalance(study, fit.design_weights_) / 2

@@ -9,9 +9,9 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from cbate_nb import CBATE, write_rows
-from cbate_nb.effects.e_values import sensitivity
+from cbate_nb.effects.sensitivity import sensitivity
 from cbate_nb.effects.shapes import break_down, shape_table
-from cbate_nb.present.balance_plots import plot_distribution
+from cbate_nb.present.plots import plot_distribution
 from cbate_nb.present.report import render
 from cbate_nb.present.shape_plots import plot_breakdown, plot_shape
 

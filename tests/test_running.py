@@ -12,7 +12,7 @@ import torch
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from cbate_nb import CBATE, DoseResponse, SurvivalEffect
-from cbate_nb._base import progress, threads
+from cbate_nb._base import machine
 from cbate_nb.cli import main
 from cbate_nb.outcome.descent import Optimiser, torch_threads
 
@@ -20,7 +20,7 @@ from cbate_nb.outcome.descent import Optimiser, torch_threads
 @pytest.fixture
 def four_threads(monkeypatch):
     """A user with eight cores, who has allowed every library four of them."""
-    monkeypatch.setattr(threads, "_cores", lambda: 8)
+    monkeypatch.setattr(machine, "_cores", lambda: 8)
     usual = torch.get_num_threads()
     torch.set_num_threads(4)
     with threadpool_limits(4):
@@ -41,7 +41,7 @@ def threads_in_training(monkeypatch, parts, **settings):
 def test_threads_follow_the_work_and_the_limits(
     four_threads, monkeypatch, parts, hidden, cores, expected
 ):
-    monkeypatch.setattr(threads, "_cores", lambda: cores)
+    monkeypatch.setattr(machine, "_cores", lambda: cores)
     before = threadpool_info()
     assert threads_in_training(monkeypatch, parts, model="mlp", hidden=hidden) == {expected}
     assert torch.get_num_threads() == 4 and threadpool_info() == before
@@ -50,7 +50,7 @@ def test_threads_follow_the_work_and_the_limits(
 def test_the_limit_on_cores_is_joblibs(monkeypatch):
     # joblib reads this variable in the same place as a container's quota.
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
-    assert threads._cores.__wrapped__() == 1
+    assert machine._cores.__wrapped__() == 1
 
 
 def test_overlapping_or_failing_work_restores_torchs_threads(four_threads):
@@ -80,7 +80,7 @@ class Notebook(io.StringIO):
 
 
 def shown(monkeypatch, stream, fit, *data):
-    monkeypatch.setattr(progress, "_DELAY", 0)
+    monkeypatch.setattr(machine, "_DELAY", 0)
     monkeypatch.setattr(sys, "stderr", stream)
     fit.fit(*data)
     return stream.getvalue()

@@ -10,9 +10,11 @@ from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
 
 from cbate_nb import CBATE, DoseResponse, energy_weights
-from cbate_nb.balance import blocks, diagnostics, dose_weights, tilt, weighting
+from cbate_nb.balance import blocks, diagnostics, weighting
+from cbate_nb.balance.blocks import tilt
 from cbate_nb.balance.diagnostics import balance_summary
 from cbate_nb.cli import main
+from cbate_nb.dose_response import weights as dose_weights
 from cbate_nb.experiments.benchmarks import load_benchmark
 from cbate_nb.experiments.methods import METHODS
 from cbate_nb.experiments.runner import run
@@ -22,7 +24,7 @@ from cbate_nb.experiments.simulations import confounded
 @pytest.fixture
 def small_blocks(monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_ROWS", 400)
-    monkeypatch.setattr(tilt, "LANDMARKS", 300)
+    monkeypatch.setattr(blocks, "LANDMARKS", 300)
     monkeypatch.setattr(weighting, "EXACT_ROWS", 1000)
 
 
@@ -158,7 +160,7 @@ def test_a_ridge_means_the_same_in_blocks(small_blocks, three_way):
 
 
 def test_a_tilt_that_is_cut_short_is_reported(small_blocks, monkeypatch):
-    monkeypatch.setattr(blocks, "tilt", lambda *arguments: tilt.tilt(*arguments[:4], max_iter=1))
+    monkeypatch.setattr(blocks, "tilt", lambda *arguments: tilt(*arguments[:4], max_iter=1))
     study = confounded(2400, seed=0)
     with pytest.warns(ConvergenceWarning, match="tilt"):
         assert not energy_weights(study.X, study.treated).converged

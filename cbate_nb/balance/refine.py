@@ -5,29 +5,33 @@
 # %% auto #0
 __all__ = ['LEAST_SIGNAL', 'kernel_features', 'trust_in', 'Refinement', 'refine']
 
-# %% ../../nbs/1_method/12-refine.ipynb #ae546a40
+# %% ../../nbs/1_method/12-refine.ipynb #7b43f886
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._base.arrays import Floats, standardise
-from .._base.threads import one_blas_thread
-from .chunks import LazyColumns, column_sums
-from .coordinates import coordinates_for, linear_propensities, propensity_products
+from .._base.machine import one_blas_thread
+from .distances import LazyColumns, column_sums
 from cbate_nb.balance.features import (
     MOST_ENTRIES,
+    Metric,
     Variances,
     anchored_masses,
     centred_features,
+    coordinates_for,
     fold_grams,
     held_out_pattern,
     landmark_columns,
+    learn_metric,
     learn_variances,
+    linear_propensities,
+    propensity_products,
+    without_cluster_effects,
 )
 from .features import missed_covariates as missed_covariates
-from .metric import Metric, learn_metric, without_cluster_effects
-from .programmes import reweighted_arms
+from .solver import reweighted_arms
 from .weighting import Weighting
 from ..study.sample import Sample
 

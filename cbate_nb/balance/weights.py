@@ -5,11 +5,11 @@
 # %% auto #0
 __all__ = ['exact_weights', 'effective_sample_size', 'signed_weights', 'arm_masses']
 
-# %% ../../nbs/1_method/05-weights.ipynb #d98a07f8
+# %% ../../nbs/1_method/05-weights.ipynb #1bd292c9
 import numpy as np
 
 from .._base.arrays import Floats, arm_masks
-from cbate_nb.balance.programmes import (
+from cbate_nb.balance.solver import (
     BalancingWeights,
     programmes,
     solve_arms,

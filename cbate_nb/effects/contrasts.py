@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['interval_table', 'means', 'simultaneous_value', 'wald_test', 'with_p_values', 'contrasts', 'equality_test']
 
-# %% ../../nbs/4_internals/effects/03-contrasts.ipynb #9375f9cd
+# %% ../../nbs/4_internals/effects/03-contrasts.ipynb #20690b34
 from dataclasses import replace
 from itertools import combinations
 
@@ -17,7 +17,7 @@ from scipy.special import logit
 
 from .._base.arrays import Floats
 from .._base.messages import InputError, require_choice
-from .record import Fitted, Record, record_of
+from .records import Fitted, Record, record_of
 from .scores import ArmMeans, critical_value, freedom_of
 
 # %% ../../nbs/4_internals/effects/03-contrasts.ipynb #82f3176e

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['pool']
 
-# %% ../../nbs/4_internals/effects/11-imputations.ipynb #5b29e830
+# %% ../../nbs/4_internals/effects/11-imputations.ipynb #297ad571
 from collections.abc import Iterable
 
 import numpy as np
@@ -14,9 +14,9 @@ import pandas as pd
 from .._base.arrays import Floats
 from .._base.messages import InputError
 from .contrasts import contrasts, interval_table, with_p_values
-from .curves import survival_record
-from .record import Fitted, Record, record_of
+from .records import Fitted, Record, record_of
 from .scores import critical_value, freedom_of
+from ..survival.curves import survival_record
 
 # %% ../../nbs/4_internals/effects/11-imputations.ipynb #41f23410
 def _freedom(share: Floats, count: int, complete: Floats) -> Floats:

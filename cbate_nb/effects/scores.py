@@ -6,7 +6,7 @@
 __all__ = ['UNSEEN_EVENTS', 'Scores', 'gather_scores', 'ArmMeans', 'means_among', 'freedom_of', 'critical_value',
            'normal_interval']
 
-# %% ../../nbs/1_method/13-scores.ipynb #155b4976
+# %% ../../nbs/1_method/13-scores.ipynb #f91bec90
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -20,7 +20,7 @@ from ..balance.refine import Refinement
 from ..balance.weighting import Weighting
 from ..balance.weights import arm_masses
 from .formulas import augmented_means
-from ..outcome.pooling import link_scores as link_scores
+from ..outcome.ensemble import link_scores as link_scores
 from ..study.design import by_group as by_group
 from ..study.design import covariance_of_means as covariance_of_means
 from ..study.design import satterthwaite as satterthwaite

@@ -5,15 +5,21 @@
 # %% auto #0
 __all__ = ['Headed', 'DenseHeads', 'AdditiveHeads', 'FlexNAM']
 
-# %% ../../nbs/4_internals/experiments/02-baseline-networks.ipynb #d98a07f8
+# %% ../../nbs/4_internals/experiments/02-baseline-networks.ipynb #2e9c2a33
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from .._base.arrays import Floats
-from ..outcome.knots import Design, KnotGrid, subnetworks
-from ..outcome.layers import Layers, uniform
-from ..outcome.networks import OutcomeNetwork, to_arms
+from cbate_nb.outcome.bases import (
+    Design,
+    KnotGrid,
+    Layers,
+    OutcomeNetwork,
+    subnetworks,
+    to_arms,
+    uniform,
+)
 
 # %% ../../nbs/4_internals/experiments/02-baseline-networks.ipynb #6d406fcf
 class Headed(OutcomeNetwork):

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['COMPETITIONS', 'Benchmark', 'load_benchmark', 'score']
 
-# %% ../../nbs/4_internals/experiments/03-benchmarks.ipynb #7eab6ab1
+# %% ../../nbs/4_internals/experiments/03-benchmarks.ipynb #e659eb46
 import hashlib
 import time
 import warnings
@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 
 from .._base.messages import DataWarning, InputError, require_choice
-from ..balance.programmes import target_rows
+from ..balance.solver import target_rows
 from ..datasets import Study, load_acic2016, read_acic2018, read_ihdp, simulate_ihdp
 from cbate_nb.experiments.competitions import (
     REPORTED,

@@ -30,7 +30,7 @@ from .journal import Journal, Work, compare, complete, describe
 from .library_baselines import forests
 from .simulations import ARM_EFFECTS, confounded, product_design, several_arms
 
-# %% ../../nbs/4_internals/experiments/10-checks.ipynb #aee3d546
+# %% ../../nbs/4_internals/experiments/10-checks.ipynb #0ddc5902
 Rows = dict[str, dict[str, float]]
 # For each check: its function of a seed, its number of studies, and any package that it needs.
 Checks = dict[str, tuple[Callable[[int], Rows], int, str | None]]
@@ -39,7 +39,7 @@ _CUTS = [-0.5, 0.5]
 
 
 def _fit(seed: int, *data: Any, **options: Any) -> Any:
-    from cbate_nb.estimator import CBATE
+    from cbate_nb.arms.estimator import CBATE
 
     return CBATE(random_state=seed, progress=False).fit(*data, **options)
 
@@ -70,7 +70,7 @@ def _population(binary: bool) -> Study:
 
 
 def _reported(seed: int, binary: bool) -> Rows:
-    from cbate_nb.effects.heterogeneity import shape_bands
+    from cbate_nb.effects.variation import shape_bands
 
     study, everyone = product_design(1000, seed, slope=_SLOPE, binary=binary), _population(binary)
     shift = 0 if binary else 5  # A ratio needs positive means.

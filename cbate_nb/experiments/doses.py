@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DESIGNS', 'DOSES', 'DoseDesign', 'true_curve', 'simulate_doses']
 
-# %% ../../nbs/4_internals/experiments/12-doses.ipynb #e44e1648
+# %% ../../nbs/4_internals/experiments/12-doses.ipynb #833f9b7e
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
@@ -17,7 +17,7 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.model_selection import KFold
 
 from .._base.arrays import Floats
-from ..balance.dose_weights import independence_weights
+from ..dose_response.weights import independence_weights
 from .checks import Checks, Rows, against, all_at_once
 
 # %% ../../nbs/4_internals/experiments/12-doses.ipynb #b726ef65
@@ -68,7 +68,7 @@ DESIGNS = {
     "skewed": DoseDesign(1000, _draw_skewed, _mean_skewed, lambda t: 0.8 + 0.25 * np.log1p(t)),
 }
 
-# %% ../../nbs/4_internals/experiments/12-doses.ipynb #9d076e99
+# %% ../../nbs/4_internals/experiments/12-doses.ipynb #62cceae7
 @cache
 def _population(design: str) -> tuple[Floats, Floats, Floats]:
     """Many people's doses, and the true curve at a fine grid of them."""
@@ -108,7 +108,7 @@ def _accuracy(design: str, seed: int, estimate: Callable[[Floats], Floats]) -> R
 
 
 def _ours(design: str, seed: int) -> Rows:
-    from cbate_nb.dose_response import DoseResponse
+    from cbate_nb.dose_response.estimator import DoseResponse
 
     fit = DoseResponse(random_state=seed, progress=False).fit(*simulate_doses(design, seed))
     rows = _accuracy(design, seed, lambda at: fit.curve(at)["estimate"].to_numpy())
@@ -125,7 +125,7 @@ def _ours(design: str, seed: int) -> Rows:
 
 
 def _flat(design: str, seed: int) -> Rows:
-    from cbate_nb.dose_response import DoseResponse
+    from cbate_nb.dose_response.estimator import DoseResponse
 
     X, doses, outcome = simulate_doses(design, seed)
     fit = DoseResponse(random_state=seed, progress=False).fit(

@@ -61,7 +61,7 @@ def simulate_cohort(rows: int, seed: int, design: str = "tangled") -> Cohort:
         X, treated, exits.min(axis=0), exits.argmin(axis=0), np.where(event < other, event, np.inf)
     )
 
-# %% ../../nbs/4_internals/experiments/11-incomplete.ipynb #39577b22
+# %% ../../nbs/4_internals/experiments/11-incomplete.ipynb #b4200c3b
 @cache
 def _everyone(design: str) -> Floats:
     return np.sort(simulate_cohort(2_000_000, 0, design).event_times)
@@ -91,7 +91,7 @@ def _accuracy(risks: Floats, design: str) -> Rows:
 
 
 def _ours(design: str, seed: int) -> Rows:
-    from cbate_nb.survival import SurvivalEffect
+    from cbate_nb.survival.estimator import SurvivalEffect
 
     cohort = simulate_cohort(_ROWS, seed, design)
     fit = SurvivalEffect(HORIZON, random_state=seed, progress=False)
@@ -205,9 +205,9 @@ def simulate_dropout(rows: int, seed: int) -> tuple[pd.DataFrame, np.ndarray, Fl
     missing = rng.random(rows) < expit(-1.3 + 0.4 * x1 + 0.5 * treated * x1 + 0.25 * x2**2)
     return X, treated, np.where(missing, np.nan, outcome)
 
-# %% ../../nbs/4_internals/experiments/11-incomplete.ipynb #c4aeb629
+# %% ../../nbs/4_internals/experiments/11-incomplete.ipynb #5ed955be
 def _missing(adjust: bool, seed: int) -> Rows:
-    from cbate_nb.estimator import CBATE
+    from cbate_nb.arms.estimator import CBATE
 
     X, treated, outcome = simulate_dropout(_ROWS, seed)
     kept = adjust | ~np.isnan(outcome)

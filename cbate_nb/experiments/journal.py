@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['current_commit', 'describe', 'Journal', 'Work', 'complete', 'compare', 'tabulate_comparison']
 
-# %% ../../nbs/4_internals/experiments/09-journal.ipynb #76e96045
+# %% ../../nbs/4_internals/experiments/09-journal.ipynb #59e3b4fd
 import csv
 import io
 import json
@@ -23,10 +23,8 @@ import joblib
 import numpy as np
 import pandas as pd
 
+from .._base.machine import as_they_finish, environment, progress_bar, write_atomically
 from .._base.messages import InputError
-from .._base.output import environment, write_atomically
-from .._base.progress import progress_bar
-from .._base.threads import as_they_finish
 
 # %% ../../nbs/4_internals/experiments/09-journal.ipynb #9a5422ab
 def current_commit() -> str:

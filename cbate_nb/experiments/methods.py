@@ -6,7 +6,7 @@
 __all__ = ['METHODS', 'ABLATIONS', 'EARLIER', 'DOUBLED', 'Task', 'Result', 'cbate', 'weighted_difference', 'weights_alone',
            'least_squares', 'Method']
 
-# %% ../../nbs/4_internals/experiments/01-methods.ipynb #d98a07f8
+# %% ../../nbs/4_internals/experiments/01-methods.ipynb #c682de25
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
@@ -20,7 +20,7 @@ import pandas as pd
 from sklearn.linear_model import LinearRegression
 
 from .._base.arrays import Floats
-from ..balance.programmes import target_rows
+from ..balance.solver import target_rows
 from ..balance.weighting import energy_weights
 from ..effects.scores import normal_interval
 from ..study.covariates import Encoder
@@ -64,7 +64,7 @@ class Result:
     population_interval: tuple[float, float] | None = None
     formulas: dict[str, float] = field(default_factory=dict)
 
-# %% ../../nbs/4_internals/experiments/01-methods.ipynb #2d069a83
+# %% ../../nbs/4_internals/experiments/01-methods.ipynb #eb12ab0c
 def cbate(
     task: Task,
     intervals: bool = True,
@@ -77,7 +77,7 @@ def cbate(
     `budget` multiplies the patience of joint training. `constants` replaces tuned constants,
     each named by its module within the package.
     """
-    from cbate_nb.estimator import CBATE
+    from cbate_nb.arms.estimator import CBATE
     from cbate_nb.outcome.ensemble import PAPER_SCHEDULE, RECIPES
 
     settings |= {"members": task.folds} if task.folds else {}

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Baseline', 'TARNet', 'Dragonnet', 'FlexTENet', 'SITE', 'GANITE', 'PerfectMatch', 'CBPSNetwork', 'run_baseline']
 
-# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #d98a07f8
+# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #3be71b12
 from dataclasses import replace
 from typing import Any
 
@@ -18,12 +18,11 @@ from torch.nn.functional import binary_cross_entropy_with_logits, normalize
 
 from .baseline_networks import AdditiveHeads, DenseHeads, FlexNAM
 from .methods import Result, Task
+from ..outcome.bases import Design, Layers, uniform
+from ..outcome.descent import Schedule
 from ..outcome.ensemble import folds_for, train_ensemble
-from ..outcome.knots import Design
-from ..outcome.layers import Layers, uniform
 from ..outcome.objective import Factual
-from ..outcome.scale import OutcomeScale
-from ..outcome.training import Schedule
+from ..outcome.observed import OutcomeScale
 
 # %% ../../nbs/3_experiments/09-neural-baselines.ipynb #3a9d94d3
 class Baseline(Factual):

@@ -7,7 +7,7 @@ __all__ = ['OSQP_SECONDS', 'Quality', 'CONTESTANTS', 'PROCESSES', 'CASES', 'osqp
            'fit_with_arms', 'fit_in_blocks', 'survival_fit', 'dose_fit', 'our_dose_weights', 'osqp_dose_weights',
            'run_timings']
 
-# %% ../../nbs/4_internals/experiments/06-timing.ipynb #d98a07f8
+# %% ../../nbs/4_internals/experiments/06-timing.ipynb #2e7247f4
 import json
 import resource
 import sys
@@ -29,15 +29,14 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from .._base.arrays import Floats
+from .._base.machine import environment, progress_bar, write_atomically
 from .._base.messages import require_choice
-from .._base.output import environment, write_atomically
-from .._base.progress import progress_bar
 from ..balance import blocks
 from ..balance.diagnostics import balance_summary
-from ..balance.dose_weights import independence_weights
 from ..balance.energy import energy_distance
 from ..balance.weighting import energy_weights
 from ..datasets import Study, load_acic2016, load_nhefs, simulate_ihdp
+from ..dose_response.weights import independence_weights
 from .journal import current_commit
 from .methods import METHODS, Task, weighted_difference
 from .processes import measure_alone, time_demo, time_together
@@ -108,19 +107,19 @@ def whole_fit(study: Study, method: str, **settings: Any) -> Quality:
     low, high = result.interval or (np.nan, np.nan)
     return lambda: {"error": result.estimate - study.effects.mean(), "margin": (high - low) / 2}
 
-# %% ../../nbs/4_internals/experiments/06-timing.ipynb #fe635928
+# %% ../../nbs/4_internals/experiments/06-timing.ipynb #bdc7aad6
 def fit_with_arms(study: Study, arms: int) -> Quality:
     """The default fit as far as its intervals, with the treated rows dealt among all arms but the first."""
-    from cbate_nb.estimator import CBATE
+    from cbate_nb.arms.estimator import CBATE
 
     dose = study.treated * (1 + np.arange(len(study.X)) % (arms - 1))
     table = CBATE(progress=False).fit(study.X, dose, study.outcome, reference=0).contrasts()
     return lambda: {"error": table["estimate"].mean() - study.effects.mean()}
 
-# %% ../../nbs/4_internals/experiments/06-timing.ipynb #f1503177
+# %% ../../nbs/4_internals/experiments/06-timing.ipynb #4b0dc74b
 def fit_in_blocks(study: Study) -> Quality:
     """A fit with block weights, under joblib's active backend. `in_blocks` is the seconds that workers can share."""
-    from cbate_nb.estimator import CBATE
+    from cbate_nb.arms.estimator import CBATE
 
     solve, spent = blocks.solved_blocks, []
 
@@ -140,7 +139,7 @@ def fit_in_blocks(study: Study) -> Quality:
 
 def survival_fit(study: Study) -> Quality:
     """A survival fit as far as its bands. The outcome sets the hazard, and both censoring and a competing cause occur."""
-    from cbate_nb.survival import SurvivalEffect
+    from cbate_nb.survival.estimator import SurvivalEffect
 
     hazard = np.exp((study.outcome - study.outcome.mean()) / study.outcome.std())
     rates = np.stack([np.full(len(hazard), 0.5), hazard, np.full(len(hazard), 0.3)])
@@ -157,7 +156,7 @@ def _dose_of(study: Study) -> Floats:
 
 def dose_fit(study: Study) -> Quality:
     """A dose-response fit as far as its band. The dose depends on the first covariate."""
-    from cbate_nb.dose_response import DoseResponse
+    from cbate_nb.dose_response.estimator import DoseResponse
 
     dose = _dose_of(study)
     DoseResponse(progress=False).fit(study.X, dose, study.outcome + np.sin(dose)).curve(

@@ -5,16 +5,21 @@
 # %% auto #0
 __all__ = ['Additive', 'FullyConnected']
 
-# %% ../../nbs/1_method/08-networks.ipynb #b4af5a15
+# %% ../../nbs/1_method/08-networks.ipynb #19b132bb
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from .bases import AdditiveBase, FullyConnectedBase, to_arms
+from cbate_nb.outcome.bases import (
+    AdditiveBase,
+    Design,
+    FullyConnectedBase,
+    subnetworks,
+    to_arms,
+    uniform,
+)
 from .bases import OutcomeNetwork as OutcomeNetwork
-from .knots import Design, subnetworks
-from .layers import uniform
 
 # %% ../../nbs/1_method/08-networks.ipynb #6c04a038
 # The two costs trade a shape's detail against its noise.

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Factual', 'Staged', 'Regularised']
 
-# %% ../../nbs/1_method/09-objective.ipynb #d62b88ca
+# %% ../../nbs/1_method/09-objective.ipynb #a65604da
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -14,8 +14,7 @@ from .._base.arrays import Floats
 from ..balance.weights import signed_weights
 from .bases import OutcomeNetwork
 from .observed import CHUNK_ROWS as CHUNK_ROWS
-from .observed import Observed
-from .scale import OutcomeScale
+from .observed import Observed, OutcomeScale
 
 # %% ../../nbs/1_method/09-objective.ipynb #3e2f9c06
 class Factual(Observed):

@@ -5,12 +5,12 @@
 # %% auto #0
 __all__ = ['deal_folds', 'Trainable', 'train']
 
-# %% ../../nbs/1_method/10-ensemble.ipynb #0b7a4618
+# %% ../../nbs/1_method/10-ensemble.ipynb #f2466f02
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._base.progress import progress_bar
+from .._base.machine import progress_bar
 from .descent import BASE_ROWS as BASE_ROWS
 from cbate_nb.outcome.descent import (
     Batches,

@@ -4,9 +4,9 @@
 
 # %% auto #0
 __all__ = ['rounded', 'p_text', 'solver_notes', 'encoding_notes', 'estimates_as_text', 'Account', 'Summary', 'one_interval',
-           'with_titles', 'displayed_balance']
+           'with_titles', 'displayed_balance', 'as_rows', 'contrast_rows', 'shared_fields', 'summarise']
 
-# %% ../../nbs/4_internals/present/02-summary.ipynb #bf5b293e
+# %% ../../nbs/4_internals/present/02-summary.ipynb #4483c319
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -15,7 +15,17 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from sklearn.metrics import r2_score
 
+from .._base.messages import InputError, listed
+from ..balance.blocks import EXACT_ROWS
+from ..balance.diagnostics import balance_summary, observed_balance
+from ..balance.refine import trust_in
+from ..effects.contrasts import contrasts, equality_test, means
+from ..effects.records import Fitted, Record, record_of
+from ..effects.scores import critical_value
+from ..effects.sensitivity import robustness
+from ..effects.variation import heterogeneity, subgroups
 from ..study.covariates import Encoder
 
 # %% ../../nbs/4_internals/present/02-summary.ipynb #9daa0233
@@ -422,3 +432,213 @@ def displayed_balance(summary: Account) -> pd.DataFrame:
     table = summary.balance_text()
     labels = table.index.str.replace("^effective rows", "effective sample size", regex=True)
     return table.set_axis(labels)
+
+# %% ../../nbs/4_internals/present/02-summary.ipynb #505733c9
+def as_rows(table: pd.DataFrame) -> dict[str, dict[str, Any]]:
+    """`table` as plain dictionaries, with None for a missing value."""
+    names = [
+        ": ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in table.index
+    ]
+    return dict(
+        zip(names, table.astype(object).where(table.notna(), None).to_dict("records"), strict=True)
+    )
+
+
+_FULL_TRUST = 0.9  # Below this, the caution about overlap has held the refinement back.
+
+
+def _remedy_for_missed(record: Record) -> str:
+    if not _refined(record) or record.formula not in ("regularised", "weights_only"):
+        return "The interval allows for it"
+    if trust_in(record.weighting) < _FULL_TRUST:
+        return (
+            "As overlap is poor, the weights balance it at most in part. The interval allows for it"
+        )
+    return "The weights balance it"
+
+
+def _notes(record: Record) -> list[str]:
+    notes = list(record.notes)
+    if record.sample.observed is not None:
+        notes.append(
+            f"The outcome is missing in {np.sum(~record.sample.observed):,} rows. They count towards the target, to which each arm's other "
+            "rows are weighted. This assumes that whether an outcome is missing depends only on the covariates and the arm (missing at random)."
+        )
+    notes += solver_notes(record.weighting.blocks)
+    if len(record.outcome) > EXACT_ROWS:
+        notes.append("The energy distances are estimated from random projections.")
+    unusual = record.formula != "regularised" or record.settings["training"] == "joint"
+    if unusual and record.scores is None:
+        notes.append(
+            "The intervals are derived for the regularised (AIPW) estimate with staged training, so for this estimate they are only a guide."
+        )
+    elif unusual or record.scores is not None and not _refined(record):
+        notes.append(
+            "The intervals allow for bias: they are widened by the distance between this estimate and the regularised (AIPW) estimate with refined weights."
+        )
+    if record.missed:
+        model = "additive model" if record.settings["model"] == "nam" else "network"
+        remedy = _remedy_for_missed(record)
+        caveat = (
+            ", but the shapes of these covariates tell only part of the story"
+            if record.settings["model"] == "nam"
+            else ""
+        )
+        notes.append(
+            f"The {model} missed a pattern, such as an interaction, that involves {listed(record.missed, 8)}. {remedy}{caveat}."
+        )
+    return notes
+
+
+def _trimmed(record: Record) -> int:
+    if record.trimmed is not None:
+        return record.trimmed
+    return 0 if record.kept is None else int(np.sum(~record.kept))
+
+
+def _refined(record: Record) -> bool:
+    return (
+        record.settings["training"] == "staged"
+        and record.settings.get("metric", "standard") != "standard"
+    )
+
+
+def _method(record: Record) -> str:
+    network = {"nam": "neural additive model", "mlp": "fully connected network"}[
+        record.settings["model"]
+    ]
+    method = f"{network}, {record.settings['training']} training, {record.formula.replace('_', '-')} estimate"
+    return f"{method}, refined weights" if _refined(record) else method
+
+
+def _held_out_r2(record: Record) -> float:
+    rows = record.sample.has_outcome
+    survey = record.sample.survey[rows]
+    return float(r2_score(record.outcome[rows], record.held_out[rows], sample_weight=survey))
+
+
+def _one_comparison(record: Record, level: float) -> dict[str, Any]:
+    names = [
+        "estimate",
+        "stderr",
+        "ci_low",
+        "ci_high",
+        "sample_stderr",
+        "sample_ci_low",
+        "sample_ci_high",
+    ]
+    if record.arms > 2:
+        return dict.fromkeys(names) | {"estimates": {}}
+    values = [
+        record.estimate,
+        record.stderr,
+        *record.conf_int(level),
+        record.sample_stderr,
+        *record.conf_int(level, "sample"),
+    ]
+    return dict(zip(names, values, strict=True)) | {"estimates": dict(record.estimates)}
+
+
+def contrast_rows(record: Record, level: float, notes: list[str]) -> dict[str, Any]:
+    """The contrasts on each scale that the outcome has. One that is undefined adds to the `notes`."""
+    tables = {}
+    for scale in (
+        ["difference", "ratio", "odds_ratio"] if record.ensemble.scale.binary else ["difference"]
+    ):
+        try:
+            table = contrasts(record, scale, level)
+        except InputError:
+            notes.append(
+                f"There is no {scale.replace('_', ' ')}, since an arm's risk is estimated at or beyond 0 or 1."
+            )
+            continue
+        if record.arms > 2:
+            together = contrasts(record, scale, level, simultaneous=True)
+            table = table.assign(
+                simultaneous_low=together["ci_low"], simultaneous_high=together["ci_high"]
+            )
+        tables[scale] = as_rows(table)
+    return tables
+
+
+def _from_scores(record: Record, level: float, notes: list[str]) -> dict[str, Any]:
+    tests = heterogeneity(record)
+    bounds = {
+        label: robustness(record, level, arm=label) for label in record.sample.treatment.labels[1:]
+    }
+    return {
+        "p_value": equality_test(record),
+        "degrees_of_freedom": None if record.sample.design.is_simple else record.arm_means.freedom,
+        "means": as_rows(means(record, level)),
+        "contrasts": contrast_rows(record, level, notes),
+        "heterogeneity": as_rows(tests),
+        "heterogeneity_p": float(tests["p_adjusted"].min())
+        if tests["p_adjusted"].count()
+        else None,
+        "robustness": {
+            label: {"value": bound.value, "interval_value": bound.interval_value}
+            for label, bound in bounds.items()
+        },
+    }
+
+# %% ../../nbs/4_internals/present/02-summary.ipynb #15ae0552
+def shared_fields(record: Record, level: float) -> dict[str, Any]:
+    """The fields that every kind of summary has."""
+    sample, scale = record.sample, record.ensemble.scale
+    return {
+        "outcome": record.outcome_name,
+        "event": record.event,
+        "covariates": sample.names,
+        "scale": "risk difference"
+        if scale.binary and scale.unit == 1
+        else "in the outcome's units",
+        "level": float(level),
+        "n": len(sample.treated),
+        "n_clusters": None if sample.clusters is None else sample.count_groups(),
+        "n_strata": None if sample.strata is None else int(sample.strata.max()) + 1,
+        "n_counted_rows": None
+        if sample.frequency is None
+        else int(np.count_nonzero(sample.frequency)),
+        "titles": {
+            name: sample.title(name)
+            for name in [*(sample.titles or {}), *sample.names]
+            if sample.title(name) != name
+        },
+        "survey_weighted": sample.sample_weight is not None,
+        "method": _method(record),
+        "held_out_r2": _held_out_r2(record),
+        "missed": list(record.missed),
+    }
+
+
+def summarise(fit: Fitted, level: float, by: Any = None) -> Summary:
+    """Gather the summary of a fit. `by` adds subgroups."""
+    record = record_of(fit)
+    critical_value(level)  # A bad level is refused here, and not mistaken for a missing ratio.
+    sample = record.sample
+    labels, sizes = sample.treatment.labels, np.bincount(sample.treated).tolist()
+    notes, concerns = _notes(record), list(record.warnings)
+    results = _one_comparison(record, level)
+    if record.scores is not None:
+        results |= _from_scores(record, level, notes)
+    if by is not None:
+        table = subgroups(record, by, level)
+        concerns += table.attrs["warnings"]
+        results |= {"subgroups": as_rows(table), "subgroups_by": str(table.index.names[-1])}
+    return Summary(
+        **shared_fields(record, level),
+        estimand=record.settings["estimand"],
+        treatment=sample.treatment.name,
+        treated_label=labels[1],
+        control_label=labels[0],
+        n_treated=sum(sizes[1:]),
+        n_control=sizes[0],
+        arms=dict(zip(labels, sizes, strict=True)),
+        n_trimmed=_trimmed(record),
+        n_missing_outcomes=int(np.sum(~sample.has_outcome)),
+        missing_outcomes=None if sample.observed is None else as_rows(observed_balance(record)),
+        balance=balance_summary(record).to_dict(),
+        notes=notes,
+        warnings=concerns,
+        **results,
+    )
