@@ -12,7 +12,7 @@ from nbdev.serve import proc_nbs
 from notebook_checks import notebook_problems
 from notebook_downloads import missing_downloads, offer_notebooks
 from notebook_links import broken_notebook_links
-from offline import drop_remote_extras, serve_katex_locally
+from offline import drop_remote_extras, serve_katex_locally, use_classic_scripts
 from page_checks import broken_links, network_requests, unrendered_links
 from render_pages import render_pages
 
@@ -36,6 +36,7 @@ def main() -> None:
     offer_notebooks(notebooks, site)
     serve_katex_locally(site)
     drop_remote_extras(site)
+    use_classic_scripts(site)
     stop_on(
         missing_downloads(notebooks, site),
         broken_links(site),

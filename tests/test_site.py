@@ -304,11 +304,31 @@ def test_a_broken_link_is_reported(tmp_path: Path, address: str, broken: bool) -
     assert len(list(page_checks.broken_links(tmp_path))) == broken
 
 
+@pytest.mark.parametrize("other_import", ["", 'import * as axe from "./axe.js";'])
+def test_only_the_modules_that_we_know_are_joined(tmp_path: Path, other_import: str) -> None:
+    scripts = tmp_path / "site_libs" / "quarto-html"
+    (scripts / "tabsets").mkdir(parents=True)
+    (scripts / "tabsets" / "tabsets.js").write_text("export function init() {}")
+    modular = f'import * as tabsets from "./tabsets/tabsets.js";\n{other_import}\ntabsets.init();'
+    (scripts / "quarto.js").write_text(modular)
+    tags = "".join(
+        f'<script src="libs/{name}.js" type="module"></script>' for name in ["quarto", "tabsets"]
+    )
+    (tmp_path / "page.html").write_text(tags)
+    offline.use_classic_scripts(tmp_path)
+    page, script = (tmp_path / "page.html").read_text(), (scripts / "quarto.js").read_text()
+    if other_import:
+        assert (page, script) == (tags, modular)
+    else:
+        assert page == '<script src="libs/quarto.js" defer></script>'
+        assert "function init" in script and "import" not in script and "export" not in script
+
+
 FONT = "https://fonts.googleapis.com/css2?family=Source+Sans+Pro:wght@300;400;700&display=swap"
 
 
 @pytest.mark.parametrize("rule", [f'"{FONT}"', f" url({FONT})", f" url('{FONT}')"])
-def test_the_web_font_is_removed(tmp_path, rule):
+def test_the_web_font_is_removed(tmp_path: Path, rule: str) -> None:
     (tmp_path / "theme.css").write_text(f"@import{rule};body{{margin:0}}")
     assert len(list(page_checks.network_requests(tmp_path))) == 1
     offline.drop_remote_extras(tmp_path)
@@ -316,7 +336,7 @@ def test_the_web_font_is_removed(tmp_path, rule):
 
 
 @pytest.mark.parametrize("folder", ["npm/library@1.0/dist", "ajax/libs/library/1.0"])
-def test_the_widget_scripts_are_removed(tmp_path, folder):
+def test_the_widget_scripts_are_removed(tmp_path: Path, folder: str) -> None:
     kept = '<script src="site_libs/search.js"></script><p>Text.</p>'
     scripts = [
         f'<script src="https://cdn.example/{folder}/{name}.min.js" crossorigin=""></script>'
@@ -343,7 +363,7 @@ def test_the_widget_scripts_are_removed(tmp_path, folder):
         ("<style>p { mask: url(\"data:,<svg xmlns='http://www.w3.org/'>\") }</style>", False),
     ],
 )
-def test_any_other_request_is_reported(tmp_path, html, loads):
+def test_any_other_request_is_reported(tmp_path: Path, html: str, loads: bool) -> None:
     (tmp_path / "page.html").write_text(html)
     offline.drop_remote_extras(tmp_path)
     assert len(list(page_checks.network_requests(tmp_path))) == loads
@@ -356,6 +376,8 @@ def test_any_other_request_is_reported(tmp_path, html, loads):
         ('<pre><code>checks["name"](seed)</code></pre><script>f[0](x)</script>', 0),
     ],
 )
-def test_a_link_that_is_left_as_markdown_is_reported(tmp_path, html, reported):
+def test_a_link_that_is_left_as_markdown_is_reported(
+    tmp_path: Path, html: str, reported: int
+) -> None:
     (tmp_path / "page.html").write_text(html)
     assert len(list(page_checks.unrendered_links(tmp_path))) == reported
