@@ -32,6 +32,9 @@ def _render_batch(quarto: list[str], project: Path, batch: list[str], copy: Path
     environment = {"GHCRTS": "-A64m", **os.environ}
     command = [*quarto, "render", *batch, "--no-clean", "--log-level", "warning"]
     subprocess.run(command, cwd=copy, env=environment, check=True)
+    # The launcher from PyPI can hide a failure's exit status. A finished run leaves this index.
+    if not (copy / "_docs" / "search.json").exists():
+        raise subprocess.CalledProcessError(1, command)
     return copy / "_docs"
 
 

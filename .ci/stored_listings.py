@@ -66,9 +66,9 @@ def _current_text(listing: Cell, names: dict[str, Any]) -> str:
     with redirect_stdout(io.StringIO()) as printed:
         _run(statements, names)
     shown = names.get("_shown")
-    if hasattr(shown, "_repr_markdown_"):
-        return printed.getvalue() + shown._repr_markdown_()
-    return printed.getvalue() + ("" if shown is None else repr(shown))
+    if shown is None:
+        return printed.getvalue()
+    return printed.getvalue() + getattr(shown, "_repr_markdown_", shown.__repr__)()
 
 
 def _comparable(text: str) -> str:

@@ -276,8 +276,11 @@ def test_wrong_downloads_and_missing_or_stray_pages_are_reported(checkout: Path)
     ]
 
 
-def test_the_build_fails_if_quarto_does(checkout: Path, monkeypatch: pytest.MonkeyPatch) -> None:
-    monkeypatch.setattr(build_site, "quarto_command", lambda: [sys.executable, "-c", "exit(1)"])
+@pytest.mark.parametrize("failure", [f"{STAND_IN}exit(1)", "exit(0)"], ids=["status", "no output"])
+def test_the_build_fails_if_quarto_does(
+    checkout: Path, monkeypatch: pytest.MonkeyPatch, failure: str
+) -> None:
+    monkeypatch.setattr(build_site, "quarto_command", lambda: [sys.executable, "-c", failure])
     with pytest.raises(SystemExit, match="This failed"):
         build_site.main()
 
