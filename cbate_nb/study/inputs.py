@@ -27,7 +27,7 @@ from scipy import sparse
 from .._base.arrays import Floats
 from .._base.messages import InputError, either, leave_out, listed, option
 
-# %% ../../nbs/4_internals/study/01-inputs.ipynb #f882f208
+# %% ../../nbs/4_internals/study/01-inputs.ipynb #10059272
 EXACT_WHOLE = 2**53  # Beyond this, a float cannot tell neighbouring whole numbers apart.
 
 
@@ -43,7 +43,7 @@ def _as_typed(values: Floats) -> Floats:
     restored[fractional] = distinct.astype(str).astype(float)[positions]
     return restored
 
-
+# %% ../../nbs/4_internals/study/01-inputs.ipynb #50cee74c
 def untruncated(column: pd.Series, width: int) -> pd.Series:
     """The decimals behind a SAS column that keeps only the first `width` bytes of each number."""
     lost = 2.0 ** (12 - 8 * width)  # The sign and the exponent take twelve bits.
@@ -62,7 +62,7 @@ def from_base_30(column: pd.Series) -> pd.Series:
     values = column.dropna().unique()
     return column.map({value: float(f"{value:.14g}") if value % 1 else value for value in values})
 
-
+# %% ../../nbs/4_internals/study/01-inputs.ipynb #0cb54491
 def _numbers(column: pd.Series) -> pd.Series:
     """Floats, unless whole numbers would then be rounded."""
     seen = column.dropna()
@@ -98,7 +98,7 @@ def plain(column: pd.Series) -> pd.Series:
             return pd.to_datetime(column)
     return column.map(_text, na_action="ignore")
 
-# %% ../../nbs/4_internals/study/01-inputs.ipynb #05cf529f
+# %% ../../nbs/4_internals/study/01-inputs.ipynb #b48ff172
 _DATE_FORMATS = [
     *[f"%d{mark}%m{mark}%Y" for mark in "/.-"],
     *[f"%m{mark}%d{mark}%Y" for mark in "/-"],
@@ -127,7 +127,7 @@ def date_format(texts: Collection[str]) -> str | None:
             readings[tuple(as_dates(pd.Series(list(texts), dtype=object), layout))] = layout
     return next(iter(readings.values())) if len(readings) == 1 else None
 
-
+# %% ../../nbs/4_internals/study/01-inputs.ipynb #46a58ea0
 def comparable_dates(times: pd.Series, text: str) -> tuple[pd.Series, pd.Timestamp] | None:
     """`times` and the date in `text`, if it is clearly one. Without a time of day, both are whole days."""
     if (layout := date_format([text])) is None:
@@ -171,7 +171,7 @@ MAX_FILE_BYTES = 1_000_000_000
 MAX_LEVELS = 1_000  # Categories in one covariate.
 MAX_ARMS = 20
 
-# %% ../../nbs/4_internals/study/01-inputs.ipynb #04899768
+# %% ../../nbs/4_internals/study/01-inputs.ipynb #0fc7af63
 def in_pandas(values: Any) -> Any:
     """A Polars or Arrow table or column in pandas, with its names and types. Anything else as it is."""
     library = type(values).__module__.partition(".")[0]
@@ -184,7 +184,7 @@ def in_pandas(values: Any) -> Any:
         wrapped = wrapped.collect()
     return wrapped.to_pandas() if isinstance(wrapped, nw.DataFrame | nw.Series) else values
 
-
+# %% ../../nbs/4_internals/study/01-inputs.ipynb #2a65c10b
 def as_table(X: Any) -> pd.DataFrame:
     """Covariates as a DataFrame with text names. An array's columns are called "0", "1" and so on."""
     if sparse.issparse(X):
@@ -264,7 +264,7 @@ def as_column(values: Any, role: str, rows: int, alternative: str = "") -> pd.Se
         )
     return column
 
-# %% ../../nbs/4_internals/study/01-inputs.ipynb #c24dad4b
+# %% ../../nbs/4_internals/study/01-inputs.ipynb #7d31ecdc
 _OBVIOUS_PAIRS = [("0", "1"), ("false", "true"), ("no", "yes"), ("n", "y")]
 
 
@@ -291,7 +291,7 @@ def canonical_column(column: pd.Series) -> tuple[np.ndarray, dict[str, str]]:
     }
     return np.array(spellings, dtype=object)[codes], dict(sorted(labels.items()))
 
-
+# %% ../../nbs/4_internals/study/01-inputs.ipynb #f11ae2ed
 def find_level(level: object, keys: Sequence[str]) -> str | None:
     """The one of `keys` that `level` means. Among 0/1, no/yes and the like, any such spelling will do."""
     if (written := _canonical(level, any_case=False)) in keys:
@@ -310,7 +310,7 @@ def _require_level(level: object, labels: dict[str, str], role: str) -> str:
         )
     return key
 
-
+# %% ../../nbs/4_internals/study/01-inputs.ipynb #b880d98f
 def _in_natural_order(column: pd.Series, labels: dict[str, str]) -> list[str]:
     """The keys of `labels`, in the order of the column's categories or numbers."""
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -342,7 +342,7 @@ def _require_arm_count(labels: dict[str, str], has_reference: bool) -> None:
             f"want to compare{either('', ' (--where, or --missing with --drop-missing)')}, or compare every arm with one that you name in {option('reference')}.{as_dose}"
         )
 
-
+# %% ../../nbs/4_internals/study/01-inputs.ipynb #d262fa93
 @dataclass(frozen=True)
 class Treatment:
     """The treatment's name and its arms' labels: the control or reference, the treated, then any others."""
@@ -417,7 +417,7 @@ class Treatment:
                     f"Include at least {minimum} in each arm. If a row stands for several people, give their number with {option('frequency')}."
                 )
 
-# %% ../../nbs/4_internals/study/01-inputs.ipynb #240f964f
+# %% ../../nbs/4_internals/study/01-inputs.ipynb #3780ec11
 def event_label(column: pd.Series, event: object = None) -> str | None:
     """The level that a binary outcome counts, or None if it is not binary."""
     levels = pd.Series(column.dropna().unique())
@@ -440,7 +440,7 @@ def event_label(column: pd.Series, event: object = None) -> str | None:
         )
     return list(labels.values())[1]
 
-
+# %% ../../nbs/4_internals/study/01-inputs.ipynb #73da7338
 def outcome_values(column: pd.Series, event: object = None) -> Floats:
     """The outcome as finite numbers that vary. An `event` becomes 1, and the other level 0."""
     if pd.api.types.infer_dtype(column).startswith(("date", "time", "period", "complex")):
@@ -466,7 +466,7 @@ def outcome_values(column: pd.Series, event: object = None) -> Floats:
         )
     return values
 
-# %% ../../nbs/4_internals/study/01-inputs.ipynb #2fc3c689
+# %% ../../nbs/4_internals/study/01-inputs.ipynb #49db9f10
 def offer_to_adjust() -> str:
     """A sentence for an error about missing outcomes."""
     setting = either('`missing_outcomes="adjust"`', "--missing-outcomes adjust")
@@ -482,7 +482,7 @@ def outcome_or_missing(column: pd.Series, event: object = None) -> Floats:
     values[observed] = outcome_values(column[observed], event)
     return values
 
-
+# %% ../../nbs/4_internals/study/01-inputs.ipynb #edd1c773
 def require_no_copy(names: Iterable[str], values: Floats, target: np.ndarray, role: str) -> None:
     """Refuse a column of `values` that is `target` in other units or with other labels."""
     copies = []
