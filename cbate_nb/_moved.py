@@ -13,7 +13,7 @@ from pkgutil import iter_modules
 from types import ModuleType
 from typing import Any
 
-# %% ../nbs/4_internals/package/03-moved.ipynb #cd41ff9d
+# %% ../nbs/4_internals/package/03-moved.ipynb #a831db7a
 MOVED = {
     "_base.output": ["_base.machine"],
     "_base.progress": ["_base.machine"],
@@ -30,7 +30,7 @@ MOVED = {
     "balance.tilt": ["balance.blocks"],
     "balance_plots": ["present.plots"],
     "balancing": ["balance.weights", "balance.solver"],
-    "baseline_networks": ["experiments.baseline_networks"],
+    "baseline_networks": ["experiments.neural_baselines"],
     "benchmarks": ["experiments.benchmarks"],
     "blocks": ["balance.blocks"],
     "bound": ["balance.bound"],
@@ -50,6 +50,16 @@ MOVED = {
     "energy": ["balance.energy", "balance.distances"],
     "ensemble": ["outcome.ensemble"],
     "estimator": ["arms.estimator"],
+    "experiments.baseline_networks": ["experiments.neural_baselines"],
+    "experiments.checks": [
+        "experiments.calibration",
+        "experiments.runner",
+        "experiments.benchmarks",
+    ],
+    "experiments.competitions": ["experiments.benchmarks"],
+    "experiments.journal": ["experiments.runner"],
+    "experiments.processes": ["experiments.timing"],
+    "experiments.tables": ["experiments.benchmarks", "experiments.runner"],
     "files": ["read.files"],
     "fitted": ["pipeline"],
     "inference": ["effects.formulas", "effects.scores", "effects.first_errors"],
@@ -106,7 +116,7 @@ MOVED = {
     "summary": ["present.summary"],
     "survival": ["survival.estimator"],
     "survival_steps": ["survival.steps"],
-    "tables": ["experiments.tables"],
+    "tables": ["experiments.benchmarks", "experiments.runner"],
     "threads": ["_base.machine"],
     "tilt": ["balance.blocks"],
     "timing": ["experiments.timing"],

@@ -26,7 +26,7 @@ from . import __version__
 from ._base.machine import require_writable, write_atomically
 from ._base.messages import ON_COMMAND_LINE, InputError
 
-# %% ../nbs/4_internals/package/02-cli.ipynb #0ade2a20
+# %% ../nbs/4_internals/package/02-cli.ipynb #db90ab03
 def _demo(arguments: argparse.Namespace) -> int:
     from cbate_nb.arms.estimator import CBATE
     from cbate_nb.balance.diagnostics import balance_table
@@ -140,7 +140,7 @@ def _benchmark(arguments: argparse.Namespace) -> int:
     )
     return 0
 
-
+# %% ../nbs/4_internals/package/02-cli.ipynb #0b40cf6a
 def _recorded(arguments: argparse.Namespace, names: Sequence[str]) -> str:
     """The command for the record. Folders are left out, since they mean nothing on another machine."""
     command = ["cbate", "reproduce", arguments.benchmark, "--protocol", arguments.protocol]
@@ -170,72 +170,66 @@ def _chosen_methods(arguments: argparse.Namespace) -> dict[str, Any]:
         names = [name for name in names if name not in absent]
     return {name: known[name] for name in names}
 
+# %% ../nbs/4_internals/package/02-cli.ipynb #66926d07
+def _tabulate_benchmark(arguments: argparse.Namespace, rows: Any) -> str:
+    from cbate_nb.experiments import benchmarks
 
-def _comparison(rows: Any) -> str:
-    from cbate_nb.experiments.journal import tabulate_comparison
-
-    differing = (~rows["matches"]).sum()
-    verdict = f"{differing} of {len(rows)} rows differ. To replace the saved rows, use --recompute."
-    if not differing:
-        verdict = "Every row matches."
-    return f"{tabulate_comparison(rows).to_string()}\n{verdict} Nothing was written."
-
-
-def _run_benchmark(arguments: argparse.Namespace, running: dict[str, Any]) -> str:
-    from cbate_nb.experiments.benchmarks import COMPETITIONS, load_benchmark
-    from cbate_nb.experiments.competitions import competition_files, score_entries
-    from cbate_nb.experiments.runner import run
-    from cbate_nb.experiments.tables import league_table, readable, tabulate
-
-    methods = _chosen_methods(arguments)
-    benchmark = load_benchmark(arguments.benchmark, arguments.data)
-    rows = run(
-        benchmark,
-        methods,
-        arguments.output,
-        protocol=arguments.protocol,
-        command=_recorded(arguments, list(methods)),
-        **running,
-    )
-    if arguments.recheck:
-        return _comparison(rows)
-    year, replications = COMPETITIONS.get(arguments.benchmark, ("", ()))
-    if year != "2016":
-        return readable(tabulate(rows)).to_string()
-    entries = score_entries(competition_files(arguments.data, year, replications))
+    year, replications = benchmarks.COMPETITIONS.get(arguments.benchmark, ("", ()))
+    if year != "2016" or rows["failure"].notna().all():
+        return benchmarks.readable(benchmarks.tabulate(rows)).to_string()
+    files = benchmarks.competition_files(arguments.data, year, replications)
+    entries = benchmarks.score_entries(files)
     text = entries.to_csv(index=False, float_format="%.5g", lineterminator="\n")
-    write_atomically(arguments.output / f"{benchmark.name}-entries.csv", text.encode())
-    return league_table(rows, entries).round(4).to_string()
+    write_atomically(arguments.output / f"{arguments.benchmark}-entries.csv", text.encode())
+    return benchmarks.league_table(rows, entries).round(4).to_string()
 
 
 _SUITES = ["calibration", "incomplete", "doses"]
 
 
-def _run_checks(arguments: argparse.Namespace, running: dict[str, Any]) -> str:
-    from cbate_nb.experiments.checks import CHECKS, run_checks, tabulate_checks
-    from cbate_nb.experiments.doses import DOSES
-    from cbate_nb.experiments.incomplete import INCOMPLETE
+def _reproduced_rows(arguments: argparse.Namespace) -> Any:
+    from cbate_nb.experiments.benchmarks import load_benchmark
+    from cbate_nb.experiments.runner import run, run_checks
 
-    suite, names = arguments.benchmark, arguments.methods or []
-    checks = dict(zip(_SUITES, [CHECKS, INCOMPLETE, DOSES], strict=True))[suite]
-    command = _recorded(arguments, names)
-    rows = run_checks(
-        names, arguments.output, command=command, suite=suite, checks=checks, **running
-    )
-    if arguments.recheck:
-        return _comparison(rows)
-    return tabulate_checks(rows).round(3).to_string(na_rep="")
-
-
-def _reproduce(arguments: argparse.Namespace) -> int:
     options = ["replications", "jobs", "recheck", "recompute"]
     running = {name: getattr(arguments, name) for name in options}
+    if arguments.benchmark in _SUITES:
+        names = arguments.methods or []
+        running |= {"suite": arguments.benchmark, "command": _recorded(arguments, names)}
+        return run_checks(names, arguments.output, **running)
+    methods = _chosen_methods(arguments)
+    running |= {"protocol": arguments.protocol, "command": _recorded(arguments, list(methods))}
+    benchmark = load_benchmark(arguments.benchmark, arguments.data)
+    return run(benchmark, methods, arguments.output, **running)
+
+# %% ../nbs/4_internals/package/02-cli.ipynb #6a71ed8f
+def _reproduce(arguments: argparse.Namespace) -> int:
+    from cbate_nb.experiments.benchmarks import tabulate_checks
+    from cbate_nb.experiments.runner import count_fits, tabulate_comparison
+
     with ExitStack() as stack:
         if arguments.scheduler:
             _use_cluster(arguments.scheduler, stack)
-        run = _run_checks if arguments.benchmark in _SUITES else _run_benchmark
-        print(run(arguments, running))
-    return 0
+        rows = _reproduced_rows(arguments)
+    problems = []
+    if arguments.recheck:
+        print(tabulate_comparison(rows).to_string())
+        if differing := (~rows["matches"]).sum():
+            problems.append(
+                f"{differing} of {len(rows)} rows differ. To replace the saved rows, use --recompute."
+            )
+        print("Nothing was written." if differing else "Every row matches. Nothing was written.")
+    elif arguments.benchmark in _SUITES:
+        print(tabulate_checks(rows).round(3).to_string(na_rep=""))
+    else:
+        print(_tabulate_benchmark(arguments, rows))
+    failed, fits = count_fits(rows)
+    if failed:
+        kept = "" if arguments.recheck else f" Any that succeeded are saved in {arguments.output}."
+        problems.append(f"{failed} of {fits} fits failed.{kept}")
+    for problem in problems:
+        print("cbate: error:", problem, file=sys.stderr)
+    return 1 if problems else 0
 
 # %% ../nbs/4_internals/package/02-cli.ipynb #6b324655
 class _Parser(argparse.ArgumentParser):

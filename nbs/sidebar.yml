@@ -135,14 +135,5 @@ website:
           - section: Experiments
             contents:
               - 4_internals/experiments/01-methods.ipynb
-              - 4_internals/experiments/02-baseline-networks.ipynb
-              - 4_internals/experiments/03-benchmarks.ipynb
-              - 4_internals/experiments/04-runner.ipynb
-              - 4_internals/experiments/05-tables.ipynb
-              - 4_internals/experiments/06-timing.ipynb
-              - 4_internals/experiments/07-processes.ipynb
-              - 4_internals/experiments/08-competition-files.ipynb
-              - 4_internals/experiments/09-journal.ipynb
-              - 4_internals/experiments/10-checks.ipynb
-              - 4_internals/experiments/11-incomplete.ipynb
-              - 4_internals/experiments/12-doses.ipynb
+              - 4_internals/experiments/02-benchmarks.ipynb
+              - 4_internals/experiments/03-runner.ipynb

@@ -4,7 +4,9 @@ import subprocess
 import sys
 import time
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
+from pkgutil import resolve_name
 
 import numpy as np
 import pandas as pd
@@ -12,13 +14,13 @@ import pytest
 
 from cbate_nb.cli import main
 from cbate_nb.datasets import read_acic2018, read_ihdp
-from cbate_nb.experiments.benchmarks import load_benchmark, score
+from cbate_nb.experiments.benchmarks import load_benchmark, score, tabulate
 from cbate_nb.experiments.methods import ABLATIONS, METHODS, Method, Result, Task
-from cbate_nb.experiments.runner import run
+from cbate_nb.experiments.runner import SUITES, read_checks, read_results, run
 from cbate_nb.experiments.simulations import confounded
-from cbate_nb.experiments.tables import read_results, tabulate
 
 SAVED = Path(__file__).parent / "saved"
+RESULTS = Path(__file__).parent.parent / "results"
 TASKS = []
 
 
@@ -181,7 +183,7 @@ def fits_at(tmp_path, monkeypatch):
     """Runs a method whose estimates are off by `drift`, as if from the given commit."""
 
     def fits(commit, drift, replications=4, **options):
-        monkeypatch.setattr("cbate_nb.experiments.journal.current_commit", lambda: commit)
+        monkeypatch.setattr("cbate_nb.experiments.runner.current_commit", lambda: commit)
         monkeypatch.setattr(f"{__name__}.DRIFT", [drift])
         methods = {"mine": Method("Mine", f"{__name__}:drifting")}
         options |= {"replications": replications, "jobs": 1, "progress": False}
@@ -286,3 +288,110 @@ def test_replacing_a_constant_changes_the_fit(name):
     with pytest.warns(UserWarning, match="overlap"):
         default, changed = METHODS["nam"](task), ABLATIONS[name](task)
     assert changed.interval != pytest.approx(default.interval, rel=1e-6)
+
+
+@pytest.fixture
+def reproduce(tmp_path, capsys):
+    """Runs `cbate reproduce`, and gives its exit status and both of its streams."""
+
+    def command(*words):
+        status = main(["reproduce", *words, "--jobs", "1", "--output", str(tmp_path)])
+        return status, *capsys.readouterr()
+
+    return command
+
+
+BROKEN_SEEDS = set()
+
+
+def fragile_check(seed):
+    if seed in BROKEN_SEEDS:
+        raise RuntimeError("went\nwrong")
+    return {"difference": {"estimate": seed + DRIFT[0], "truth": 1.0}}
+
+
+def fragile_method(task):
+    return Result(fragile_check(task.seed)["difference"]["estimate"])
+
+
+@pytest.fixture(params=["kang-schafer", "doses"])
+def fragile(request, monkeypatch):
+    """The words that run a method on a benchmark, or a check in a suite, three times."""
+    monkeypatch.setitem(METHODS, "fragile", Method("Fragile", f"{__name__}:fragile_method"))
+    monkeypatch.setitem(resolve_name(SUITES["doses"]), "fragile", (fragile_check, 3, None))
+    return [request.param, "--methods", "fragile", "--replications", "3"]
+
+
+def test_a_recheck_exits_with_an_error_if_a_row_differs(reproduce, fragile, tmp_path, monkeypatch):
+    assert reproduce(*fragile)[0] == 0
+    before = contents(tmp_path)
+    status, printed, _ = reproduce(*fragile, "--recheck", "2")
+    assert status == 0 and "Every row matches" in printed
+    monkeypatch.setattr(f"{__name__}.DRIFT", [0.01])
+    status, printed, errors = reproduce(*fragile, "--recheck", "2")
+    assert status == 1 and "cbate: error: 2 of 2 rows differ" in errors
+    assert "fragile" in printed and "Every row matches" not in printed
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("broken", [{2}, {1, 2, 3}])
+def test_failed_fits_exit_with_an_error_after_the_rest_are_saved(
+    reproduce, fragile, tmp_path, monkeypatch, broken
+):
+    monkeypatch.setattr(f"{__name__}.BROKEN_SEEDS", broken)
+    for _ in range(2):  # Resuming must not forget the failures.
+        status, _, errors = reproduce(*fragile)
+        assert status == 1 and "RuntimeError: went wrong" in errors and "Traceback" not in errors
+        assert f"cbate: error: {len(broken)} of 3 fits failed" in errors
+        saved = pd.read_csv(tmp_path / f"{fragile[0]}.csv")["estimate"].dropna()
+        assert saved.tolist() == sorted({1, 2, 3} - broken)
+
+
+@pytest.mark.parametrize("broken", [{2}, {1, 2}])
+def test_a_fit_that_fails_in_a_recheck_does_not_match(reproduce, fragile, monkeypatch, broken):
+    reproduce(*fragile)
+    monkeypatch.setattr(f"{__name__}.BROKEN_SEEDS", broken)
+    status, _, errors = reproduce(*fragile, "--recheck", "2")
+    assert status == 1 and "went wrong" in errors
+    assert f"{len(broken)} of 2 rows differ" in errors
+    assert f"{len(broken)} of 2 fits failed" in errors
+
+
+@pytest.mark.parametrize("fragile", ["doses"], indirect=True)
+def test_a_failed_check_is_retried(reproduce, fragile, tmp_path, monkeypatch):
+    with monkeypatch.context() as broken:
+        broken.setattr(f"{__name__}.BROKEN_SEEDS", {2})
+        assert reproduce(*fragile)[0] == 1
+    assert reproduce(*fragile)[0] == 0
+    assert read_checks(tmp_path / "doses.csv")["replication"].tolist() == [1, 3, 2]
+
+
+@pytest.mark.parametrize("suite", SUITES)
+def test_every_suite_is_offered_and_has_its_saved_rows(reproduce, suite):
+    status, _, errors = reproduce(suite, "--methods", "no-such-check")
+    assert status == 2 and next(iter(resolve_name(SUITES[suite]))) in errors
+    assert set(read_checks(RESULTS / f"{suite}.csv")["method"]) == set(resolve_name(SUITES[suite]))
+
+
+def test_the_saved_results_name_code_that_exists():
+    runs = [run for path in RESULTS.glob("*.json") for run in json.loads(path.read_text()).values()]
+    constants = {name for run in runs for name in run.get("settings", {}).get("constants", {})}
+    functions = {run["function"] for run in runs if "function" in run}
+    assert constants and functions
+    assert all(resolve_name(f"cbate_nb.{name}") > 0 for name in constants)
+    assert all(callable(resolve_name(name)) for name in functions)
+
+
+@pytest.mark.parametrize(
+    ("module", "names"),
+    {
+        "baseline_networks": "Headed DenseHeads AdditiveHeads FlexNAM",
+        "checks": "CHECKS Checks Rows against all_at_once run_checks read_checks tabulate_checks",
+        "competitions": "REPORTED TUNING competition_files score_entries read_acic2019",
+        "journal": "Journal Work current_commit describe complete compare tabulate_comparison",
+        "processes": "package_folder measure_alone time_demo time_together",
+        "tables": "LABELS read_results tabulate readable paired league_table",
+    }.items(),
+)
+def test_released_modules_keep_their_names(module, names):
+    assert set(names.split()) <= set(dir(import_module(f"cbate_nb.experiments.{module}")))

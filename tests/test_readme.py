@@ -7,7 +7,8 @@ import pandas as pd
 
 from cbate_nb.balance.blocks import EXACT_ROWS
 from cbate_nb.cli import main
-from cbate_nb.experiments.tables import LABELS, league_table, read_results, tabulate
+from cbate_nb.experiments.benchmarks import LABELS, league_table, tabulate
+from cbate_nb.experiments.runner import read_results
 from cbate_nb.study import inputs
 
 ROOT = Path(__file__).parent.parent
