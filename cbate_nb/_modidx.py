@@ -310,8 +310,6 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                            'cbate_nb/balance/features.py'),
                                            'cbate_nb.balance.features.landmark_columns': ( '4_internals/balance/07-features.html#landmark_columns',
                                                                                            'cbate_nb/balance/features.py'),
-                                           'cbate_nb.balance.features.landmark_features': ( '4_internals/balance/07-features.html#landmark_features',
-                                                                                            'cbate_nb/balance/features.py'),
                                            'cbate_nb.balance.features.learn_metric': ( '4_internals/balance/07-features.html#learn_metric',
                                                                                        'cbate_nb/balance/features.py'),
                                            'cbate_nb.balance.features.learn_variances': ( '4_internals/balance/07-features.html#learn_variances',

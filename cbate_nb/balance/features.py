@@ -5,8 +5,8 @@
 # %% auto #0
 __all__ = ['MOST_ENTRIES', 'coordinates_for', 'linear_scores', 'linear_propensities', 'confounding_products',
            'propensity_products', 'powered_distances', 'without_cluster_effects', 'Metric', 'learn_metric',
-           'landmark_columns', 'centred_features', 'landmark_features', 'anchored_masses', 'Variances',
-           'learn_variances', 'coefficient_covariance', 'fold_grams', 'held_out_pattern', 'missed_covariates']
+           'landmark_columns', 'centred_features', 'anchored_masses', 'Variances', 'learn_variances',
+           'coefficient_covariance', 'fold_grams', 'held_out_pattern', 'missed_covariates']
 
 # %% ../../nbs/4_internals/balance/07-features.ipynb #d1b57007
 from collections.abc import Callable, Sequence
@@ -37,7 +37,7 @@ from cbate_nb.balance.distances import (
 )
 from ..study.sample import Sample
 
-# %% ../../nbs/4_internals/balance/07-features.ipynb #c00e208e
+# %% ../../nbs/4_internals/balance/07-features.ipynb #dae8e6dd
 _CLIP = 4  # Standard deviations. A longer tail would let a few rows set the scales.
 _INDICATOR_STEP = 2  # A change of category counts as much as two standard deviations.
 _TREE_ROWS = 20_000  # More would find fainter patterns, and slow large fits.
@@ -60,7 +60,7 @@ def _openmp() -> ThreadpoolController:
 def _common_settings(rows: int) -> dict[str, Any]:
     return _ALL_TREES | {"max_iter": int(np.clip(rows // _ROWS_PER_TREE, *_TREE_COUNTS))}
 
-
+# %% ../../nbs/4_internals/balance/07-features.ipynb #696488eb
 def _held_out(
     fit: Callable[[np.ndarray], Callable[[np.ndarray], Floats]],
     folds: np.ndarray,
@@ -78,7 +78,7 @@ def _held_out(
         result[part] = own
     return result
 
-
+# %% ../../nbs/4_internals/balance/07-features.ipynb #500d94c2
 def _modelled_arms(treated: np.ndarray) -> np.ndarray:
     """The masks of the arms that need a propensity score. One is implied, if every row has an arm."""
     masks = arm_masks(treated)
@@ -109,7 +109,7 @@ def _boosted_propensities(
 
     return _held_out(fit, folds, rng)
 
-
+# %% ../../nbs/4_internals/balance/07-features.ipynb #e931fb9f
 def _boosted_residuals(
     points: Floats,
     propensities: Floats,
@@ -140,7 +140,7 @@ def _boosted_residuals(
 
     return _held_out(fit, folds, rng)
 
-
+# %% ../../nbs/4_internals/balance/07-features.ipynb #8074aba3
 def coordinates_for(
     points: Floats,
     owners: np.ndarray,
@@ -205,7 +205,7 @@ def propensity_products(points: Floats, treated: np.ndarray, survey: Floats) -> 
     """The standardised squares and products that predict being in any arm."""
     return confounding_products(points, 1.0 * _modelled_arms(treated).T, survey)
 
-# %% ../../nbs/4_internals/balance/07-features.ipynb #247cab57
+# %% ../../nbs/4_internals/balance/07-features.ipynb #331f9ede
 def _squared_distances(x: Floats, y: Floats) -> Floats:
     squares = x @ (-2 * y).T
     squares += np.einsum("ij,ij->i", x, x)[:, None]
@@ -227,7 +227,7 @@ def _inverse(matrix: Floats) -> Floats:
     np.fill_diagonal(inverse, half.diagonal())
     return inverse
 
-
+# %% ../../nbs/4_internals/balance/07-features.ipynb #31d3a760
 def _gradients(
     x: Floats, residuals: Floats, power: float, signal: float, noise: float
 ) -> tuple[Floats, float, float, float]:
@@ -266,7 +266,7 @@ def without_cluster_effects(residuals: Floats, clusters: np.ndarray) -> Floats:
     between = max(centred.var() - within, 0.0)
     return residuals - (means * between / (between + within / sizes + 1e-300))[clusters]
 
-# %% ../../nbs/4_internals/balance/07-features.ipynb #f3fc1f9f
+# %% ../../nbs/4_internals/balance/07-features.ipynb #c5bbe97c
 _STEPS = (35, 60)  # The fewest and the most. A small sample is soon seen many times over.
 _ROWS_PER_STEP = 30
 _BLOCK = 256  # Twice as many rows cost six times as much, and were no more accurate.
@@ -288,7 +288,7 @@ class Metric:
     signal: Floats
     noise: Floats
 
-
+# %% ../../nbs/4_internals/balance/07-features.ipynb #a8b2bc4f
 def learn_metric(
     coordinates: Floats,
     owners: np.ndarray,
@@ -354,7 +354,7 @@ def learn_metric(
     metric = current()
     return replace(metric, signal=metric.signal * spreads**2, noise=metric.noise * spreads**2)
 
-# %% ../../nbs/4_internals/balance/07-features.ipynb #6956e07d
+# %% ../../nbs/4_internals/balance/07-features.ipynb #65b25c1a
 _LANDMARKS = 384  # More follow finer patterns, and cost in proportion to their square.
 MOST_ENTRIES = 6.4e7  # For each kernel, 256 MB. Larger samples get fewer landmarks.
 _LEAST_LANDMARKS = 64
@@ -387,15 +387,7 @@ def centred_features(blocks: Sequence[Floats | LazyColumns]) -> Floats:
     features -= features.mean(axis=0, dtype=float).astype(np.float32)
     return features
 
-
-def landmark_features(
-    points: Floats, power: float, rng: np.random.Generator, entries: float = MOST_ENTRIES
-) -> Floats:
-    """Each row's centred features, for `points` that are already scaled."""
-    scales = np.ones(points.shape[1], points.dtype)
-    return centred_features([landmark_columns(points, scales, power, rng, entries)])
-
-# %% ../../nbs/4_internals/balance/07-features.ipynb #a3b0af6f
+# %% ../../nbs/4_internals/balance/07-features.ipynb #77ace8fc
 _MOST_STEPS = 100
 _SETTLED = 1e-5  # The total mass that a last step may move.
 
@@ -408,7 +400,7 @@ def _penalties(features: Floats, ridge: Floats | float) -> Floats:
     """The ridge on each feature, and next to none on the constant."""
     return np.append(1e-9, np.full(features.shape[1], ridge))
 
-
+# %% ../../nbs/4_internals/balance/07-features.ipynb #2d4da190
 def anchored_masses(
     features: Floats,
     goal: Floats,
@@ -452,7 +444,7 @@ def anchored_masses(
         free = raw > 0
     return raw.clip(0) / raw.clip(0).sum(), False
 
-# %% ../../nbs/4_internals/balance/07-features.ipynb #83bf3d9a
+# %% ../../nbs/4_internals/balance/07-features.ipynb #f0887cc3
 _ROUNDS = 8  # Variances that are heading for zero take longer, and by then no longer matter.
 _START = (0.1, 0.8)  # Each term's share of the residual variance, and that of the noise.
 
@@ -470,7 +462,7 @@ def _inverse_root(matrix: Floats) -> Floats:
     factor = cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
     return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
 
-
+# %% ../../nbs/4_internals/balance/07-features.ipynb #40fedb1b
 def learn_variances(
     features: Floats,
     terms: np.ndarray,
@@ -508,7 +500,7 @@ def learn_variances(
         noise = max(design_effect * unexplained * used.sum() / freedom, _LEAST_NOISE)
     return Variances(signal * spread**2, noise * spread**2)
 
-# %% ../../nbs/4_internals/balance/07-features.ipynb #5fc4806d
+# %% ../../nbs/4_internals/balance/07-features.ipynb #07899907
 def coefficient_covariance(gram: Floats, noise: float, ridge: Floats) -> Floats:
     """How uncertain the features' coefficients remain, after the rows whose Gram matrix is `gram`."""
     root = _inverse_root(gram + np.diag(_penalties(gram[1:, 1:], ridge)))[:, 1:]
@@ -519,7 +511,7 @@ def fold_grams(features: Floats, masses: Floats, folds: np.ndarray) -> list[Floa
     """Each fold's Gram matrix. One pass over the rows then serves the variances, the pattern and the weights."""
     return [gram_matrix(features, masses * (folds == fold)) for fold in np.unique(folds)]
 
-
+# %% ../../nbs/4_internals/balance/07-features.ipynb #3be39723
 def held_out_pattern(
     features: Floats,
     residuals: Floats,

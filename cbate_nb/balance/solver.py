@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['QuadraticForm', 'Solution', 'Search', 'pivot', 'factorise', 'ConjugateGradients', 'free_memory', 'minimise',
            'target_rows', 'target_masses', 'reweighted_arms', 'programmes', 'EnergyForm', 'target_offsets',
-           'BalancingWeights', 'solve_arms', 'energy_matrices']
+           'solve_arms', 'BalancingWeights', 'energy_matrices']
 
 # %% ../../nbs/4_internals/balance/02-solver.ipynb #33c7e67f
 from collections.abc import Callable, Sequence
@@ -60,14 +60,13 @@ class Solution:
         """Whether the gap is at most `tolerance` times the objective, or is rounding error."""
         return self.gap <= tolerance * self.objective + 1e-11
 
-# %% ../../nbs/4_internals/balance/02-solver.ipynb #eedf8c8a
+# %% ../../nbs/4_internals/balance/02-solver.ipynb #b223d06e
 _ROUNDING = 1e-7  # The relative error of a single-precision number.
-_SAFETY = (
-    0.8  # Certifying is costly, so it waits until the cheap gap is this far inside the tolerance.
-)
+# Certifying is costly, so it waits until the cheap gap is this far inside the tolerance.
+_SAFETY = 0.8
 _DRIFT_MARGIN = 30  # Drift misleads once the slopes are within this factor of it.
 
-
+# %% ../../nbs/4_internals/balance/02-solver.ipynb #4f9c6761
 class Search:
     """A point that moves, its product with the matrix, and a count of the products spent."""
 
@@ -159,13 +158,11 @@ def factorise(search: Search, max_iter: int) -> None:
     search.product = search.form.product(search.masses)
     search.iterations += 1
 
-# %% ../../nbs/4_internals/balance/02-solver.ipynb #28fbd076
-_RANK_GROWTH = (
-    4  # The low rank is this times the root of the size: more saves products, and costs set-up.
-)
-_ROUND_GAIN = (
-    3e-3  # A round stops at this share of its squared gradient, since its zeros are only a guess.
-)
+# %% ../../nbs/4_internals/balance/02-solver.ipynb #d7dec6f5
+# The low rank is this times the root of the size: more saves products, and costs set-up.
+_RANK_GROWTH = 4
+# A round stops at this share of its squared gradient, since its zeros are only a guess.
+_ROUND_GAIN = 3e-3
 _JITTER = 1e-6  # Relative to the diagonal. It keeps the small factorisations alive.
 
 
@@ -340,6 +337,33 @@ def target_offsets(points: Floats, target: np.ndarray) -> Floats:
     means = distance_product(points, target / target.sum())
     return means - means[target].mean() / 2
 
+# %% ../../nbs/4_internals/balance/02-solver.ipynb #34afb3d1
+def solve_arms(
+    points: Floats,
+    offsets: Floats,
+    arms: Sequence[np.ndarray],
+    ridge: float,
+    tolerance: float,
+    max_iter: int,
+) -> tuple[Floats, Solution]:
+    """Solve one programme for the row numbers in `arms`. Returns their weights, arm after arm."""
+    distinct: list[np.ndarray] = []
+    copy_of, scales = [], []
+    for rows in arms:
+        _, first, inverse, copies = np.unique(
+            points[rows], axis=0, return_index=True, return_inverse=True, return_counts=True
+        )
+        order = KDTree(points[rows[first]]).indices  # The solver wants neighbours side by side.
+        copy_of.append(np.argsort(order)[inverse.ravel()] + sum(map(len, distinct)))
+        distinct.append(rows[first[order]])
+        scales.append((len(rows) / copies[order], len(rows) ** 2 / copies[order]))
+    kept = np.concatenate(distinct)
+    weight_per_mass, squares_per_mass = np.concatenate(scales, axis=1)
+    penalty = ridge * squares_per_mass / len(points) ** 2
+    form = EnergyForm(points[kept], offsets[kept], [len(rows) for rows in distinct], penalty)
+    solution = minimise(form, tolerance, max_iter)
+    return (np.maximum(solution.masses, 0) * weight_per_mass)[np.concatenate(copy_of)], solution
+
 # %% ../../nbs/4_internals/balance/02-solver.ipynb #fe69b874
 @dataclass(frozen=True)
 class BalancingWeights:
@@ -370,33 +394,6 @@ class BalancingWeights:
     converged: bool
     iterations: int
     blocks: int
-
-# %% ../../nbs/4_internals/balance/02-solver.ipynb #34afb3d1
-def solve_arms(
-    points: Floats,
-    offsets: Floats,
-    arms: Sequence[np.ndarray],
-    ridge: float,
-    tolerance: float,
-    max_iter: int,
-) -> tuple[Floats, Solution]:
-    """Solve one programme for the row numbers in `arms`. Returns their weights, arm after arm."""
-    distinct: list[np.ndarray] = []
-    copy_of, scales = [], []
-    for rows in arms:
-        _, first, inverse, copies = np.unique(
-            points[rows], axis=0, return_index=True, return_inverse=True, return_counts=True
-        )
-        order = KDTree(points[rows[first]]).indices  # The solver wants neighbours side by side.
-        copy_of.append(np.argsort(order)[inverse.ravel()] + sum(map(len, distinct)))
-        distinct.append(rows[first[order]])
-        scales.append((len(rows) / copies[order], len(rows) ** 2 / copies[order]))
-    kept = np.concatenate(distinct)
-    weight_per_mass, squares_per_mass = np.concatenate(scales, axis=1)
-    penalty = ridge * squares_per_mass / len(points) ** 2
-    form = EnergyForm(points[kept], offsets[kept], [len(rows) for rows in distinct], penalty)
-    solution = minimise(form, tolerance, max_iter)
-    return (np.maximum(solution.masses, 0) * weight_per_mass)[np.concatenate(copy_of)], solution
 
 # %% ../../nbs/4_internals/balance/02-solver.ipynb #c8704c87
 def energy_matrices(

@@ -72,7 +72,7 @@ class Layers(nn.Module):
         self.biases[depth].data *= factor != 0
         return self
 
-# %% ../../nbs/4_internals/outcome/01-architectures.ipynb #0f015e88
+# %% ../../nbs/4_internals/outcome/01-architectures.ipynb #738a0d54
 _KNOTS = 24  # More knots follow sharper bends, and cost time in every step.
 
 
@@ -92,7 +92,7 @@ def _place_knots(column: Floats) -> tuple[Floats, Floats]:
     )
     return np.pad(knots, (0, _KNOTS - len(knots)), mode="edge"), mass[:_KNOTS] / len(column)
 
-
+# %% ../../nbs/4_internals/outcome/01-architectures.ipynb #537d9d69
 @dataclass(frozen=True)
 class Design:
     """What the networks need to know about the standardised columns.

@@ -23,7 +23,7 @@ from torch.optim.sgd import sgd
 
 from .._base.machine import threads_for
 
-# %% ../../nbs/4_internals/outcome/03-descent.ipynb #dd7be83a
+# %% ../../nbs/4_internals/outcome/03-descent.ipynb #df9aafc7
 BASE_ROWS = 750  # Schedules are written for this many rows.
 _LARGE_ROWS = 20_000  # Beyond this, larger batches are cheaper than more steps.
 _WARM_UP = 10  # Steps. Without them the first, large updates are spent on noise.
@@ -34,7 +34,7 @@ _MOST_WAITS = 50  # In units of the patience. A noiseless outcome could improve 
 
 Stage = Iterator[tuple[float, bool]]  # Each step's rate, and whether a checkpoint follows it.
 
-
+# %% ../../nbs/4_internals/outcome/03-descent.ipynb #141e3e74
 @dataclass(frozen=True)
 class Schedule:
     """How long and how fast to train. `optimiser` is "adamw" or "sgd".
@@ -80,7 +80,7 @@ class Schedule:
             stacklevel=2,
         )
 
-
+# %% ../../nbs/4_internals/outcome/03-descent.ipynb #a4ad0a81
 def _has_stalled(history: list[list[float]], patience: int) -> bool:
     if len(history) <= patience:
         return False
@@ -88,7 +88,7 @@ def _has_stalled(history: list[list[float]], patience: int) -> bool:
     # Written as a negation, so that a loss which is not a number also ends the stage.
     return not lowest[-1] < (1 - _PLATEAU) * lowest[-1 - patience]
 
-# %% ../../nbs/4_internals/outcome/03-descent.ipynb #77aed955
+# %% ../../nbs/4_internals/outcome/03-descent.ipynb #0752352c
 _MOMENTUM = 0.9
 _SQUARES_MEMORY = 0.99  # Shorter than AdamW's usual memory, since training is short.
 _WEIGHT_DECAY = 0.01
@@ -146,7 +146,7 @@ class Optimiser:
         for parameter in moving:
             parameter.grad = None
 
-
+# %% ../../nbs/4_internals/outcome/03-descent.ipynb #c1851def
 def _clip(gradients: list[Tensor]) -> None:
     """Cap each member's gradient at length one. Plain SGD otherwise diverges on wide tables."""
     lengths = torch.stack([gradient.flatten(1).norm(dim=1) for gradient in gradients]).norm(dim=0)
@@ -187,7 +187,7 @@ class _TorchThreads:
 
 torch_threads = _TorchThreads()
 
-# %% ../../nbs/4_internals/outcome/03-descent.ipynb #2bbdf93d
+# %% ../../nbs/4_internals/outcome/03-descent.ipynb #ee40fe96
 _CHECKED_ROWS = 50_000  # In each arm. A sample this large ranks the checkpoints well enough.
 
 
@@ -221,7 +221,7 @@ class Batches:
         """The rows that checkpoints are judged on, and which of them each member holds out."""
         return self.checked, self.in_fold[:, self.checked].float()
 
-
+# %% ../../nbs/4_internals/outcome/03-descent.ipynb #a29e8a7c
 class Checkpoints:
     """Each member's parameters at its lowest held-out loss so far."""
 

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['PAPER_SCHEDULE', 'RECIPES', 'Recipe', 'for_each_chunk', 'Ensemble', 'folds_for', 'train_ensemble', 'supported_share',
-           'pool_arms', 'link_scores', 'with_means']
+           'link_scores', 'pool_arms', 'with_means']
 
 # %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #6b0e07ae
 from collections.abc import Callable, Sequence
@@ -27,7 +27,7 @@ from .observed import CHUNK_ROWS, OutcomeScale
 from .training import deal_folds, train
 from ..study.design import SamplingDesign
 
-# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #8ded2931
+# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #0aee759e
 _MOST_EASE = 2  # Easing the penalty further lets noise into the fit.
 
 
@@ -64,7 +64,7 @@ class Recipe:
             schedule=schedule,
         )
 
-
+# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #fd0009c8
 PAPER_SCHEDULE = Schedule(steps=150, batch=192, rate=0.05, optimiser="sgd", patience=10)
 _MOST_ADDITIVE_STEPS = 1500  # An additive network has less to learn, and settles sooner.
 RECIPES = {
@@ -147,7 +147,7 @@ def train_ensemble(
     train(objective.to(device), folds, arms, schedule, seed, progress)
     return Ensemble(objective.network.cpu().double().requires_grad_(False), scale), folds
 
-# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #92e0dd4f
+# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #f01122c7
 _EVEN_ODDS = 5  # The squared z-score that halves the factor. A larger one hides more noise, and more weak effects.
 
 
@@ -165,7 +165,7 @@ def _centres(departures: Floats, treated: np.ndarray) -> Floats:
 def supported_share(
     held_out: Floats, scores: Floats, target: Floats, treated: np.ndarray, groups: np.ndarray
 ) -> float:
-    """The factor `c`, from `held_out` links and their `scores`, both of shape (rows, arms)."""
+    """The factor, from `held_out` links and their `scores`, both of shape (rows, arms)."""
     departures = _departures(held_out - target @ held_out, treated)
     readings = _departures(scores - np.outer(target, scores.sum(axis=0)), treated)
     evidence = np.sum(departures * readings, axis=1)
@@ -177,18 +177,6 @@ def supported_share(
     noise = np.bincount(groups, evidence - slope * size)
     error = max(np.linalg.norm(noise) / size.sum(), 1e-12)
     return float(min(slope + error, 1) * expit(((slope / error) ** 2 - _EVEN_ODDS) / 2))
-
-# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #2e17db04
-def pool_arms(ensemble: Ensemble, links: Floats, treated: np.ndarray, factor: float) -> Ensemble:
-    """A copy of `ensemble`, whose members predict `links`, with its departures multiplied by `factor`."""
-    network = deepcopy(ensemble.network)
-    shares = torch.from_numpy(arm_masks(treated).mean(axis=1))[:, None]
-    centres = _centres(_departures(links - np.asarray(ensemble.scale.offsets), treated), treated)
-    for parameter in network.head_parameters():
-        own = parameter[..., 1:, :]
-        own -= (1 - factor) * (own - (shares * own).sum(-2, keepdim=True))
-    network.head_parameters()[-1][:, 1:, 0] += (1 - factor) * torch.from_numpy(centres)
-    return replace(ensemble, network=network)
 
 # %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #d2daf954
 _RISK_LIMIT = 0.05  # Nearer 0 or 1 than this, one residual would swamp the log-odds.
@@ -208,6 +196,18 @@ def link_scores(
         risks = expected.clip(limit, 1 - limit)
         expected, residuals = logit(risks), (observed - risks) / (risks * (1 - risks))
     return weighting.target[:, None] * expected + weighting.masses.T * residuals
+
+# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #2e17db04
+def pool_arms(ensemble: Ensemble, links: Floats, treated: np.ndarray, factor: float) -> Ensemble:
+    """A copy of `ensemble`, whose members predict `links`, with its departures multiplied by `factor`."""
+    network = deepcopy(ensemble.network)
+    shares = torch.from_numpy(arm_masks(treated).mean(axis=1))[:, None]
+    centres = _centres(_departures(links - np.asarray(ensemble.scale.offsets), treated), treated)
+    for parameter in network.head_parameters():
+        own = parameter[..., 1:, :]
+        own -= (1 - factor) * (own - (shares * own).sum(-2, keepdim=True))
+    network.head_parameters()[-1][:, 1:, 0] += (1 - factor) * torch.from_numpy(centres)
+    return replace(ensemble, network=network)
 
 # %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #4edc6d8a
 _LEAST_RISK = 1e-9  # A mean of exactly zero or one has no finite log-odds.

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MISSING', 'SPREADSHEET_ERRORS', 'clean', 'Comparison', 'parse_filter', 'passing_rows']
 
-# %% ../../nbs/4_internals/read/03-cleaning.ipynb #fecaa395
+# %% ../../nbs/4_internals/read/03-cleaning.ipynb #4df70c1d
 import operator
 import re
 import unicodedata
@@ -29,7 +29,7 @@ from cbate_nb._base.messages import (
     suggestion,
 )
 from .files import Cells, FileOptions, find_column, folded
-from .formats import TYPED
+from .formats import PARQUET, TYPED
 from ..study.covariates import code_concerns
 from cbate_nb.study.inputs import (
     EXACT_WHOLE,
@@ -63,7 +63,7 @@ MISSING = {
 }
 SPREADSHEET_ERRORS = {"#n/a", "#na", "#null!", "#div/0!", "#value!", "#ref!", "#num!"}
 
-# %% ../../nbs/4_internals/read/03-cleaning.ipynb #92d4cc19
+# %% ../../nbs/4_internals/read/03-cleaning.ipynb #f8644f32
 _NUMBER = {
     mark: re.compile(
         rf"[-+]?(?=\{mark}?\d)([1-9]\d{{0,2}}([{group} '’]\d{{3}})+|\d*)(\{mark}\d*)?([eE][-+]?\d+)?",
@@ -96,7 +96,7 @@ def as_number(text: str, mark: str = ".") -> float | None:
         return None
     return float(re.sub(rf"[^-+\deE{mark}]", "", bare).replace(",", "."))
 
-
+# %% ../../nbs/4_internals/read/03-cleaning.ipynb #7d14351a
 def _evidence(column: pd.Series) -> tuple[dict[str, str], str | None]:
     """For each decimal mark a value that requires it, and a value that could be read both ways."""
     settled, unclear = {}, None
@@ -133,19 +133,8 @@ def _decimal_marks(cells: Cells, names: Sequence[str]) -> dict[str, str]:
     problems.raise_any()
     return marks
 
-# %% ../../nbs/4_internals/read/03-cleaning.ipynb #51921e91
+# %% ../../nbs/4_internals/read/03-cleaning.ipynb #4e18de5f
 _ANSWERS = {"yes", "no", "true", "false", "y", "n"}
-_MOST_SHOWN = 5
-
-
-def _likely_typos(column: pd.Series) -> dict[str, str]:
-    """Labels that occur once or twice and closely resemble a common one."""
-    counts = column[column.map(lambda cell: isinstance(cell, str))].value_counts()
-    common = list(counts.index[counts >= 10][:100])
-    matches = {
-        rare: get_close_matches(rare, common, 1, 0.85) for rare in counts.index[counts <= 2][:100]
-    }
-    return {rare: close[0] for rare, close in matches.items() if close}
 
 
 def _meanings(distinct: Sequence[object], mark: str) -> list[object]:
@@ -167,7 +156,7 @@ def _meanings(distinct: Sequence[object], mark: str) -> list[object]:
 def _is_blank(text: str) -> bool:
     return text.casefold() in MISSING or text.casefold() in SPREADSHEET_ERRORS
 
-
+# %% ../../nbs/4_internals/read/03-cleaning.ipynb #13a0a477
 def _parsed(column: pd.Series, mark: str) -> pd.Series:
     """Text or spreadsheet cells as numbers, dates or labels."""
     if not pd.api.types.is_string_dtype(column.dtype):
@@ -193,6 +182,9 @@ def _parsed(column: pd.Series, mark: str) -> pd.Series:
         return as_dates(parsed, layout)
     return parsed.infer_objects()
 
+# %% ../../nbs/4_internals/read/03-cleaning.ipynb #3198a32f
+_MOST_SHOWN = 5
+
 
 def _with_usual_spellings(column: pd.Series, notes: list[str]) -> pd.Series:
     if not pd.api.types.is_string_dtype(column.dtype):
@@ -213,7 +205,7 @@ def _with_usual_spellings(column: pd.Series, notes: list[str]) -> pd.Series:
         )
     return column
 
-
+# %% ../../nbs/4_internals/read/03-cleaning.ipynb #25bf40a8
 def _as_identifiers(column: pd.Series) -> pd.Series:
     """Labels of clusters or strata. Text becomes numbers only if no two labels would then be one."""
     if not pd.api.types.is_string_dtype(column.dtype):
@@ -225,7 +217,7 @@ def _as_identifiers(column: pd.Series) -> pd.Series:
         numbers if numbers.dtype.kind in "iuf" and numbers.nunique() == texts.nunique() else texts
     )
 
-# %% ../../nbs/4_internals/read/03-cleaning.ipynb #b455011d
+# %% ../../nbs/4_internals/read/03-cleaning.ipynb #0aaa24ef
 def _extra_missing(given: Any, columns: Sequence[str]) -> dict[str, list[str]]:
     """For each column, the user's own spellings of a missing value."""
     by_name = {folded(name): name for name in columns}
@@ -249,7 +241,7 @@ def _extra_missing(given: Any, columns: Sequence[str]) -> dict[str, list[str]]:
             )
     return words
 
-
+# %% ../../nbs/4_internals/read/03-cleaning.ipynb #4b146ea4
 def matching(
     column: pd.Series, words: Iterable[object], labels: Mapping[Any, str], mark: str = "."
 ) -> pd.Series:
@@ -287,13 +279,13 @@ def _digits(value: object) -> int | None:
     """The number in text with leading zeros."""
     return int(value) if isinstance(value, str) and re.fullmatch(r"0\d{1,20}", value) else None
 
-
+# %% ../../nbs/4_internals/read/03-cleaning.ipynb #33d2c89b
 def is_code_and_label(word: str, column: pd.Series, labels: Mapping[Any, str]) -> bool:
     """Whether `word` is the code in some rows of `column`, and the label of the code in others."""
     as_code = matching(column, [word], {})
     return bool(as_code.any() and not as_code.equals(matching(column, [word], labels)))
 
-
+# %% ../../nbs/4_internals/read/03-cleaning.ipynb #232fbd19
 def _has_leading_zeros(column: pd.Series) -> bool:
     with suppress(TypeError):
         return bool(re.search(r"\0\s*0\d\d", "\0" + "\0".join(column.to_numpy(dtype=object))))
@@ -312,7 +304,7 @@ def _are_digit_labels(column: pd.Series) -> bool:
         and len(counts) <= MAX_LEVELS
     )
 
-
+# %% ../../nbs/4_internals/read/03-cleaning.ipynb #24f4fbd1
 def _is_untidy(column: pd.Series) -> bool:
     """Whether text that holds numbers, or two labels, could not be used without cleaning."""
     if pd.api.types.infer_dtype(column) != "string":
@@ -334,7 +326,7 @@ def _as_declared(cells: Cells, name: str) -> pd.Series | None:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column
     is_text = pd.api.types.infer_dtype(column) == "string"
-    if cells.ending in (".parquet", ".pq"):
+    if cells.ending in PARQUET:
         is_dates = is_text and date_format(column.dropna().unique())
         return None if is_dates or _is_untidy(column) else column
     if name in cells.labels:
@@ -344,7 +336,17 @@ def _as_declared(cells: Cells, name: str) -> pd.Series | None:
         return digits.where(digits.str.isdecimal().isin([True])).astype("category")
     return None
 
+# %% ../../nbs/4_internals/read/03-cleaning.ipynb #1d80bffb
+def _likely_typos(column: pd.Series) -> dict[str, str]:
+    """Labels that occur once or twice and closely resemble a common one."""
+    counts = column[column.map(lambda cell: isinstance(cell, str))].value_counts()
+    common = list(counts.index[counts >= 10][:100])
+    matches = {
+        rare: get_close_matches(rare, common, 1, 0.85) for rare in counts.index[counts <= 2][:100]
+    }
+    return {rare: close[0] for rare, close in matches.items() if close}
 
+# %% ../../nbs/4_internals/read/03-cleaning.ipynb #39de7f9c
 def _doubts(table: pd.DataFrame) -> Iterator[str]:
     for name, column in table.select_dtypes("number").items():
         yield from code_concerns(str(name), column.to_numpy(dtype=float, na_value=np.nan))
@@ -443,7 +445,7 @@ def clean(
     cells.notes += _cleaning_notes(cells, others, blanked, any(extra.values())) + remarks
     return table
 
-# %% ../../nbs/4_internals/read/03-cleaning.ipynb #fe5bef96
+# %% ../../nbs/4_internals/read/03-cleaning.ipynb #ab696849
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
 # Symbols are tried first, since "in" also occurs in names such as "time in study".
@@ -456,7 +458,7 @@ _COMPARISONS = [
 def _refusal(problem: str) -> InputError:
     return InputError(f"{reading_option('where')} {problem}")
 
-
+# %% ../../nbs/4_internals/read/03-cleaning.ipynb #7ab20da1
 @dataclass(frozen=True)
 class Comparison:
     """One column, an operator, and the values on its right, some of which were `quoted`."""
@@ -520,7 +522,7 @@ class Comparison:
             )
         return equal
 
-
+# %% ../../nbs/4_internals/read/03-cleaning.ipynb #51f1c3ea
 def _split(text: str, separator: str) -> list[str]:
     """`text`, cut at each `separator` that is outside quotes."""
     cuts = [

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['FileOptions', 'Cells', 'folded', 'find_column', 'find_columns', 'read_cells']
 
-# %% ../../nbs/4_internals/read/02-files.ipynb #daae4071
+# %% ../../nbs/4_internals/read/02-files.ipynb #5177abf6
 import codecs
 import csv
 import io
@@ -23,7 +23,7 @@ from typing import Any
 import pandas as pd
 
 from .._base.messages import InputError, Problems, listed, reading_option, suggestion
-from .formats import TYPED, Labels, TooLarge, read_typed, require_size, unpack
+from .formats import SAS, TYPED, Labels, TooLarge, read_typed, require_size, unpack
 from ..study.inputs import MAX_COLUMNS, MAX_FILE_BYTES, MAX_ROWS
 
 # %% ../../nbs/4_internals/read/02-files.ipynb #1c6160f8
@@ -106,7 +106,7 @@ def find_columns(
                 found.append(find_column(part, columns))
     return list(dict.fromkeys(found))
 
-# %% ../../nbs/4_internals/read/02-files.ipynb #603e5724
+# %% ../../nbs/4_internals/read/02-files.ipynb #19211020
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -120,7 +120,7 @@ def _mostly_utf8(content: bytes) -> bool:
     text = content.decode("utf-8", "replace")
     return len(text) - len(text.encode("ascii", "ignore")) > 3 * text.count("\ufffd")
 
-
+# %% ../../nbs/4_internals/read/02-files.ipynb #12ec9595
 def _decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
     marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     odd, even = content[1:400:2], content[:400:2]
@@ -152,7 +152,7 @@ def _decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
         f"The file is not text in {' or '.join(map(str, candidates))}. Set {reading_option('encoding')}, or give it its format's ending."
     )
 
-
+# %% ../../nbs/4_internals/read/02-files.ipynb #2971e0d4
 def _split(text: str, delimiter: str) -> Any:
     return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
 
@@ -171,7 +171,7 @@ def _guess_delimiter(text: str) -> str:
     best = max("\t;|,", key=regularity)
     return best if regularity(best) > regularity(" ") / 2 else " "
 
-
+# %% ../../nbs/4_internals/read/02-files.ipynb #5f9dfe63
 def _text_rows(content: bytes, options: FileOptions, notes: list[str]) -> tuple[list[Row], str]:
     text = _decode(content, options.encoding, notes)
     hint = re.match(r'"?sep=(.)"?[\r\n]', text)
@@ -205,7 +205,7 @@ def _text_rows(content: bytes, options: FileOptions, notes: list[str]) -> tuple[
         ) from error
     return rows[bool(hint) :], delimiter
 
-# %% ../../nbs/4_internals/read/02-files.ipynb #86f78a1b
+# %% ../../nbs/4_internals/read/02-files.ipynb #c5de390a
 def _filled(row: Sequence[Any]) -> int:
     return sum(bool(str(cell).strip()) for cell in row)
 
@@ -234,7 +234,7 @@ def _header_position(rows: list[Row], header_row: int | None, expected: Iterable
         ),
     )
 
-
+# %% ../../nbs/4_internals/read/02-files.ipynb #69a9a83d
 def _table_from(
     rows: list[Row], header_row: int | None, expected: Iterable[str], notes: list[str]
 ) -> pd.DataFrame:
@@ -284,7 +284,7 @@ def _require_width(columns: int) -> None:
             f"The file has {columns:,} columns; the limit is {MAX_COLUMNS:,}. Save fewer of them."
         )
 
-
+# %% ../../nbs/4_internals/read/02-files.ipynb #a045b211
 def _with_tidy_names(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     names: dict[int, str] = {}
     for place, heading in enumerate(table.columns):
@@ -308,7 +308,7 @@ def _with_tidy_names(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
 def _counts_rows(column: pd.Series) -> bool:
     return bool((pd.to_numeric(column, errors="coerce").diff().iloc[1:] == 1).all())
 
-# %% ../../nbs/4_internals/read/02-files.ipynb #a167bd33
+# %% ../../nbs/4_internals/read/02-files.ipynb #cbcee8ce
 def _sheet_rows(
     sheets: dict[str, pd.DataFrame], sheet: str | None, expected: Iterable[str]
 ) -> list[Row]:
@@ -332,7 +332,7 @@ def _sheet_rows(
         for number, row in enumerate(sheets[sheet].to_numpy(), start=1)
     ]
 
-
+# %% ../../nbs/4_internals/read/02-files.ipynb #57283e58
 _EXCEL = (".xlsx", ".xlsm", ".xls")
 
 
@@ -355,7 +355,7 @@ def _read_excel(content: bytes) -> dict[str, pd.DataFrame]:
             engine_kwargs=quiet,
         )
 
-
+# %% ../../nbs/4_internals/read/02-files.ipynb #aa24808c
 def _choose_table(
     tables: dict[str, pd.DataFrame], name: str | None, expected: Iterable[str]
 ) -> pd.DataFrame:
@@ -373,7 +373,7 @@ def _choose_table(
         raise InputError(f"The file has no table {name!r}.{suggestion(name, tables)}")
     return tables[name]
 
-
+# %% ../../nbs/4_internals/read/02-files.ipynb #1e84debe
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
     try:
@@ -387,7 +387,7 @@ def _reading(path: Path) -> Iterator[None]:
             f"{path.name} cannot be read as {path.suffix}: {reason}. Save it again, or as CSV."
         ) from error
 
-# %% ../../nbs/4_internals/read/02-files.ipynb #0f1be924
+# %% ../../nbs/4_internals/read/02-files.ipynb #6e186215
 def read_cells(
     path: str | Path, options: FileOptions | None = None, expected: Sequence[str] = ()
 ) -> Cells:
@@ -400,7 +400,7 @@ def read_cells(
     require_size(path.stat().st_size, MAX_FILE_BYTES, path.name)
     with _reading(path):
         content, ending = unpack(path, MAX_FILE_BYTES)
-    if options.catalog is not None and ending not in (".sas7bdat", ".xpt"):
+    if options.catalog is not None and ending not in SAS:
         raise InputError(f"Only a SAS file has a catalog. Leave out {reading_option('catalog')}.")
     notes: list[str] = []
     labels: Labels = {}

@@ -94,7 +94,7 @@ def for_each_person(frequency: np.ndarray | None) -> Any:
 def _numbered(labels: Any) -> np.ndarray | None:
     return None if labels is None else pd.factorize(labels)[0]
 
-# %% ../../nbs/4_internals/study/03-design.ipynb #9452ddef
+# %% ../../nbs/4_internals/study/03-design.ipynb #5ab03d3b
 @dataclass(frozen=True, eq=False)
 class SamplingDesign:
     """How a sample of `rows` people was drawn.
@@ -236,7 +236,7 @@ class SamplingDesign:
         likeness = _intraclass_correlation(1.0 * target, self.clusters)
         return np.bincount(groups, 1 / (1 + likeness * companions.to_numpy()))
 
-
+# %% ../../nbs/4_internals/study/03-design.ipynb #cd6eb376
 def _intraclass_correlation(values: Floats, clusters: np.ndarray) -> float:
     sizes = np.bincount(clusters)
     if len(sizes) == len(values) or not np.ptp(values):
