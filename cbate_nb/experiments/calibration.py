@@ -7,7 +7,7 @@ __all__ = ['CHECKS', 'continuous', 'binary', 'constant_product', 'constant_nhefs
            'stratified_survey', 'confounding_sites', 'school_trial', 'small_trial', 'arms', 'arms_doubleml',
            'bound_doubleml', 'efficiency']
 
-# %% ../../nbs/3_experiments/03-calibration.ipynb #5d139f32
+# %% ../../nbs/3_experiments/03-calibration.ipynb #5b51cbf3
 from functools import cache
 from itertools import combinations
 from typing import Any
@@ -20,13 +20,11 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from ..datasets import Study, load_nhefs
 from ..effects.contrasts import interval_table
 from ..effects.scores import critical_value
-from .benchmarks import Checks, Rows, against, all_at_once
+from .benchmarks import Checks, Rows, against, all_at_once, any_warning, as_test
 from .library_baselines import forests
 from .simulations import ARM_EFFECTS, confounded, product_design, several_arms
 
-# %% ../../nbs/3_experiments/03-calibration.ipynb #f1c75f71
-# For each check: its function of a seed, its number of studies, and any package that it needs.
-
+# %% ../../nbs/3_experiments/03-calibration.ipynb #9677a65e
 _SLOPE = 0.5
 _CUTS = [-0.5, 0.5]
 
@@ -37,15 +35,11 @@ def _fit(seed: int, *data: Any, **options: Any) -> Any:
     return CBATE(random_state=seed, progress=False).fit(*data, **options)
 
 
-def _test(p_value: float) -> dict[str, float]:
-    return {"estimate": float(p_value)}
-
-
 @cache
 def _population(binary: bool) -> Study:
     return product_design(2_000_000, slope=_SLOPE, binary=binary)
 
-
+# %% ../../nbs/3_experiments/03-calibration.ipynb #ab371cd4
 def _reported(seed: int, binary: bool) -> Rows:
     from cbate_nb.effects.variation import shape_bands
 
@@ -75,9 +69,9 @@ def _reported(seed: int, binary: bool) -> Rows:
     for name, band in shape_bands(fit, ["x1", "x3"]).groupby("feature"):
         truth = _SLOPE * (name == "x3") * (band["value"] - study.X[name].mean())
         rows[f"band, {name}"] = all_at_once(band, truth)
-    return rows | {"power, x3": _test(fit.heterogeneity().loc["x3", "p_adjusted"])}
+    return rows | {"power, x3": as_test(fit.heterogeneity().loc["x3", "p_adjusted"])}
 
-# %% ../../nbs/3_experiments/03-calibration.ipynb #61c6a237
+
 def continuous(seed: int) -> Rows:
     """Means, their ratio, subgroups and bands."""
     return _reported(seed, binary=False)
@@ -87,11 +81,11 @@ def binary(seed: int) -> Rows:
     """The same for risks, with their odds ratio."""
     return _reported(seed, binary=True)
 
-
+# %% ../../nbs/3_experiments/03-calibration.ipynb #67fad466
 def _false_alarms(fit: Any, by: str) -> Rows:
     return {
-        "false alarm, any covariate": _test(fit.heterogeneity()["p_adjusted"].min()),
-        "false alarm, subgroups": _test(fit.subgroups(by)["p_difference"].iloc[0]),
+        "false alarm, any covariate": as_test(fit.heterogeneity()["p_adjusted"].min()),
+        "false alarm, subgroups": as_test(fit.subgroups(by)["p_difference"].iloc[0]),
         "spread of the effects": {"estimate": fit.effect().std()},
     }
 
@@ -109,7 +103,7 @@ def constant_nhefs(seed: int) -> Rows:
     treated = np.random.default_rng(seed).logistic(size=len(X)) < log_odds
     return _false_alarms(_fit(seed, X, treated, gain + 3 * treated), "education")
 
-# %% ../../nbs/3_experiments/03-calibration.ipynb #e2233d1f
+# %% ../../nbs/3_experiments/03-calibration.ipynb #62d80459
 def _under_a_design(fit: Any, effect: float) -> Rows:
     """The rows for a study whose control mean is zero, and whose `effect` no covariate modifies."""
     halves = ["subgroup, low x3", "subgroup, high x3"]
@@ -146,7 +140,7 @@ def mixed_clusters(seed: int) -> Rows:
     """Treatment varies within clusters."""
     return _clustered(seed, whole=False)
 
-
+# %% ../../nbs/3_experiments/03-calibration.ipynb #e73cf14d
 def survey(seed: int) -> Rows:
     """Weights that know something which the covariates do not."""
     rng = np.random.default_rng([seed, 1])
@@ -164,7 +158,7 @@ def survey(seed: int) -> Rows:
     )
     return _under_a_design(fit, 1.5)
 
-# %% ../../nbs/3_experiments/03-calibration.ipynb #08c935ce
+
 def stratified_survey(seed: int) -> Rows:
     """Strata, clusters within them and survey weights. The strata's effects are fixed, and average 1."""
     rng = np.random.default_rng([seed, 1])
@@ -177,7 +171,7 @@ def stratified_survey(seed: int) -> Rows:
     fit = _fit(seed, study.X, study.treated, outcome, **design)
     return _under_a_design(fit, 1)
 
-
+# %% ../../nbs/3_experiments/03-calibration.ipynb #ab097786
 def confounding_sites(seed: int) -> Rows:
     """Clusters that confound the treatment, and are among the covariates."""
     rng = np.random.default_rng([seed, 1])
@@ -197,8 +191,8 @@ def _randomised(seed: int, units: int, size: int) -> Rows:
     shared = X[:, 0] + X[:, 4] + rng.normal(size=units)[unit]
     outcome = shared / 2 + treated + rng.normal(size=len(unit))
     fit = _fit(seed, X, treated, outcome, clusters=unit if size > 1 else None)
-    warned = {"false alarm, any warning": _test(not fit.warnings_)}
-    return against(fit.contrasts(), [1], ["difference"]) | warned
+
+    return against(fit.contrasts(), [1], ["difference"]) | any_warning(fit)
 
 
 def school_trial(seed: int) -> Rows:
@@ -210,7 +204,7 @@ def small_trial(seed: int) -> Rows:
     """A trial of 40 people."""
     return _randomised(seed, 40, 1)
 
-# %% ../../nbs/3_experiments/03-calibration.ipynb #0cebd899
+# %% ../../nbs/3_experiments/03-calibration.ipynb #94f4d9af
 def arms(seed: int) -> Rows:
     """Four unequal arms, each against the first."""
     fit = _fit(seed, *several_arms(1000, seed), reference=0)
@@ -240,7 +234,7 @@ def arms_doubleml(seed: int) -> Rows:
     table = interval_table(found.thetas, found.ses, critical_value(0.95), pd.RangeIndex(3))
     return against(table, ARM_EFFECTS[1:], ["arm 1", "arm 2", "arm 3"])
 
-
+# %% ../../nbs/3_experiments/03-calibration.ipynb #a52cc58e
 def bound_doubleml(seed: int) -> Rows:
     """Our omitted-variable bound, with DoubleML's as the truth. It gets the right models, so that it is a fair reference."""
     from doubleml import DoubleMLData, DoubleMLIRM
@@ -268,7 +262,7 @@ def bound_doubleml(seed: int) -> Rows:
         },
     }
 
-# %% ../../nbs/3_experiments/03-calibration.ipynb #e2a06361
+# %% ../../nbs/3_experiments/03-calibration.ipynb #ea19c0ed
 def _beside_the_oracle(seed: int, rows: int) -> Rows:
     study = confounded(rows, seed=seed)
     chance = expit(0.8 * study.X["x1"].to_numpy())
@@ -295,7 +289,7 @@ def efficiency(seed: int) -> Rows:
         | _beside_the_oracle(seed, 4000)
     )
 
-# %% ../../nbs/3_experiments/03-calibration.ipynb #9a3c9bb2
+# %% ../../nbs/3_experiments/03-calibration.ipynb #95b2a7d7
 CHECKS: Checks = {
     "continuous": (continuous, 100, None),
     "binary": (binary, 100, None),

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DESIGNS', 'DOSES', 'DoseDesign', 'true_curve', 'simulate_doses']
 
-# %% ../../nbs/3_experiments/11-doses.ipynb #0625b73c
+# %% ../../nbs/3_experiments/11-doses.ipynb #746c9f64
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
@@ -18,9 +18,9 @@ from sklearn.model_selection import KFold
 
 from .._base.arrays import Floats
 from ..dose_response.weights import independence_weights
-from .benchmarks import Checks, Rows, against, all_at_once
+from .benchmarks import Checks, Rows, against, all_at_once, any_warning, as_test
 
-# %% ../../nbs/3_experiments/11-doses.ipynb #b726ef65
+# %% ../../nbs/3_experiments/11-doses.ipynb #c0b40c5b
 @dataclass(frozen=True)
 class DoseDesign:
     """How to draw covariates and doses, and the outcome's mean and noise given both."""
@@ -42,7 +42,7 @@ def _mean_vcnet(x: Floats, t: Floats | float) -> Floats:
     height = 4 * np.maximum(x[0], x[5]) ** 3 * np.sin(x[3]) / (1 + 2 * x[2] ** 2)
     return np.cos(2 * np.pi * (t - 0.5)) * (t**2 + height)
 
-
+# %% ../../nbs/3_experiments/11-doses.ipynb #54891753
 def _draw_wave(rng: np.random.Generator, rows: int) -> tuple[Floats, Floats]:
     x = rng.normal(size=(8, rows))
     return x, 0.6 * x[0] + 0.4 * x[1] * x[2] + rng.normal(size=rows)
@@ -68,7 +68,7 @@ DESIGNS = {
     "skewed": DoseDesign(1000, _draw_skewed, _mean_skewed, lambda t: 0.8 + 0.25 * np.log1p(t)),
 }
 
-# %% ../../nbs/3_experiments/11-doses.ipynb #62cceae7
+# %% ../../nbs/3_experiments/11-doses.ipynb #4fc6fc4b
 @cache
 def _population(design: str) -> tuple[Floats, Floats, Floats]:
     """Many people's doses, and the true curve at a fine grid of them."""
@@ -92,7 +92,7 @@ def simulate_doses(
     x, doses = chosen.draw(rng, rows or chosen.rows)
     return x.T, doses, chosen.mean(x, doses) + chosen.noise(doses) * rng.normal(size=len(doses))
 
-
+# %% ../../nbs/3_experiments/11-doses.ipynb #9e8259f2
 def _scored_doses(design: str, seed: int) -> Floats:
     """VCNet is scored at 200 fresh doses, and the others at 19 quantiles."""
     everyone = _population(design)[0]
@@ -106,7 +106,7 @@ def _accuracy(design: str, seed: int, estimate: Callable[[Floats], Floats]) -> R
     squared = np.mean((estimate(at) - true_curve(design, at)) ** 2)
     return {"squared error": {"estimate": float(squared), "truth": 0.0}}
 
-
+# %% ../../nbs/3_experiments/11-doses.ipynb #f120e9d5
 def _ours(design: str, seed: int) -> Rows:
     from cbate_nb.dose_response.estimator import DoseResponse
 
@@ -118,10 +118,7 @@ def _ours(design: str, seed: int) -> Rows:
     truths = true_curve(design, at)
     rows |= against(fit.curve(middle), truths[1:2], ["median dose"])
     rows |= against(fit.contrast(high, low), [truths[2] - truths[0]], ["contrast of the quartiles"])
-    return rows | {
-        "power, flat curve": {"estimate": fit.flat_test()},
-        "false alarm, any warning": {"estimate": float(not fit.warnings_)},
-    }
+    return rows | {"power, flat curve": as_test(fit.flat_test())} | any_warning(fit)
 
 
 def _flat(design: str, seed: int) -> Rows:
@@ -131,9 +128,9 @@ def _flat(design: str, seed: int) -> Rows:
     fit = DoseResponse(random_state=seed, progress=False).fit(
         X, doses, outcome - true_curve(design, doses)
     )
-    return {"false alarm, flat curve": {"estimate": fit.flat_test()}}
+    return {"false alarm, flat curve": as_test(fit.flat_test())}
 
-# %% ../../nbs/3_experiments/11-doses.ipynb #dc0b227b
+# %% ../../nbs/3_experiments/11-doses.ipynb #d3b5dd73
 def _local_linear(doses: Floats, values: Floats, weights: Floats) -> Callable[[Floats], Floats]:
     def smoother(at: Floats, width: float) -> Floats:
         offsets = (doses - at[:, None]) / width
@@ -160,7 +157,7 @@ def _weights_alone(design: str, seed: int) -> Rows:
         design, seed, _local_linear(doses, outcome, independence_weights(X, doses).weights)
     )
 
-
+# %% ../../nbs/3_experiments/11-doses.ipynb #6a740b76
 def _kennedy(design: str, seed: int) -> Rows:
     X, doses, outcome = simulate_doses(design, seed)
     grid = np.unique(np.quantile(doses, np.linspace(0, 1, 25)))
@@ -190,7 +187,7 @@ def _kennedy(design: str, seed: int) -> Rows:
     )
     return _accuracy(design, seed, _local_linear(doses, pseudo, np.ones(len(doses))))
 
-
+# %% ../../nbs/3_experiments/11-doses.ipynb #77a4cf80
 DOSES: Checks = {
     f"{design}{suffix}": (partial(check, design), studies, None)
     for design in DESIGNS

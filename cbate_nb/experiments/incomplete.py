@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['HORIZON', 'INCOMPLETE', 'Cohort', 'simulate_cohort', 'true_risks', 'simulate_dropout']
 
-# %% ../../nbs/3_experiments/10-incomplete.ipynb #fc4efd4c
+# %% ../../nbs/3_experiments/10-incomplete.ipynb #0c975c03
 import shutil
 import subprocess
 from dataclasses import dataclass
@@ -21,9 +21,9 @@ from sklearn.linear_model import LogisticRegression
 
 from .._base.arrays import Floats
 from .._base.messages import InputError
-from .benchmarks import Checks, Rows, against, all_at_once
+from .benchmarks import Checks, Rows, against, all_at_once, any_warning
 
-# %% ../../nbs/3_experiments/10-incomplete.ipynb #ef8073ea
+# %% ../../nbs/3_experiments/10-incomplete.ipynb #1e1cfc6d
 HORIZON = 5.0
 
 
@@ -61,7 +61,7 @@ def simulate_cohort(rows: int, seed: int, design: str = "tangled") -> Cohort:
         X, treated, exits.min(axis=0), exits.argmin(axis=0), np.where(event < other, event, np.inf)
     )
 
-# %% ../../nbs/3_experiments/10-incomplete.ipynb #b4200c3b
+# %% ../../nbs/3_experiments/10-incomplete.ipynb #14f09b1d
 @cache
 def _everyone(design: str) -> Floats:
     return np.sort(simulate_cohort(2_000_000, 0, design).event_times)
@@ -89,7 +89,7 @@ def _accuracy(risks: Floats, design: str) -> Rows:
         "mean error of the curves": {"estimate": np.abs(risks - truths).mean(), "truth": 0.0},
     }
 
-
+# %% ../../nbs/3_experiments/10-incomplete.ipynb #a7a6a788
 def _ours(design: str, seed: int) -> Rows:
     from cbate_nb.survival.estimator import SurvivalEffect
 
@@ -113,9 +113,9 @@ def _ours(design: str, seed: int) -> Rows:
     for arm, name in enumerate(["control", "treated"]):
         band = bands.loc[str(arm)]
         rows[f"band, {name}"] = all_at_once(band, true_risks(band.index, design)[arm])
-    return rows | {"false alarm, any warning": {"estimate": float(not fit.warnings_)}}
+    return rows | any_warning(fit)
 
-# %% ../../nbs/3_experiments/10-incomplete.ipynb #04513160
+# %% ../../nbs/3_experiments/10-incomplete.ipynb #fa971018
 _R_PROGRAM = """
 suppressMessages({library(riskRegression); library(survival); library(prodlim)})
 requests <- file("stdin", "r")
@@ -150,7 +150,7 @@ def _r_process() -> tuple[subprocess.Popen[str], TemporaryDirectory[str]]:
     pipe = subprocess.PIPE
     return subprocess.Popen(["Rscript", program], stdin=pipe, stdout=pipe, text=True), folder
 
-
+# %% ../../nbs/3_experiments/10-incomplete.ipynb #1a54adc3
 def _risk_regression(design: str, spline_terms: int, seed: int) -> Rows:
     cohort = simulate_cohort(_ROWS, seed, design)
     process, folder = _r_process()
@@ -173,7 +173,7 @@ def _risk_regression(design: str, spline_terms: int, seed: int) -> Rows:
         raise InputError("R stopped with the error above. Check that riskRegression is installed.")
     return _accuracy(np.array(answer.split(), dtype=float).reshape(2, -1), design)
 
-# %% ../../nbs/3_experiments/10-incomplete.ipynb #32a9a828
+# %% ../../nbs/3_experiments/10-incomplete.ipynb #18ae48f8
 def _causallib(design: str, seed: int) -> Rows:
     from causallib.estimation import IPW
     from causallib.survival import WeightedSurvival
@@ -194,7 +194,7 @@ def _causallib(design: str, seed: int) -> Rows:
     risks = (hazards * from_any.shift()).fillna(0).cumsum()
     return _accuracy(risks.loc[np.searchsorted(order, _TIMES), [0, 1]].to_numpy().T, design)
 
-# %% ../../nbs/3_experiments/10-incomplete.ipynb #98c0ba63
+# %% ../../nbs/3_experiments/10-incomplete.ipynb #e27d61e7
 def simulate_dropout(rows: int, seed: int) -> tuple[pd.DataFrame, np.ndarray, Floats]:
     """Covariates, a treatment, and an outcome that is NaN where it is missing."""
     rng = np.random.default_rng([seed, 24])
@@ -205,7 +205,7 @@ def simulate_dropout(rows: int, seed: int) -> tuple[pd.DataFrame, np.ndarray, Fl
     missing = rng.random(rows) < expit(-1.3 + 0.4 * x1 + 0.5 * treated * x1 + 0.25 * x2**2)
     return X, treated, np.where(missing, np.nan, outcome)
 
-# %% ../../nbs/3_experiments/10-incomplete.ipynb #5ed955be
+
 def _missing(adjust: bool, seed: int) -> Rows:
     from cbate_nb.arms.estimator import CBATE
 
@@ -215,9 +215,9 @@ def _missing(adjust: bool, seed: int) -> Rows:
     fit.fit(X[kept], treated[kept], outcome[kept])
     rows = against(fit.contrasts(), [1], ["difference"])
     rows |= against(fit.means(), [0, 1], ["control mean", "treated mean"])
-    return rows | {"false alarm, any warning": {"estimate": float(not fit.warnings_)}}
+    return rows | any_warning(fit)
 
-
+# %% ../../nbs/3_experiments/10-incomplete.ipynb #15e19af9
 _STUDIES = 200
 INCOMPLETE: Checks = {
     "missing": (partial(_missing, True), _STUDIES, None),

@@ -33,7 +33,12 @@ from ..outcome.ensemble import folds_for, train_ensemble
 from ..outcome.objective import Factual
 from ..outcome.observed import OutcomeScale
 
-# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #6d406fcf
+# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #b77353a8
+def _chances(logits: Tensor) -> Tensor:
+    """Propensities that stay between 0.01 and 0.99, so that their inverses are bounded."""
+    return 0.01 + 0.98 * logits.sigmoid()
+
+
 class Headed(OutcomeNetwork):
     """Two outcome heads and a propensity head. Setting `epsilon` turns on Dragonnet's targeting."""
 
@@ -45,7 +50,7 @@ class Headed(OutcomeNetwork):
 
     def targeted(self, scores: Tensor, logits: Tensor) -> Tensor:
         """The scores plus epsilon times each arm's signed inverse propensity."""
-        chances = 0.01 + 0.98 * logits.sigmoid()
+        chances = _chances(logits)
         # Inverse propensities are large, so epsilon needs smaller steps than the other parameters.
         return scores + 0.1 * self.epsilon * torch.stack([-1 / (1 - chances), 1 / chances], dim=1)
 
@@ -53,7 +58,7 @@ class Headed(OutcomeNetwork):
         scores, logits, _ = self.parts(inputs)
         return self.targeted(scores, logits) if hasattr(self, "epsilon") else scores
 
-# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #e2742b6c
+# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #6ac8be55
 class DenseHeads(Headed):
     """Two fully connected layers, then one hidden layer in each arm's head."""
 
@@ -73,7 +78,7 @@ class DenseHeads(Headed):
             shared,
         )
 
-# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #071cef87
+# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #1660c7d4
 class AdditiveHeads(Headed):
     """A representation and three heads for each feature."""
 
@@ -95,7 +100,7 @@ class AdditiveHeads(Headed):
         sums = self.grid(inputs, curves, self.slopes) + self.intercepts
         return sums[:, :2], sums[:, 2], shared
 
-# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #60dbc082
+# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #9c9c7260
 class FlexNAM(OutcomeNetwork):
     """A FlexTENet for each feature."""
 
@@ -324,7 +329,7 @@ class PerfectMatch(Baseline):
         counts = torch.zeros(self.members, len(batch)).scatter_add(1, places, training.repeat(1, 2))
         return super().loss(batch, counts)
 
-# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #7a312983
+# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #a2d44a4f
 class CBPSNetwork(Baseline):
     """A propensity head that is trained to balance the covariates."""
 
@@ -333,7 +338,7 @@ class CBPSNetwork(Baseline):
     def loss(self, rows: Tensor, training: Tensor) -> Tensor:
         inputs = self.inputs[rows]
         scores, logits, representation = self.network.parts(inputs)
-        chances = 0.01 + 0.98 * logits.sigmoid()[:, None]
+        chances = _chances(logits)[:, None]
         variances, ones = chances * (1 - chances), torch.ones(1, len(rows))
         u = torch.cat([representation.detach(), torch.cat([ones, inputs.T]) / variances], dim=1)
         masses = (training / training.sum(1, keepdim=True))[:, None]
