@@ -22,12 +22,12 @@ if TYPE_CHECKING:
     from .dose_response.estimator import DoseResponse as DoseResponse
     from .dose_response.sections import plot_dose_response as plot_dose_response
     from .dose_response.weights import independence_weights as independence_weights
-    from .effects.imputations import pool as pool
+    from .effects.contrasts import pool as pool
     from .effects.sensitivity import e_value as e_value
     from .effects.shapes import break_down as break_down
     from .effects.shapes import rank_features as rank_features
+    from .effects.shapes import shape_bands as shape_bands
     from .effects.shapes import shape_table as shape_table
-    from .effects.variation import shape_bands as shape_bands
     from .present.plots import plot_distribution as plot_distribution
     from .present.plots import plot_held_out as plot_held_out
     from .present.plots import plot_love as plot_love
@@ -49,7 +49,7 @@ _HOMES = {
     "CBATE": "arms.estimator",
     "SurvivalEffect": "survival.estimator",
     "DoseResponse": "dose_response.estimator",
-    "pool": "effects.imputations",
+    "pool": "effects.contrasts",
     "read_study": "read.roles",
     "energy_weights": "balance.weighting",
     "independence_weights": "dose_response.weights",
@@ -58,7 +58,7 @@ _HOMES = {
     "balance_summary": "balance.diagnostics",
     "baseline_table": "balance.diagnostics",
     "shape_table": "effects.shapes",
-    "shape_bands": "effects.variation",
+    "shape_bands": "effects.shapes",
     "rank_features": "effects.shapes",
     "break_down": "effects.shapes",
     "e_value": "effects.sensitivity",

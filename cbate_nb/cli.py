@@ -5,14 +5,13 @@
 # %% auto #0
 __all__ = ['main']
 
-# %% ../nbs/4_internals/package/02-cli.ipynb #92d9d466
+# %% ../nbs/4_internals/package/02-cli.ipynb #8d1e1b93
 import argparse
 import atexit
 import gc
 import io
 import json
 import os
-import re
 import shlex
 import sys
 import traceback
@@ -24,9 +23,9 @@ from typing import Any, NoReturn
 
 from . import __version__
 from ._base.machine import require_writable, write_atomically
-from ._base.messages import ON_COMMAND_LINE, InputError
+from ._base.messages import ON_COMMAND_LINE, InputError, each_concern_once
 
-# %% ../nbs/4_internals/package/02-cli.ipynb #db90ab03
+# %% ../nbs/4_internals/package/02-cli.ipynb #1b1f7bfc
 def _demo(arguments: argparse.Namespace) -> int:
     from cbate_nb.arms.estimator import CBATE
     from cbate_nb.balance.diagnostics import balance_table
@@ -93,13 +92,13 @@ def _estimate(arguments: argparse.Namespace) -> int:
     reading = options(
         "encoding", "delimiter", "decimal", "header_row", "sheet", "missing", "catalog"
     )
-    with redirect_stdout(sys.stderr):  # Whatever a library prints stays out of the result.
+    # Whatever a library prints stays out of the result.
+    with redirect_stdout(sys.stderr), ExitStack() as stack:
         study = read_study(arguments.file, **columns, **rows, **reading, by=arguments.by)
         for note in study.notes:
             print(f"cbate: note: {note}", file=sys.stderr)
         # A doubt that reading has just reported need not be said again.
-        for note in study.notes:
-            warnings.filterwarnings("ignore", re.escape(note))
+        stack.enter_context(each_concern_once(study.notes))
         settings = options("metric", "random_state", "solver", "n_jobs")
         if not is_dose:
             settings |= options("estimand", "trim", "model" if study.time is None else "horizon")
@@ -112,7 +111,6 @@ def _estimate(arguments: argparse.Namespace) -> int:
         grouping = {} if study.by is None else {"by": study.by}
         summary = fit.summary(**grouping)
         if arguments.report:
-            warnings.filterwarnings("ignore", "Subgroup")
             fit.report(arguments.report, **grouping)
     counts = {"n_dropped": study.dropped, "n_filtered": study.filtered}
     print(json.dumps(summary.to_dict() | counts, indent=2) if arguments.json else summary)

@@ -85,13 +85,12 @@ website:
               - 4_internals/outcome/04-ensemble.ipynb
           - section: Effects
             contents:
+              - 4_internals/effects/01-estimates.ipynb
               - 4_internals/effects/02-records.ipynb
               - 4_internals/effects/03-contrasts.ipynb
               - 4_internals/effects/04-variation.ipynb
               - 4_internals/effects/05-shapes.ipynb
               - 4_internals/effects/06-sensitivity.ipynb
-              - 4_internals/effects/09-first-errors.ipynb
-              - 4_internals/effects/11-imputations.ipynb
           - section: Presenting
             contents:
               - 4_internals/present/01-sections.ipynb
@@ -104,10 +103,12 @@ website:
               - 4_internals/package/01-pipeline.ipynb
               - 4_internals/package/02-cli.ipynb
               - 4_internals/package/03-moved.ipynb
+              - 4_internals/package/04-released.ipynb
               - 4_internals/package/07-reference.ipynb
           - section: Storage
             contents:
               - 4_internals/storage/01-schema.ipynb
+              - 4_internals/storage/02-upgrades.ipynb
           - section: Arms
             contents:
               - 4_internals/arms/01-steps.ipynb

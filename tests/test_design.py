@@ -17,7 +17,7 @@ from scipy.special import expit
 
 from cbate_nb import CBATE, DataWarning, DoseResponse, energy_weights, read_study, shape_bands
 from cbate_nb.cli import main
-from cbate_nb.effects.contrasts import wald_test
+from cbate_nb.effects.estimates import wald_test
 from cbate_nb.effects.shapes import break_down
 from cbate_nb.outcome.training import deal_folds
 from cbate_nb.study.design import SamplingDesign

@@ -5,71 +5,59 @@
 # %% auto #0
 __all__ = ['CBATE']
 
-# %% ../../nbs/4_internals/arms/02-estimator.ipynb #b1da4209
+# %% ../../nbs/4_internals/arms/02-estimator.ipynb #98867a75
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-import torch
 
 from .._base.arrays import Floats
-from .._base.machine import one_blas_thread, running_clock, write_atomically
-from .._base.messages import InputError, require_choice, require_number
-from .steps import fit_record
-from ..balance.weighting import require_target_arm
+from .._base.machine import write_atomically
+from .steps import ArmAnswer, ArmQuestion, ArmSettings
 from ..effects.contrasts import contrasts, means
 from ..effects.records import record_of
 from ..effects.variation import subgroups
 from ..outcome.ensemble import Ensemble
-from ..pipeline import ArmEstimator, Intake, Learned, seed_from
+from ..pipeline import ArmEstimator, Learned
 from ..present.summary import Summary, summarise
-from ..storage import schema as storage
+from cbate_nb.storage.schema import (
+    FLAG,
+    NUMBER,
+    TEXT,
+    comparison_part,
+    declare_layout,
+    many,
+    optional,
+    settings_part,
+)
 from cbate_nb.study.inputs import (
-    MIN_ARM,
     as_column,
-    as_series,
-    as_table,
-    event_label,
     in_pandas,
     require_aligned,
 )
-from ..study.sample import counts_as_weights, read_all, sample_concerns
 
-# %% ../../nbs/4_internals/arms/02-estimator.ipynb #2fe02316
-def _check_settings(fit: "CBATE") -> None:
-    require_choice("model", fit.model, ["nam", "mlp"])
-    require_choice("estimand", fit.estimand, ["ate", "att", "atc"])
-    require_choice("metric", fit.metric, ["auto", "learned", "standard"])
-    require_choice("missing_outcomes", fit.missing_outcomes, ["error", "adjust"])
-    require_choice("training", fit.training, ["staged", "joint"])
-    require_choice(
-        "formula", fit.formula, ["auto", "regularised", "literal", "plug_in", "weights_only"]
-    )
-    require_number("alpha", fit.alpha, 0)
-    require_number("beta", fit.beta, 0)
-    require_number("members", fit.members, 2, whole=True)
-    if fit.penalty is not None:
-        require_number("penalty", fit.penalty, 0)
-    if fit.steps is not None:
-        require_number("steps", fit.steps, 1, whole=True)
-    if fit.hidden is not None:
-        if np.ndim(fit.hidden) != 1 or not len(fit.hidden):
-            raise InputError(
-                f"hidden={fit.hidden!r} cannot be used. List each layer's width, as in (32, 32)."
-            )
-        for width in fit.hidden:
-            require_number("hidden", width, 1, whole=True)
-    try:
-        torch.zeros(1, device=fit.device).cpu()
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        raise InputError(
-            f"torch cannot use device={fit.device!r} here. Use 'cpu', or a device that you have."
-        ) from error
+# %% ../../nbs/4_internals/arms/02-estimator.ipynb #55a9cb90
+declare_layout(
+    ArmAnswer.estimator,
+    settings=settings_part(
+        ArmSettings,
+        missing_outcomes=TEXT,
+        alpha=NUMBER,
+        beta=NUMBER,
+        formula=TEXT,
+        weighted_loss=FLAG,
+        hidden=optional(many(NUMBER, tuple)),
+        penalty=optional(NUMBER),
+        steps=optional(NUMBER),
+        device=TEXT,
+    ),
+    answer=comparison_part(ArmAnswer, epsilon=NUMBER),
+)
 
-# %% ../../nbs/4_internals/arms/02-estimator.ipynb #aa6c7f10
+# %% ../../nbs/4_internals/arms/02-estimator.ipynb #424fdb6e
 class CBATE(ArmEstimator):
     """Covariate-balancing-aware estimation of an average treatment effect.
 
@@ -149,13 +137,16 @@ class CBATE(ArmEstimator):
         All of the above, as plain data.
     """
 
-    estimates_ = Learned[dict[str, float]](two_arms=True)
-    formula_ = Learned[str]()
-    epsilon_ = Learned[float]()
-    ensemble_ = Learned[Ensemble]()
-    outcome_name_ = Learned[str]()
-    outcome_ = Learned[Floats](by_row=True)
-    held_out_ = Learned[Floats](by_row=True)
+    _kind = ArmAnswer.estimator
+    _settings_type = ArmSettings
+
+    estimates_ = Learned[dict[str, float]]("answer.estimates", two_arms=True)
+    formula_ = Learned[str]("answer.formula")
+    epsilon_ = Learned[float]("answer.epsilon")
+    ensemble_ = Learned[Ensemble]("ensemble")
+    outcome_name_ = Learned[str]("study.outcome_name")
+    outcome_ = Learned[Floats]("study.outcome", by_row=True)
+    held_out_ = Learned[Floats]("held_out", by_row=True)
 
     def __init__(
         self,
@@ -248,42 +239,21 @@ class CBATE(ArmEstimator):
         frequency : array-like of shape (rows,), optional
             The number of people that each row stands for. The fit is that of the expanded table.
         """
-        _check_settings(self)
-        # A subclass may offer fewer arguments than it passes on.
-        settings = {name: getattr(self, name) for name in CBATE().get_params()}
-        settings |= {"random_state": seed_from(self.random_state), "device": str(self.device)}
-        settings["hidden"] = None if self.hidden is None else tuple(map(int, self.hidden))
-        min_arm = max(MIN_ARM, self.members)
-        with running_clock("Checking the data", settings["progress"]), one_blas_thread:
-            sample, name, y = read_all(
-                X,
-                treatment,
-                outcome,
-                event=event,
-                treated=treated,
-                categorical=categorical,
-                min_arm=min_arm,
-                missing_outcomes=self.missing_outcomes,
-                reference=reference,
-                clusters=clusters,
-                sample_weight=sample_weight,
-                strata=strata,
-                frequency=frequency,
-            )
-            require_target_arm(sample, self.estimand, treated)
-            if (tabulated := counts_as_weights(sample, y, sample_weight)) and self.metric == "auto":
-                # The refinement needs rows that are independent draws.
-                settings["metric"] = "standard"
-            index = as_table(X).index
-            concerns = sample_concerns(sample, (name, y), index) + tabulated
-        label = event_label(as_series(outcome, "outcome", len(index)), event)
-        intake = Intake.of(sample, X, concerns, settings, min_arm)
-        if self.trim:
-            name, y = intake.sample.read_outcome(pd.Series(y[intake.people], name=name))
-        record = fit_record(settings, intake.sample, name, y)
-        # Nothing is stored until every step that can fail has passed.
-        self.record_ = replace(intake.noted_in(record), event=label)
-        return self
+        read = partial(
+            ArmQuestion.read,
+            X=X,
+            treatment=treatment,
+            outcome=outcome,
+            event=event,
+            treated=treated,
+            reference=reference,
+            categorical=categorical,
+            clusters=clusters,
+            sample_weight=sample_weight,
+            strata=strata,
+            frequency=frequency,
+        )
+        return self._fit(read, X, sample_weight)
 
     def effect(self, X: Any = None, scale: str = "outcome", *, arm: object = None) -> Floats:
         """The conditional effect for each row of `X`, or of the fitted data.
@@ -365,6 +335,3 @@ class CBATE(ArmEstimator):
         from cbate_nb.present.report import render  # Matplotlib is slow to import.
 
         write_atomically(path, render(self, by).encode())
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(storage.unpickled(state, CBATE().get_params()))

@@ -537,7 +537,7 @@ def held_out_pattern(
         pattern += linear_function(features, coefficients, part)
     return pattern
 
-# %% ../../nbs/4_internals/balance/07-features.ipynb #6eca5011
+# %% ../../nbs/4_internals/balance/07-features.ipynb #c9e97d11
 _LEAST_Z = 4  # The metric was chosen on these residuals, so the usual 2 would be too lenient.
 _LEAST_GAIN = 0.02  # The share of the residual variance. In a huge sample, trifles pass any test.
 _LEAST_IMPORTANCE = 0.08  # A covariate's share of the pattern.
@@ -545,8 +545,11 @@ _SAMPLED_ROWS = 2000
 
 
 def missed_covariates(sample: Sample, residuals: Floats, pattern: Floats) -> list[str]:
-    """The covariates of a `pattern` that is clearly in the `residuals`, the most involved first."""
-    own = pattern[np.arange(len(pattern)), sample.treated.astype(int)] * sample.has_outcome
+    """The covariates of a `pattern` that is clearly in the `residuals`, the most involved first.
+
+    The pattern has one value for each row, under its own treatment.
+    """
+    own = pattern * sample.has_outcome
     gains = np.bincount(sample.groups, residuals**2 - (residuals - own) ** 2)
     chance = gains.std() * np.sqrt(len(gains))
     if gains.sum() <= max(_LEAST_Z * chance, _LEAST_GAIN * residuals @ residuals):

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LEAST_SIGNAL', 'kernel_features', 'trust_in', 'Refinement', 'refine']
 
-# %% ../../nbs/1_method/12-refine.ipynb #7b43f886
+# %% ../../nbs/1_method/12-refine.ipynb #a1792af5
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -30,7 +30,6 @@ from cbate_nb.balance.features import (
     propensity_products,
     without_cluster_effects,
 )
-from .features import missed_covariates as missed_covariates
 from .solver import reweighted_arms
 from .weighting import Weighting
 from ..study.sample import Sample

@@ -5,27 +5,69 @@
 # %% auto #0
 __all__ = ['DoseResponse']
 
-# %% ../../nbs/4_internals/dose_response/05-estimator.ipynb #7ab009d6
+# %% ../../nbs/4_internals/dose_response/05-estimator.ipynb #0cca065e
 from collections.abc import Iterable
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 
-from .._base.machine import one_blas_thread, running_clock, write_atomically
-from .._base.messages import require_choice
-from .curve import DoseRecord, contrast, curve, dose_record
+from .._base.machine import write_atomically
+from cbate_nb.dose_response.curve import (
+    DoseAnswer,
+    Spline,
+    contrast,
+    curve,
+    dose_record,
+)
 from .sections import DoseSummary, summarise_doses
-from .steps import fit_doses
-from .weights import dose_study_concerns, read_dose_study
-from ..effects.records import FIXED_SETTINGS
-from ..pipeline import Estimator, Intake, seed_from
-from ..study.inputs import MIN_ARM, as_series, as_table, event_label
-from ..study.sample import counts_as_weights
+from .steps import DoseQuestion, DoseSettings
+from cbate_nb.dose_response.weights import (
+    DoseScale,
+    DoseWeighting,
+    Halves,
+)
+from ..pipeline import Estimator
+from cbate_nb.storage.schema import (
+    ARRAY,
+    NUMBER,
+    declare_layout,
+    many,
+    optional,
+    part,
+    settings_part,
+    weighting_part,
+)
 
-# %% ../../nbs/4_internals/dose_response/05-estimator.ipynb #ebc06656
+# %% ../../nbs/4_internals/dose_response/05-estimator.ipynb #9188c5dc
+_SPLINE = part(Spline, coefficients=ARRAY, covariance=ARRAY)
+declare_layout(
+    DoseAnswer.estimator,
+    settings=settings_part(DoseSettings),
+    weighting=weighting_part(DoseWeighting, Halves, doses=ARRAY),
+    answer=part(
+        DoseAnswer,
+        doses=ARRAY,
+        dose_scale=part(
+            DoseScale,
+            centre=NUMBER,
+            spread=NUMBER,
+            power=NUMBER,
+            ends=many(NUMBER),
+            heaps=many(NUMBER),
+            floor=optional(NUMBER),
+        ),
+        adjusted=_SPLINE,
+        unadjusted=_SPLINE,
+        freedom=NUMBER,
+        flat_p_value=NUMBER,
+        estimate=NUMBER,
+        stderr=NUMBER,
+    ),
+)
+
+# %% ../../nbs/4_internals/dose_response/05-estimator.ipynb #4961b569
 class DoseResponse(Estimator):
     """The average outcome at each dose of a continuous treatment, had everyone received that dose.
 
@@ -44,7 +86,8 @@ class DoseResponse(Estimator):
         Seeds the folds and the networks. None draws a fresh seed.
     """
 
-    _record_type = DoseRecord
+    _kind = DoseAnswer.estimator
+    _settings_type = DoseSettings
 
     def __init__(
         self,
@@ -75,31 +118,19 @@ class DoseResponse(Estimator):
         frequency: Any = None,
     ) -> Self:
         """Estimate the curve. `dose` is a number with at least three values, and the rest is as for `CBATE`."""
-        require_choice("metric", self.metric, ["auto", "learned", "standard"])
-        settings = {name: getattr(self, name) for name in DoseResponse().get_params()}
-        settings |= FIXED_SETTINGS | {
-            "estimand": "ate",
-            "random_state": seed_from(self.random_state),
-        }
-        design = {
-            "clusters": clusters,
-            "sample_weight": sample_weight,
-            "strata": strata,
-            "frequency": frequency,
-        }
-        with running_clock("Checking the data", settings["progress"]), one_blas_thread:
-            sample, doses, name, y = read_dose_study(
-                X, dose, outcome, event=event, categorical=categorical, min_arm=MIN_ARM, **design
-            )
-            index = as_table(X).index
-            concerns = dose_study_concerns(sample, doses, (name, y), index)
-            concerns += counts_as_weights(sample, np.column_stack([doses, y]), sample_weight)
-        intake = Intake.of(sample, X, concerns, settings, MIN_ARM)
-        label = event_label(as_series(outcome, "outcome", len(index)), event)
-        self.record_ = replace(
-            intake.noted_in(fit_doses(settings, sample, doses, name, y)), event=label
+        read = partial(
+            DoseQuestion.read,
+            X=X,
+            dose=dose,
+            outcome=outcome,
+            event=event,
+            categorical=categorical,
+            clusters=clusters,
+            sample_weight=sample_weight,
+            strata=strata,
+            frequency=frequency,
         )
-        return self
+        return self._fit(read, X, sample_weight)
 
     def curve(
         self, at: Any = None, simultaneous: bool = False, level: float = 0.95
@@ -123,7 +154,7 @@ class DoseResponse(Estimator):
 
     def flat_test(self) -> float:
         """The p-value for the average outcome being the same at every dose."""
-        return dose_record(self).flat_p_value
+        return dose_record(self).answer.flat_p_value
 
     def summary(self, level: float = 0.95) -> DoseSummary:
         """The curve, the test, one contrast, the balance and any warnings."""

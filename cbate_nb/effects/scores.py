@@ -6,7 +6,7 @@
 __all__ = ['UNSEEN_EVENTS', 'Scores', 'gather_scores', 'ArmMeans', 'means_among', 'freedom_of', 'critical_value',
            'normal_interval']
 
-# %% ../../nbs/1_method/13-scores.ipynb #f91bec90
+# %% ../../nbs/1_method/13-scores.ipynb #1dfbb8ea
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -20,10 +20,6 @@ from ..balance.refine import Refinement
 from ..balance.weighting import Weighting
 from ..balance.weights import arm_masses
 from .formulas import augmented_means
-from ..outcome.ensemble import link_scores as link_scores
-from ..study.design import by_group as by_group
-from ..study.design import covariance_of_means as covariance_of_means
-from ..study.design import satterthwaite as satterthwaite
 
 # %% ../../nbs/1_method/13-scores.ipynb #74f4df6f
 def _allowance(
@@ -54,7 +50,7 @@ def _unseen_events(outcome: Floats, survey: Floats) -> float:
     tied_share = (counts.max() - 1) / (len(outcome) - 1)
     return float(UNSEEN_EVENTS * tied_share * np.mean(events**2)) if len(events) else 0.0
 
-# %% ../../nbs/1_method/13-scores.ipynb #eab40285
+# %% ../../nbs/1_method/13-scores.ipynb #02792171
 @dataclass(frozen=True)
 class Scores:
     """The ingredients of each row's influence-function values, which sum to the arms' `means`."""
@@ -63,7 +59,7 @@ class Scores:
     expected: Floats  # Held-out predictions, of shape (rows, arms).
     residuals: Floats
     allowance: Floats
-    unseen_events: float = 0.0  # Models that were saved in format 2 have no floor.
+    unseen_events: float = 0.0
 
 
 def gather_scores(

@@ -5,12 +5,12 @@
 # %% auto #0
 __all__ = ['Robustness', 'robustness', 'e_value', 'Sensitivity', 'sensitivity']
 
-# %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #17dcbbe6
+# %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #af8588a5
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import combinations
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,9 +20,10 @@ from .._base.arrays import Floats
 from .._base.messages import InputError
 from ..balance.weights import arm_masses
 from .contrasts import contrasts
-from .records import Fitted, Record, record_of
+from .estimates import difference_of
+from .records import Comparison, Fitted, Record, record_of, required
 from .scores import critical_value, means_among
-from .variation import additive_terms
+from .variation import SMALL_SPLINE, additive_terms
 
 # %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #0ab68c2e
 @dataclass(frozen=True)
@@ -93,8 +94,7 @@ class Robustness:
         """The share of both that could bring zero into the interval."""
         return self._share_that_reaches_zero("ci_low", "ci_high")
 
-# %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #ea5539eb
-_SPLINE = {"knots": 3, "degree": 2}
+# %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #82d832e1
 _MOST_ROWS = 50_000
 
 
@@ -120,8 +120,8 @@ def _shares(record: Record, pair: tuple[int, int], weights: Floats) -> pd.DataFr
     rows = np.random.default_rng(0).permutation(np.flatnonzero(np.isin(sample.arms, pair)))[
         :_MOST_ROWS
     ]
-    terms, owners, _ = additive_terms(sample, rows=rows, **_SPLINE)
-    values, survey = np.column_stack([record.outcome, weights])[rows], sample.survey[rows]
+    terms, owners, _ = additive_terms(sample, rows=rows, **SMALL_SPLINE)
+    values, survey = np.column_stack([record.study.outcome, weights])[rows], sample.survey[rows]
     gains = np.zeros((len(sample.names), 2))
     for own in sample.arm_masks[list(pair)][:, rows]:
         gains[: owners.max() + 1] += _explained(terms[own], owners, values[own], survey[own])
@@ -142,7 +142,7 @@ def robustness(fit: Fitted, level: float = 0.95, *, arm: object = None) -> Robus
     sample, scores = record.sample, record.require_scores()
     pair = sample.treatment.pair(arm)
     count, survey = len(sample.treated), sample.survey
-    masses = arm_masses(cast(Floats, record.design_weights), sample.treated)[list(pair)].sum(axis=0)
+    masses = arm_masses(required(record.design_weights), sample.treated)[list(pair)].sum(axis=0)
     weights = np.divide(count * masses, survey, out=np.zeros(count), where=survey > 0)
     compared = np.isin(sample.treated, pair)
     used = np.divide(
@@ -152,16 +152,17 @@ def robustness(fit: Fitted, level: float = 0.95, *, arm: object = None) -> Robus
         where=survey > 0,
     )
     squares = np.column_stack([compared * scores.residuals**2, weights * used])
-    if record.formulas_version < 3:
+    if not record.provenance.rules.other_arms_add_no_bias:
         squares[:, 0] /= np.average(compared, weights=survey)
     moments = survey @ squares / count
     scale = np.sqrt(moments.prod())
     relative = survey * (squares / moments - 1).sum(axis=1)
     influence = sample.design.deviations(relative[:, None]) * scale / (2 * count)
     found = means_among(scores, record.weighting, arms=pair)
+    effect = difference_of(found)
     return Robustness(
-        estimate=float(found.means[0] - found.means[1]),
-        stderr=float(np.sqrt([1, -1] @ found.population @ [1, -1])),
+        estimate=effect.values.item(),
+        stderr=effect.errors.item(),
         scale=float(scale),
         scale_stderr=float(np.linalg.norm(influence)),
         critical=critical_value(level, found.freedom),
@@ -188,7 +189,7 @@ class Sensitivity:
     limit_e_value: float
     approximate: bool = False
 
-# %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #90f68e1a
+# %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #1d352457
 _LOG_RATIO_PER_SD = 0.91  # VanderWeele and Ding's conversion for a continuous outcome.
 _OFTEN_ZERO = 0.1  # A share of the rows.
 
@@ -196,9 +197,9 @@ _OFTEN_ZERO = 0.1  # A share of the rows.
 def _has_natural_ratio(record: Record) -> bool:
     if record.ensemble.scale.binary:
         return True
-    values, counts = np.unique(record.outcome[record.sample.informative], return_counts=True)
+    values, counts = np.unique(record.study.outcome[record.sample.informative], return_counts=True)
     is_amount = values[0] == 0 and counts[0] >= _OFTEN_ZERO * (counts.sum() - counts[1:].max())
-    return bool(is_amount and record.formulas_version >= 3)
+    return bool(is_amount and record.provenance.rules.amounts_have_ratios)
 
 
 def _ratios_without_scores(record: Record, effects: Floats, reference: int) -> Floats:
@@ -206,10 +207,10 @@ def _ratios_without_scores(record: Record, effects: Floats, reference: int) -> F
     sample, scale = record.sample, record.ensemble.scale
     untreated = record.ensemble.predict(sample.points)[:, reference]
     own = sample.arms == reference
-    correction = np.average((record.outcome - untreated)[own], weights=record.weights[own])
+    correction = np.average((record.study.outcome - untreated)[own], weights=record.weights[own])
     lowest = scale.origin if scale.binary else 0.0
     baseline = record.weighting.target @ untreated + correction - lowest
-    event = np.median(record.outcome[record.outcome > lowest]) - lowest
+    event = np.median(record.study.outcome[record.study.outcome > lowest]) - lowest
     floor = 0.5 * event / len(untreated)  # Half an event keeps the ratio finite.
     return np.maximum(baseline + effects, floor) / max(baseline, floor)
 
@@ -217,8 +218,8 @@ def _ratios_without_scores(record: Record, effects: Floats, reference: int) -> F
 def _estimate_and_limit(record: Record, scale: str, level: float, arm: object) -> Floats:
     """One contrast, and the end of its interval that is nearest to no effect."""
     first, second = record.sample.treatment.pair(arm)
-    if record.scores is None:
-        estimate, (low, high) = record.estimate, record.conf_int(level)
+    if not record.has_scores:
+        estimate, (low, high) = record.answer.estimate, record.conf_int(level)
     else:
         place = list(combinations(range(record.arms), 2)).index(
             (min(first, second), max(first, second))
@@ -235,25 +236,25 @@ def _estimate_and_limit(record: Record, scale: str, level: float, arm: object) -
 def sensitivity(fit: Fitted, level: float = 0.95, *, arm: object = None) -> Sensitivity:
     """The E-values of a fit. That of the limit is 1 if the interval includes no effect."""
     record = record_of(fit)
-    if record.sample.treatment.is_dose:
+    if not isinstance(record.answer, Comparison):
         record.require_scores()
     scale = record.ensemble.scale
     effects = _estimate_and_limit(record, "difference", level, arm)
     lowest = scale.origin if scale.binary else 0.0
     if approximate := not _has_natural_ratio(record):
         rows = record.sample.has_outcome
-        variance = np.cov(record.outcome[rows], aweights=record.sample.survey[rows])
+        variance = np.cov(record.study.outcome[rows], aweights=record.sample.survey[rows])
         ratios = np.exp(_LOG_RATIO_PER_SD * effects / np.sqrt(variance))
     elif (
-        record.scores is None
-        or record.scores.means.min() <= lowest
-        or not np.all(record.weighting.masses @ (record.outcome > lowest))
+        not record.has_scores
+        or record.require_scores().means.min() <= lowest
+        or not np.all(record.weighting.masses @ (record.study.outcome > lowest))
     ):
         ratios = _ratios_without_scores(record, effects, record.sample.treatment.pair(arm)[1])
     else:
         ratios = _estimate_and_limit(record, "ratio", level, arm)
     # With few events the ratio's own interval can disagree with the one that is reported.
-    if effects[1] == 0 and record.scores is not None and record.scores.unseen_events:
+    if effects[1] == 0 and record.has_scores and record.require_scores().unseen_events:
         ratios[1] = 1.0
     ratio, limit = ratios.tolist()
     return Sensitivity(ratio, limit, e_value(ratio), e_value(limit), approximate)

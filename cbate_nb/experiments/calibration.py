@@ -7,7 +7,7 @@ __all__ = ['CHECKS', 'continuous', 'binary', 'constant_product', 'constant_nhefs
            'stratified_survey', 'confounding_sites', 'school_trial', 'small_trial', 'arms', 'arms_doubleml',
            'bound_doubleml', 'efficiency']
 
-# %% ../../nbs/3_experiments/03-calibration.ipynb #5b51cbf3
+# %% ../../nbs/3_experiments/03-calibration.ipynb #a4c10e31
 from functools import cache
 from itertools import combinations
 from typing import Any
@@ -18,8 +18,7 @@ from scipy.special import expit, logit
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from ..datasets import Study, load_nhefs
-from ..effects.contrasts import interval_table
-from ..effects.scores import critical_value
+from ..effects.estimates import Estimates
 from .benchmarks import Checks, Rows, against, all_at_once, any_warning, as_test
 from .library_baselines import forests
 from .simulations import ARM_EFFECTS, confounded, product_design, several_arms
@@ -39,9 +38,9 @@ def _fit(seed: int, *data: Any, **options: Any) -> Any:
 def _population(binary: bool) -> Study:
     return product_design(2_000_000, slope=_SLOPE, binary=binary)
 
-# %% ../../nbs/3_experiments/03-calibration.ipynb #ab371cd4
+# %% ../../nbs/3_experiments/03-calibration.ipynb #03767c05
 def _reported(seed: int, binary: bool) -> Rows:
-    from cbate_nb.effects.variation import shape_bands
+    from cbate_nb.effects.shapes import shape_bands
 
     study, everyone = product_design(1000, seed, slope=_SLOPE, binary=binary), _population(binary)
     shift = 0 if binary else 5  # A ratio needs positive means.
@@ -204,7 +203,7 @@ def small_trial(seed: int) -> Rows:
     """A trial of 40 people."""
     return _randomised(seed, 40, 1)
 
-# %% ../../nbs/3_experiments/03-calibration.ipynb #94f4d9af
+# %% ../../nbs/3_experiments/03-calibration.ipynb #cfc9c2e8
 def arms(seed: int) -> Rows:
     """Four unequal arms, each against the first."""
     fit = _fit(seed, *several_arms(1000, seed), reference=0)
@@ -231,7 +230,7 @@ def arms_doubleml(seed: int) -> Rows:
         treatment_levels=[0, 1, 2, 3],
     )
     found = model.fit().causal_contrast(reference_levels=0)
-    table = interval_table(found.thetas, found.ses, critical_value(0.95), pd.RangeIndex(3))
+    table = Estimates(found.thetas, np.diag(found.ses**2)).table()
     return against(table, ARM_EFFECTS[1:], ["arm 1", "arm 2", "arm 3"])
 
 # %% ../../nbs/3_experiments/03-calibration.ipynb #a52cc58e

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Additive', 'FullyConnected']
 
-# %% ../../nbs/1_method/08-networks.ipynb #19b132bb
+# %% ../../nbs/1_method/08-networks.ipynb #21554c30
 from collections.abc import Sequence
 
 import torch
@@ -19,7 +19,6 @@ from cbate_nb.outcome.bases import (
     to_arms,
     uniform,
 )
-from .bases import OutcomeNetwork as OutcomeNetwork
 
 # %% ../../nbs/1_method/08-networks.ipynb #6c04a038
 # The two costs trade a shape's detail against its noise.

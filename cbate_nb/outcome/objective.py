@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Factual', 'Staged', 'Regularised']
 
-# %% ../../nbs/1_method/09-objective.ipynb #a65604da
+# %% ../../nbs/1_method/09-objective.ipynb #01b006dd
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -13,7 +13,6 @@ from torch import Tensor, nn
 from .._base.arrays import Floats
 from ..balance.weights import signed_weights
 from .bases import OutcomeNetwork
-from .observed import CHUNK_ROWS as CHUNK_ROWS
 from .observed import Observed, OutcomeScale
 
 # %% ../../nbs/1_method/09-objective.ipynb #3e2f9c06

@@ -5,13 +5,12 @@
 # %% auto #0
 __all__ = ['deal_folds', 'Trainable', 'train']
 
-# %% ../../nbs/1_method/10-ensemble.ipynb #f2466f02
+# %% ../../nbs/1_method/10-ensemble.ipynb #6a45dd66
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .._base.machine import progress_bar
-from .descent import BASE_ROWS as BASE_ROWS
 from cbate_nb.outcome.descent import (
     Batches,
     Checkpoints,

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['plot_shape', 'plot_shapes', 'plot_ranking', 'plot_breakdown', 'plot_architecture']
 
-# %% ../../nbs/4_internals/present/04-shape-plots.ipynb #be5ca937
+# %% ../../nbs/4_internals/present/04-shape-plots.ipynb #7c2ab48b
 from collections.abc import Sequence
 from textwrap import fill
 from typing import Any
@@ -18,10 +18,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from .._base.arrays import Floats
-from .._base.messages import InputError, require_choice, warn_about
+from .._base.messages import Concern, InputError, Severity, require_choice, show
 from ..effects.records import Fitted, Record, record_of
-from ..effects.shapes import break_down, rank_features, shape_table
-from ..effects.variation import TooFewRows, heterogeneity, shape_bands
+from ..effects.shapes import TooFewRows, break_down, rank_features, shape_bands, shape_table
+from ..effects.variation import heterogeneity
 from cbate_nb.present.plots import (
     ACCENT,
     ARM_COLOURS,
@@ -35,7 +35,7 @@ from cbate_nb.present.plots import (
 )
 from ..study.covariates import Feature
 
-# %% ../../nbs/4_internals/present/04-shape-plots.ipynb #90eae745
+# %% ../../nbs/4_internals/present/04-shape-plots.ipynb #f69f7c43
 _PANEL_LETTERS = 28  # A longer label would run into the next panel's.
 
 
@@ -62,6 +62,9 @@ def _draw_band(
     ax.vlines(places[rows][~smooth], low[~smooth], high[~smooth], color=WEIGHTED, alpha=0.2, lw=10)
 
 
+_NO_BANDS = Concern("bands", Severity.TIDINESS, "The shapes are drawn without bands. {reason}")
+
+
 def _bands(
     record: Record, names: Sequence[object], part: str, band: bool | None, arm: object
 ) -> pd.DataFrame | None:
@@ -74,7 +77,7 @@ def _bands(
     except TooFewRows as error:
         if band:
             raise
-        warn_about([f"The shapes are drawn without bands. {error}"])
+        show([_NO_BANDS.about(reason=str(error))])
         return None
 
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MISSING', 'SPREADSHEET_ERRORS', 'clean', 'Comparison', 'parse_filter', 'passing_rows']
 
-# %% ../../nbs/4_internals/read/03-cleaning.ipynb #4df70c1d
+# %% ../../nbs/4_internals/read/03-cleaning.ipynb #8520ab2c
 import operator
 import re
 import unicodedata
@@ -27,10 +27,11 @@ from cbate_nb._base.messages import (
     reading_option,
     require_choice,
     suggestion,
+    worded,
 )
 from .files import Cells, FileOptions, find_column, folded
 from .formats import PARQUET, TYPED
-from ..study.covariates import code_concerns
+from ..study.covariates import check_codes
 from cbate_nb.study.inputs import (
     EXACT_WHOLE,
     MAX_LEVELS,
@@ -346,10 +347,10 @@ def _likely_typos(column: pd.Series) -> dict[str, str]:
     }
     return {rare: close[0] for rare, close in matches.items() if close}
 
-# %% ../../nbs/4_internals/read/03-cleaning.ipynb #39de7f9c
+# %% ../../nbs/4_internals/read/03-cleaning.ipynb #f1361333
 def _doubts(table: pd.DataFrame) -> Iterator[str]:
     for name, column in table.select_dtypes("number").items():
-        yield from code_concerns(str(name), column.to_numpy(dtype=float, na_value=np.nan))
+        yield from worded(check_codes(str(name), column.to_numpy(dtype=float, na_value=np.nan)))
     for name, column in table.select_dtypes(
         exclude=["number", "category", "datetime", "datetimetz"]
     ).items():

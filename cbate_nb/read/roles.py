@@ -5,29 +5,30 @@
 # %% auto #0
 __all__ = ['StudyFile', 'read_study']
 
-# %% ../../nbs/4_internals/read/04-roles.ipynb #07030cdf
+# %% ../../nbs/4_internals/read/04-roles.ipynb #973eec54
 import hashlib
 import re
 import shlex
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from cbate_nb._base.messages import (
+    Concern,
     InputError,
     Problems,
+    Severity,
     either,
     listed,
     option,
     reading_option,
     require_choice,
-    warn_about,
+    show,
+    worded,
 )
 from ..dose_response.weights import read_dose_study
 from .cleaning import clean, matching, passing_rows
@@ -57,7 +58,7 @@ def _coded_one(column: pd.Series, labels: Mapping[Any, str]) -> object:
     coded = column.nunique() == 2 and names == set(map(folded, column.dropna().unique()))
     return 1 if coded and names not in _ANSWERS else None
 
-# %% ../../nbs/4_internals/read/04-roles.ipynb #c05f433f
+# %% ../../nbs/4_internals/read/04-roles.ipynb #71df03a5
 def _censoring_code(status: pd.Series, labels: Mapping[Any, str]) -> object:
     """The code of a labelled status that means censored: the one whose label says so, or else zero."""
     used = {code: label for code, label in labels.items() if (status == code).any()}
@@ -95,6 +96,7 @@ class StudyFile:
     missing_outcomes: str = "error"
     time: pd.Series | None = None
     dose: bool = False
+    doubts: Sequence[Concern] = ()  # The `concerns`, as data.
 
     def _treatment_arguments(self, levels: Mapping[str, object]) -> dict[str, Any]:
         if self.dose and {"treated", "reference"} & set(levels):
@@ -196,18 +198,12 @@ class StudyFile:
         arguments = self._arguments(treated=treated, event=event, reference=reference)
         fit = self._estimator(settings).fit(**arguments)
         fit.notes_ += [note for note in self.notes if note not in fit.warnings_]
-        fit.warnings_ += warn_about(list(self.concerns))
+        known = {str(doubt): doubt for doubt in self.doubts}
+        fit.warnings_ += show([known.get(text, Concern.from_text(text)) for text in self.concerns])
         fit.source_ |= self.source
         sample = replace(fit.weighting_.sample, **self._codebook())
         fit.weighting_ = replace(fit.weighting_, sample=sample)
         return fit
-
-# %% ../../nbs/4_internals/read/04-roles.ipynb #e9c7fd36
-def __getattr__(name: str) -> Any:
-    # A released path. It is imported late, so that reading a file does not wait for torch.
-    if name == "write_rows":
-        return import_module("cbate_nb.present.report").write_rows
-    raise AttributeError(f"module 'cbate_nb.read.roles' has no attribute {name!r}")
 
 # %% ../../nbs/4_internals/read/04-roles.ipynb #442d4bc1
 _GROUPINGS = ("clusters", "strata")  # Their values are labels, and never measurements.
@@ -316,7 +312,7 @@ def _adjusted_groupings(table: pd.DataFrame, roles: _Roles, cells: Cells) -> dic
             )
     return adjusted
 
-# %% ../../nbs/4_internals/read/04-roles.ipynb #af3736e5
+# %% ../../nbs/4_internals/read/04-roles.ipynb #e8b7235a
 def _filter_rows(cells: Cells, settings: FileOptions, where: Sequence[str]) -> None:
     passing = passing_rows(cells, settings, where)
     cells.table = cells.table[passing]
@@ -365,20 +361,30 @@ def _complete_rows(
 _NON_ANSWER = r"refus|declin|do(n.?t| not) know|unknown|not (sure|asked|applicable|stated|ascertained|answered)|no answer|missing|^dk$"
 
 
-def _label_concerns(columns: Iterable[pd.Series], labels: Labels) -> Iterator[str]:
-    """A sentence for each code that is used as a number, though its label says that it is no answer."""
+_LABELLED_CODE = Concern(
+    "missing code",
+    Severity.ESTIMATE,
+    "Column {column} has the code {code:g}, labelled {label!r}, in {rows:,} row(s), and it was used as a number.",
+    "If it means missing, give read_study `missing=[{entry!r}]`.",
+    "If it means missing, add --missing {quoted}.",
+)
+
+
+def _check_labels(columns: Iterable[pd.Series], labels: Labels) -> Iterator[Concern]:
+    """A concern for each code that is used as a number, though its label says that it is no answer."""
     for column in columns:
         for code, label in labels.get(str(column.name), {}).items():
-            if (
-                column.dtype.kind in "iuf"
-                and re.search(_NON_ANSWER, folded(label))
-                and (rows := (column == code).sum())
-            ):
+            is_no_answer = column.dtype.kind in "iuf" and re.search(_NON_ANSWER, folded(label))
+            if is_no_answer and (rows := (column == code).sum()):
                 entry = f"{column.name}={code:g}"
-                remedy = either(
-                    f"give read_study `missing=[{entry!r}]`", f"add --missing {shlex.quote(entry)}"
+                yield _LABELLED_CODE.about(
+                    column.name,
+                    code=code,
+                    label=label,
+                    rows=rows,
+                    entry=entry,
+                    quoted=shlex.quote(entry),
                 )
-                yield f"Column {column.name!r} has the code {code:g}, labelled {label!r}, in {rows:,} row(s), and it was used as a number. If it means missing, {remedy}."
 
 
 def _provenance(path: str | Path, options: Mapping[str, Any]) -> dict[str, str]:
@@ -416,6 +422,7 @@ def _assemble(
     is_answer = named.nunique() == 2 and set(map(folded, named.dropna().unique())) in _ANSWERS
     outcome = named if is_answer else columns["outcome"]
     measured = [outcome, columns["treatment"]] if dose else [outcome]
+    doubts = list(_check_labels([*measured, *X.values()], cells.labels))
     return StudyFile(
         X=pd.DataFrame(X),
         treatment=columns["treatment"] if dose else labelled(roles.named["treatment"]),
@@ -432,12 +439,14 @@ def _assemble(
         by=next((name if name in X else labelled(name) for name in roles.by), None),
         labels=cells.labels,
         titles=cells.titles,
-        concerns=list(_label_concerns([*measured, *X.values()], cells.labels)),
+        concerns=worded(doubts),
+        doubts=doubts,
         **facts,
     )
 
 
 def _reader(study: StudyFile) -> Callable[..., object]:
+
     if study.dose:
         return read_dose_study
     return partial(read_all, missing_outcomes="adjust") if study.time is None else read_follow_up
@@ -450,7 +459,7 @@ def _raise_all(study: StudyFile, problems: Problems) -> None:
             "No columns are left to adjust for. Include at least one covariate."
         )
     elif problems.messages and len(study.X):
-        with problems, warnings.catch_warnings(action="ignore"):
+        with problems:
             _reader(study)(**study._arguments(), min_arm=MIN_ARM)
     problems.raise_any()
 

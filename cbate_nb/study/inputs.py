@@ -342,14 +342,20 @@ def _require_arm_count(labels: dict[str, str], has_reference: bool) -> None:
             f"want to compare{either('', ' (--where, or --missing with --drop-missing)')}, or compare every arm with one that you name in {option('reference')}.{as_dose}"
         )
 
-# %% ../../nbs/4_internals/study/01-inputs.ipynb #d262fa93
+# %% ../../nbs/4_internals/study/01-inputs.ipynb #bce83671
 @dataclass(frozen=True)
 class Treatment:
     """The treatment's name and its arms' labels: the control or reference, the treated, then any others."""
 
     name: str
     labels: list[str]
-    is_dose: bool = False  # The arms are then the lower and the upper half of the doses.
+
+    @property
+    def arm_names(self) -> list[str]:
+        """What to call each arm in a message."""
+        if len(self.labels) == 2:
+            return ["control", "treated"]
+        return [f"{self.name} = {label}" for label in self.labels]
 
     @classmethod
     def learn(

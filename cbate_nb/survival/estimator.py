@@ -5,34 +5,70 @@
 # %% auto #0
 __all__ = ['SurvivalEffect']
 
-# %% ../../nbs/4_internals/survival/05-estimator.ipynb #b19b7594
+# %% ../../nbs/4_internals/survival/05-estimator.ipynb #0adfa239
 from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 
-from .._base.machine import one_blas_thread, running_clock, write_atomically
-from .._base.messages import require_choice, require_number
-from ..balance.weighting import require_target_arm
+from .._base.machine import write_atomically
 from ..effects.contrasts import contrasts
-from ..effects.records import FIXED_SETTINGS
 from ..effects.variation import subgroups
-from ..pipeline import ArmEstimator, Intake, seed_from
-from ..study.inputs import MIN_ARM, as_table
-from ..study.sample import counts_as_weights
+from ..pipeline import ArmEstimator
+from cbate_nb.storage.schema import (
+    ARRAY,
+    NUMBER,
+    SCORES,
+    TEXT,
+    comparison_part,
+    declare_layout,
+    ensemble_part,
+    many,
+    part,
+    settings_part,
+)
 from cbate_nb.survival.curves import (
-    SurvivalRecord,
+    SurvivalAnswer,
     curves,
     survival_means,
     survival_record,
 )
-from .follow_up import follow_up_concerns, read_follow_up, require_horizon
+from cbate_nb.survival.follow_up import (
+    FollowUp,
+)
 from .sections import SurvivalSummary, summarise_survival
-from .steps import fit_survival
+from cbate_nb.survival.steps import (
+    HazardEnsemble,
+    HazardNetwork,
+    SurvivalQuestion,
+    SurvivalSettings,
+)
 
-# %% ../../nbs/4_internals/survival/05-estimator.ipynb #a5f87335
+# %% ../../nbs/4_internals/survival/05-estimator.ipynb #34b2f5e7
+declare_layout(
+    SurvivalAnswer.estimator,
+    settings=settings_part(SurvivalSettings, horizon=NUMBER),
+    ensemble=ensemble_part(HazardEnsemble, {"hazards": HazardNetwork}, baseline=ARRAY, basis=ARRAY),
+    answer=comparison_part(
+        SurvivalAnswer,
+        follow_up=part(
+            FollowUp,
+            time_name=TEXT,
+            status_name=TEXT,
+            event=TEXT,
+            competing=many(TEXT),
+            times=ARRAY,
+            causes=ARRAY,
+        ),
+        times=ARRAY,
+        earlier=many(SCORES),
+        restricted=SCORES,
+    ),
+)
+
+# %% ../../nbs/4_internals/survival/05-estimator.ipynb #e3e6d27a
 class SurvivalEffect(ArmEstimator):
     """The effect of a treatment on the risk of an event over time, with censoring and competing causes.
 
@@ -59,7 +95,8 @@ class SurvivalEffect(ArmEstimator):
         Seeds the folds and the networks. None draws a fresh seed.
     """
 
-    _record_type = SurvivalRecord
+    _kind = SurvivalAnswer.estimator
+    _settings_type = SurvivalSettings
 
     def __init__(
         self,
@@ -81,14 +118,6 @@ class SurvivalEffect(ArmEstimator):
         self.n_jobs = n_jobs
         self.progress = progress
         self.random_state = random_state
-
-    def _settings(self) -> dict[str, Any]:
-        require_number("horizon", self.horizon, 0)
-        require_choice("estimand", self.estimand, ["ate", "att", "atc"])
-        require_choice("metric", self.metric, ["auto", "learned", "standard"])
-        given = {name: getattr(self, name) for name in SurvivalEffect(0).get_params()}
-        settled = {"horizon": float(self.horizon), "random_state": seed_from(self.random_state)}
-        return given | settled | FIXED_SETTINGS
 
     def fit(
         self,
@@ -124,36 +153,23 @@ class SurvivalEffect(ArmEstimator):
         treated, reference, categorical, clusters, sample_weight, strata, frequency : optional
             As for `CBATE`.
         """
-        settings = self._settings()
-        with running_clock("Checking the data", settings["progress"]), one_blas_thread:
-            sample, follow_up = read_follow_up(
-                X,
-                treatment,
-                time,
-                status,
-                event=event,
-                censored=censored,
-                treated=treated,
-                reference=reference,
-                categorical=categorical,
-                min_arm=MIN_ARM,
-                clusters=clusters,
-                sample_weight=sample_weight,
-                strata=strata,
-                frequency=frequency,
-            )
-            require_target_arm(sample, self.estimand, treated)
-            require_horizon(sample, follow_up, self.horizon)
-            outcomes = np.column_stack([follow_up.times, follow_up.causes])
-            tabulated = counts_as_weights(sample, outcomes, sample_weight)
-            concerns = (
-                follow_up_concerns(sample, follow_up, censored, as_table(X).index) + tabulated
-            )
-        intake = Intake.of(sample, X, concerns, settings, MIN_ARM)
-        follow_up = follow_up.take(intake.people)
-        require_horizon(intake.sample, follow_up, self.horizon)
-        self.record_ = intake.noted_in(fit_survival(settings, intake.sample, follow_up))
-        return self
+        read = partial(
+            SurvivalQuestion.read,
+            X=X,
+            treatment=treatment,
+            time=time,
+            status=status,
+            event=event,
+            censored=censored,
+            treated=treated,
+            reference=reference,
+            categorical=categorical,
+            clusters=clusters,
+            sample_weight=sample_weight,
+            strata=strata,
+            frequency=frequency,
+        )
+        return self._fit(read, X, sample_weight)
 
     def means(self, measure: str = "risk", level: float = 0.95) -> pd.DataFrame:
         """Each arm's adjusted "risk" at the horizon, or its "restricted_mean" time without the event."""
