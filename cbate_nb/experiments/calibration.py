@@ -23,7 +23,7 @@ from .benchmarks import Checks, Rows, against, all_at_once, any_warning, as_test
 from .library_baselines import forests
 from .simulations import ARM_EFFECTS, confounded, product_design, several_arms
 
-# %% ../../nbs/3_experiments/03-calibration.ipynb #9677a65e
+# %% ../../nbs/3_experiments/03-calibration.ipynb #6971505a
 _SLOPE = 0.5
 _CUTS = [-0.5, 0.5]
 
@@ -38,7 +38,7 @@ def _fit(seed: int, *data: Any, **options: Any) -> Any:
 def _population(binary: bool) -> Study:
     return product_design(2_000_000, slope=_SLOPE, binary=binary)
 
-# %% ../../nbs/3_experiments/03-calibration.ipynb #03767c05
+# %% ../../nbs/3_experiments/03-calibration.ipynb #9f0ad4bb
 def _reported(seed: int, binary: bool) -> Rows:
     from cbate_nb.effects.shapes import shape_bands
 
@@ -80,7 +80,7 @@ def binary(seed: int) -> Rows:
     """The same for risks, with their odds ratio."""
     return _reported(seed, binary=True)
 
-# %% ../../nbs/3_experiments/03-calibration.ipynb #67fad466
+# %% ../../nbs/3_experiments/03-calibration.ipynb #db60c777
 def _false_alarms(fit: Any, by: str) -> Rows:
     return {
         "false alarm, any covariate": as_test(fit.heterogeneity()["p_adjusted"].min()),
@@ -102,7 +102,7 @@ def constant_nhefs(seed: int) -> Rows:
     treated = np.random.default_rng(seed).logistic(size=len(X)) < log_odds
     return _false_alarms(_fit(seed, X, treated, gain + 3 * treated), "education")
 
-# %% ../../nbs/3_experiments/03-calibration.ipynb #62d80459
+# %% ../../nbs/3_experiments/03-calibration.ipynb #e1009aa3
 def _under_a_design(fit: Any, effect: float) -> Rows:
     """The rows for a study whose control mean is zero, and whose `effect` no covariate modifies."""
     halves = ["subgroup, low x3", "subgroup, high x3"]
@@ -139,7 +139,7 @@ def mixed_clusters(seed: int) -> Rows:
     """Treatment varies within clusters."""
     return _clustered(seed, whole=False)
 
-# %% ../../nbs/3_experiments/03-calibration.ipynb #e73cf14d
+# %% ../../nbs/3_experiments/03-calibration.ipynb #5a3dcb17
 def survey(seed: int) -> Rows:
     """Weights that know something which the covariates do not."""
     rng = np.random.default_rng([seed, 1])
@@ -170,7 +170,7 @@ def stratified_survey(seed: int) -> Rows:
     fit = _fit(seed, study.X, study.treated, outcome, **design)
     return _under_a_design(fit, 1)
 
-# %% ../../nbs/3_experiments/03-calibration.ipynb #ab097786
+# %% ../../nbs/3_experiments/03-calibration.ipynb #61548820
 def confounding_sites(seed: int) -> Rows:
     """Clusters that confound the treatment, and are among the covariates."""
     rng = np.random.default_rng([seed, 1])
@@ -203,7 +203,7 @@ def small_trial(seed: int) -> Rows:
     """A trial of 40 people."""
     return _randomised(seed, 40, 1)
 
-# %% ../../nbs/3_experiments/03-calibration.ipynb #cfc9c2e8
+# %% ../../nbs/3_experiments/03-calibration.ipynb #f3d285f3
 def arms(seed: int) -> Rows:
     """Four unequal arms, each against the first."""
     fit = _fit(seed, *several_arms(1000, seed), reference=0)
@@ -233,7 +233,7 @@ def arms_doubleml(seed: int) -> Rows:
     table = Estimates(found.thetas, np.diag(found.ses**2)).table()
     return against(table, ARM_EFFECTS[1:], ["arm 1", "arm 2", "arm 3"])
 
-# %% ../../nbs/3_experiments/03-calibration.ipynb #a52cc58e
+# %% ../../nbs/3_experiments/03-calibration.ipynb #7c086d38
 def bound_doubleml(seed: int) -> Rows:
     """Our omitted-variable bound, with DoubleML's as the truth. It gets the right models, so that it is a fair reference."""
     from doubleml import DoubleMLData, DoubleMLIRM
@@ -261,7 +261,7 @@ def bound_doubleml(seed: int) -> Rows:
         },
     }
 
-# %% ../../nbs/3_experiments/03-calibration.ipynb #ea19c0ed
+# %% ../../nbs/3_experiments/03-calibration.ipynb #183335fd
 def _beside_the_oracle(seed: int, rows: int) -> Rows:
     study = confounded(rows, seed=seed)
     chance = expit(0.8 * study.X["x1"].to_numpy())
@@ -288,7 +288,7 @@ def efficiency(seed: int) -> Rows:
         | _beside_the_oracle(seed, 4000)
     )
 
-# %% ../../nbs/3_experiments/03-calibration.ipynb #95b2a7d7
+# %% ../../nbs/3_experiments/03-calibration.ipynb #51196b46
 CHECKS: Checks = {
     "continuous": (continuous, 100, None),
     "binary": (binary, 100, None),

@@ -20,7 +20,7 @@ from .._base.arrays import Floats
 from ..dose_response.weights import independence_weights
 from .benchmarks import Checks, Rows, against, all_at_once, any_warning, as_test
 
-# %% ../../nbs/3_experiments/11-doses.ipynb #c0b40c5b
+# %% ../../nbs/3_experiments/11-doses.ipynb #553caa13
 @dataclass(frozen=True)
 class DoseDesign:
     """How to draw covariates and doses, and the outcome's mean and noise given both."""
@@ -42,7 +42,7 @@ def _mean_vcnet(x: Floats, t: Floats | float) -> Floats:
     height = 4 * np.maximum(x[0], x[5]) ** 3 * np.sin(x[3]) / (1 + 2 * x[2] ** 2)
     return np.cos(2 * np.pi * (t - 0.5)) * (t**2 + height)
 
-# %% ../../nbs/3_experiments/11-doses.ipynb #54891753
+# %% ../../nbs/3_experiments/11-doses.ipynb #89c24e78
 def _draw_wave(rng: np.random.Generator, rows: int) -> tuple[Floats, Floats]:
     x = rng.normal(size=(8, rows))
     return x, 0.6 * x[0] + 0.4 * x[1] * x[2] + rng.normal(size=rows)
@@ -68,7 +68,7 @@ DESIGNS = {
     "skewed": DoseDesign(1000, _draw_skewed, _mean_skewed, lambda t: 0.8 + 0.25 * np.log1p(t)),
 }
 
-# %% ../../nbs/3_experiments/11-doses.ipynb #4fc6fc4b
+# %% ../../nbs/3_experiments/11-doses.ipynb #acdc51c3
 @cache
 def _population(design: str) -> tuple[Floats, Floats, Floats]:
     """Many people's doses, and the true curve at a fine grid of them."""
@@ -92,7 +92,7 @@ def simulate_doses(
     x, doses = chosen.draw(rng, rows or chosen.rows)
     return x.T, doses, chosen.mean(x, doses) + chosen.noise(doses) * rng.normal(size=len(doses))
 
-# %% ../../nbs/3_experiments/11-doses.ipynb #9e8259f2
+# %% ../../nbs/3_experiments/11-doses.ipynb #f5830fcb
 def _scored_doses(design: str, seed: int) -> Floats:
     """VCNet is scored at 200 fresh doses, and the others at 19 quantiles."""
     everyone = _population(design)[0]
@@ -106,7 +106,7 @@ def _accuracy(design: str, seed: int, estimate: Callable[[Floats], Floats]) -> R
     squared = np.mean((estimate(at) - true_curve(design, at)) ** 2)
     return {"squared error": {"estimate": float(squared), "truth": 0.0}}
 
-# %% ../../nbs/3_experiments/11-doses.ipynb #f120e9d5
+# %% ../../nbs/3_experiments/11-doses.ipynb #d1f18271
 def _ours(design: str, seed: int) -> Rows:
     from cbate_nb.dose_response.estimator import DoseResponse
 
@@ -130,7 +130,7 @@ def _flat(design: str, seed: int) -> Rows:
     )
     return {"false alarm, flat curve": as_test(fit.flat_test())}
 
-# %% ../../nbs/3_experiments/11-doses.ipynb #d3b5dd73
+# %% ../../nbs/3_experiments/11-doses.ipynb #d91cc564
 def _local_linear(doses: Floats, values: Floats, weights: Floats) -> Callable[[Floats], Floats]:
     def smoother(at: Floats, width: float) -> Floats:
         offsets = (doses - at[:, None]) / width
@@ -157,7 +157,7 @@ def _weights_alone(design: str, seed: int) -> Rows:
         design, seed, _local_linear(doses, outcome, independence_weights(X, doses).weights)
     )
 
-# %% ../../nbs/3_experiments/11-doses.ipynb #6a740b76
+# %% ../../nbs/3_experiments/11-doses.ipynb #744a0fd3
 def _kennedy(design: str, seed: int) -> Rows:
     X, doses, outcome = simulate_doses(design, seed)
     grid = np.unique(np.quantile(doses, np.linspace(0, 1, 25)))
@@ -187,7 +187,7 @@ def _kennedy(design: str, seed: int) -> Rows:
     )
     return _accuracy(design, seed, _local_linear(doses, pseudo, np.ones(len(doses))))
 
-# %% ../../nbs/3_experiments/11-doses.ipynb #77a4cf80
+# %% ../../nbs/3_experiments/11-doses.ipynb #92849391
 DOSES: Checks = {
     f"{design}{suffix}": (partial(check, design), studies, None)
     for design in DESIGNS

@@ -23,7 +23,7 @@ from .._base.arrays import Floats
 from .._base.messages import InputError
 from .benchmarks import Checks, Rows, against, all_at_once, any_warning
 
-# %% ../../nbs/3_experiments/10-incomplete.ipynb #1e1cfc6d
+# %% ../../nbs/3_experiments/10-incomplete.ipynb #f88b0b0f
 HORIZON = 5.0
 
 
@@ -61,7 +61,7 @@ def simulate_cohort(rows: int, seed: int, design: str = "tangled") -> Cohort:
         X, treated, exits.min(axis=0), exits.argmin(axis=0), np.where(event < other, event, np.inf)
     )
 
-# %% ../../nbs/3_experiments/10-incomplete.ipynb #14f09b1d
+# %% ../../nbs/3_experiments/10-incomplete.ipynb #dfac9eec
 @cache
 def _everyone(design: str) -> Floats:
     return np.sort(simulate_cohort(2_000_000, 0, design).event_times)
@@ -89,7 +89,7 @@ def _accuracy(risks: Floats, design: str) -> Rows:
         "mean error of the curves": {"estimate": np.abs(risks - truths).mean(), "truth": 0.0},
     }
 
-# %% ../../nbs/3_experiments/10-incomplete.ipynb #a7a6a788
+# %% ../../nbs/3_experiments/10-incomplete.ipynb #c35acb9b
 def _ours(design: str, seed: int) -> Rows:
     from cbate_nb.survival.estimator import SurvivalEffect
 
@@ -115,7 +115,7 @@ def _ours(design: str, seed: int) -> Rows:
         rows[f"band, {name}"] = all_at_once(band, true_risks(band.index, design)[arm])
     return rows | any_warning(fit)
 
-# %% ../../nbs/3_experiments/10-incomplete.ipynb #fa971018
+# %% ../../nbs/3_experiments/10-incomplete.ipynb #19d68516
 _R_PROGRAM = """
 suppressMessages({library(riskRegression); library(survival); library(prodlim)})
 requests <- file("stdin", "r")
@@ -150,7 +150,7 @@ def _r_process() -> tuple[subprocess.Popen[str], TemporaryDirectory[str]]:
     pipe = subprocess.PIPE
     return subprocess.Popen(["Rscript", program], stdin=pipe, stdout=pipe, text=True), folder
 
-# %% ../../nbs/3_experiments/10-incomplete.ipynb #1a54adc3
+# %% ../../nbs/3_experiments/10-incomplete.ipynb #9c61bd87
 def _risk_regression(design: str, spline_terms: int, seed: int) -> Rows:
     cohort = simulate_cohort(_ROWS, seed, design)
     process, folder = _r_process()
@@ -173,7 +173,7 @@ def _risk_regression(design: str, spline_terms: int, seed: int) -> Rows:
         raise InputError("R stopped with the error above. Check that riskRegression is installed.")
     return _accuracy(np.array(answer.split(), dtype=float).reshape(2, -1), design)
 
-# %% ../../nbs/3_experiments/10-incomplete.ipynb #18ae48f8
+# %% ../../nbs/3_experiments/10-incomplete.ipynb #22714cbc
 def _causallib(design: str, seed: int) -> Rows:
     from causallib.estimation import IPW
     from causallib.survival import WeightedSurvival
@@ -194,7 +194,7 @@ def _causallib(design: str, seed: int) -> Rows:
     risks = (hazards * from_any.shift()).fillna(0).cumsum()
     return _accuracy(risks.loc[np.searchsorted(order, _TIMES), [0, 1]].to_numpy().T, design)
 
-# %% ../../nbs/3_experiments/10-incomplete.ipynb #e27d61e7
+# %% ../../nbs/3_experiments/10-incomplete.ipynb #3d9e6840
 def simulate_dropout(rows: int, seed: int) -> tuple[pd.DataFrame, np.ndarray, Floats]:
     """Covariates, a treatment, and an outcome that is NaN where it is missing."""
     rng = np.random.default_rng([seed, 24])
@@ -217,7 +217,7 @@ def _missing(adjust: bool, seed: int) -> Rows:
     rows |= against(fit.means(), [0, 1], ["control mean", "treated mean"])
     return rows | any_warning(fit)
 
-# %% ../../nbs/3_experiments/10-incomplete.ipynb #15e19af9
+# %% ../../nbs/3_experiments/10-incomplete.ipynb #fe9cc9e8
 _STUDIES = 200
 INCOMPLETE: Checks = {
     "missing": (partial(_missing, True), _STUDIES, None),

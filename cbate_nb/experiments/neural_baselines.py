@@ -33,7 +33,7 @@ from ..outcome.ensemble import folds_for, train_ensemble
 from ..outcome.objective import Factual
 from ..outcome.observed import OutcomeScale
 
-# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #b77353a8
+# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #03e366da
 def _chances(logits: Tensor) -> Tensor:
     """Propensities that stay between 0.01 and 0.99, so that their inverses are bounded."""
     return 0.01 + 0.98 * logits.sigmoid()
@@ -58,7 +58,7 @@ class Headed(OutcomeNetwork):
         scores, logits, _ = self.parts(inputs)
         return self.targeted(scores, logits) if hasattr(self, "epsilon") else scores
 
-# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #6ac8be55
+# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #9bd5063d
 class DenseHeads(Headed):
     """Two fully connected layers, then one hidden layer in each arm's head."""
 
@@ -78,7 +78,7 @@ class DenseHeads(Headed):
             shared,
         )
 
-# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #1660c7d4
+# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #43ff8d95
 class AdditiveHeads(Headed):
     """A representation and three heads for each feature."""
 
@@ -100,7 +100,7 @@ class AdditiveHeads(Headed):
         sums = self.grid(inputs, curves, self.slopes) + self.intercepts
         return sums[:, :2], sums[:, 2], shared
 
-# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #9c9c7260
+# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #f0f3de80
 class FlexNAM(OutcomeNetwork):
     """A FlexTENet for each feature."""
 

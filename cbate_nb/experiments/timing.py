@@ -44,12 +44,12 @@ from .runner import current_commit, package_folder
 from .simulations import confounded, kang_schafer
 from ..study.covariates import Encoder
 
-# %% ../../nbs/3_experiments/05-performance.ipynb #8e88901d
+# %% ../../nbs/3_experiments/05-performance.ipynb #fecf01a0
 _RUNS = 5
 _ENOUGH_SECONDS = 12
 Quality = Callable[[], dict[str, Any]]
 
-# %% ../../nbs/3_experiments/05-performance.ipynb #91b899b5
+# %% ../../nbs/3_experiments/05-performance.ipynb #a7ce2c01
 OSQP_SECONDS = 600
 
 
@@ -87,7 +87,7 @@ def osqp_weights(study: Study) -> Quality:
         "converged": all(result.info.status == "solved" for _, result in solved),
     }
 
-# %% ../../nbs/3_experiments/05-performance.ipynb #a63493a6
+# %% ../../nbs/3_experiments/05-performance.ipynb #b808992e
 def our_weights(study: Study, solver: str) -> Quality:
     """`energy_weights`, with its encoding and its overlap check. `bias` is the error without the noise."""
     result = energy_weights(study.X, study.treated, solver=solver, progress=False)
@@ -100,7 +100,7 @@ def our_weights(study: Study, solver: str) -> Quality:
         "bias": weighted_difference(noiseless, result.weights).estimate - study.effects.mean(),
     }
 
-# %% ../../nbs/3_experiments/05-performance.ipynb #7b2bb555
+# %% ../../nbs/3_experiments/05-performance.ipynb #5ca33b84
 def _dose_of(study: Study) -> Floats:
     return study.X.iloc[:, 0].to_numpy() / 2 + np.random.default_rng(0).normal(size=len(study.X))
 
@@ -127,7 +127,7 @@ def osqp_dose_weights(study: Study) -> Quality:
         "converged": result.info.status == "solved",
     }
 
-# %% ../../nbs/3_experiments/05-performance.ipynb #0169b74f
+# %% ../../nbs/3_experiments/05-performance.ipynb #a0b77cb2
 def whole_fit(study: Study, method: str, **settings: Any) -> Quality:
     """One of the methods, as far as its interval."""
     chosen = METHODS[method]
@@ -172,7 +172,7 @@ def dose_fit(study: Study) -> Quality:
     )
     return dict
 
-# %% ../../nbs/3_experiments/05-performance.ipynb #b5fc5003
+# %% ../../nbs/3_experiments/05-performance.ipynb #7a6a439e
 def fit_in_blocks(study: Study) -> Quality:
     """A fit with block weights, under joblib's active backend. `in_blocks` is the seconds that workers can share."""
     from cbate_nb.arms.estimator import CBATE
@@ -192,7 +192,7 @@ def fit_in_blocks(study: Study) -> Quality:
     error = fit.estimate_ - study.effects.mean()
     return lambda: {"error": error, "margin": (high - low) / 2, "in_blocks": round(sum(spent), 2)}
 
-# %% ../../nbs/3_experiments/05-performance.ipynb #35181aa1
+# %% ../../nbs/3_experiments/05-performance.ipynb #e11542a7
 def _start(program: str, commit: str | None, *arguments: str) -> subprocess.Popen:
     # An installed package has its compiled files, so this one must be able to keep them.
     settings = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
@@ -224,7 +224,7 @@ def time_demo(commit: str | None) -> dict[str, Any]:
         times.append(time.perf_counter() - start)
     return {"seconds": round(float(np.median(times[1:])), 2), "runs": _RUNS}
 
-# %% ../../nbs/3_experiments/05-performance.ipynb #463a6056
+# %% ../../nbs/3_experiments/05-performance.ipynb #8b5e7670
 _FITS = """
 import sys, time, warnings
 from cbate_nb import CBATE, load_nhefs
@@ -252,7 +252,7 @@ def time_together(commit: str | None) -> dict[str, Any]:
     alone, together = np.median(times, axis=0).round(2).tolist()
     return {"seconds": together, "alone": alone, "runs": _RUNS}
 
-# %% ../../nbs/3_experiments/05-performance.ipynb #55599384
+# %% ../../nbs/3_experiments/05-performance.ipynb #138cd3b8
 CONTESTANTS: dict[str, Callable[[Study], Quality]] = {
     "osqp": osqp_weights,
     "exact": partial(our_weights, solver="exact"),
@@ -280,7 +280,7 @@ _RELEASE = f"@{EARLIER_COMMIT}"  # After a contestant's name, this runs it at th
 def _with_release(*names: str) -> list[str]:
     return [name + suffix for name in names for suffix in ("", _RELEASE)]
 
-# %% ../../nbs/3_experiments/05-performance.ipynb #17a0dce5
+# %% ../../nbs/3_experiments/05-performance.ipynb #8773978d
 CASES: dict[str, tuple[Callable[[], Any], list[str]]] = {
     "acic2016": (
         partial(load_acic2016, 1),
@@ -316,7 +316,7 @@ CASES: dict[str, tuple[Callable[[], Any], list[str]]] = {
     "rare-outcome": (partial(confounded, 100_000, 25, binary=True, baseline=-7), ["nam"]),
 }
 
-# %% ../../nbs/3_experiments/05-performance.ipynb #566c1418
+# %% ../../nbs/3_experiments/05-performance.ipynb #3ad3918f
 def _peak_bytes() -> int:
     if sys.platform == "linux":  # There, getrusage would include the peak of the parent process.
         return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
@@ -354,7 +354,7 @@ def _measure(case: str, contestant: str) -> dict[str, Any]:
         **quality(),
     }
 
-# %% ../../nbs/3_experiments/05-performance.ipynb #1a762388
+# %% ../../nbs/3_experiments/05-performance.ipynb #4433f9d5
 _MEASURE = """
 import json, sys
 from cbate_nb.experiments import timing
@@ -375,7 +375,7 @@ def _row(case: str, contestant: str) -> dict[str, Any]:
         measured = measure_alone(case, name, commit or None)
     return measured | {"case": case, "contestant": contestant}
 
-# %% ../../nbs/3_experiments/05-performance.ipynb #a8715382
+# %% ../../nbs/3_experiments/05-performance.ipynb #3d81fdcb
 def run_timings(
     folder: str | Path, cases: Sequence[str] = (), contestants: Sequence[str] = ()
 ) -> pd.DataFrame:
