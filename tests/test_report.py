@@ -1,6 +1,9 @@
 import csv
 import os
 import shutil
+import subprocess
+import sys
+import warnings
 from base64 import b64decode
 from xml.etree import ElementTree
 
@@ -100,3 +103,29 @@ def test_readers_see_the_usual_terms_and_programs_keep_their_labels(fit):
     assert "regularised (AIPW)" in render(fit)
     assert "effective rows, treated" in summary.to_dict()["balance"]["after"]
     assert "effective rows, treated" in summary.balance_text().index
+
+
+def test_fitting_and_showing_a_summary_never_imports_matplotlib():
+    code = """
+import sys
+import numpy as np
+from cbate_nb import CBATE, DoseResponse, SurvivalEffect
+
+rng = np.random.default_rng(0)
+X, dose, time = rng.normal(size=(200, 2)), rng.normal(size=200), rng.exponential(size=200)
+for fit in [
+    CBATE(steps=5).fit(X, dose > 0, time),
+    SurvivalEffect(1).fit(X, dose > 0, time, rng.random(200) < 0.7),
+    DoseResponse().fit(X, dose, time),
+]:
+    summary = fit.summary()
+    assert summary.title in str(summary) and "<table" in summary._repr_html_()
+print(*sys.modules)
+"""
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "jinja2" in loaded and not {"matplotlib", "seaborn"} & set(loaded)
+
+
+def test_glyphs_that_matplotlib_lacks_raise_no_warning(awkward):
+    with warnings.catch_warnings(action="error"):
+        assert "喫煙" in render(awkward)
