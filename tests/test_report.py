@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
 
-from cbate_nb import CBATE, write_rows
+from cbate_nb import CBATE, DataWarning, write_rows
 from cbate_nb.effects.sensitivity import sensitivity
 from cbate_nb.effects.shapes import break_down, shape_table
 from cbate_nb.present.plots import plot_distribution
@@ -129,3 +129,10 @@ print(*sys.modules)
 def test_glyphs_that_matplotlib_lacks_raise_no_warning(awkward):
     with warnings.catch_warnings(action="error"):
         assert "喫煙" in render(awkward)
+
+
+def test_a_report_warns_once_about_each_subgroup(fit):
+    with pytest.warns(DataWarning) as caught:
+        page = render(fit, by="age")
+    said = [str(warning.message) for warning in caught]
+    assert len(said) == len(set(said)) == page.count('class="warning">Subgroup')

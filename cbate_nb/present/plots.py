@@ -246,11 +246,11 @@ def plot_distribution(
     ax.legend(drawn, [arm_label(sample, arm) for arm in arms])
     return ax
 
-# %% ../../nbs/4_internals/present/03-plots.ipynb #253502d5
+# %% ../../nbs/4_internals/present/03-plots.ipynb #b4d233c7
 def plot_held_out(fit: Fitted, *, ax: Axes | None = None) -> Axes:
     """Mean outcomes against mean held-out predictions, in up to ten groups of each arm."""
     record = record_of(fit)
-    sample, outcome, held_out = record.sample, record.outcome, record.held_out
+    sample, outcome, held_out = record.sample, record.study.outcome, record.held_out
     ax = axes_or_new(ax)
     for arm, colour in enumerate(arm_colours(record.arms)):
         rows = np.flatnonzero(sample.arms == arm)
@@ -262,11 +262,14 @@ def plot_held_out(fit: Fitted, *, ax: Axes | None = None) -> Axes:
         label = as_text(sample.arm_names[arm])
         ax.errorbar(predicted, observed, margins, fmt="o", ms=4, color=colour, label=label)
     ax.axline((held_out.mean(),) * 2, slope=1, color="black", lw=0.6)
-    ax.set(xlabel=f"predicted {as_text(sample.title(record.outcome_name))}", ylabel="observed mean")
+    ax.set(
+        xlabel=f"predicted {as_text(sample.title(record.study.outcome_name))}",
+        ylabel="observed mean",
+    )
     ax.legend()
     return ax
 
-# %% ../../nbs/4_internals/present/03-plots.ipynb #344b33d1
+# %% ../../nbs/4_internals/present/03-plots.ipynb #b4e179ea
 def plot_subgroups(
     fit: Fitted,
     by: Any,
@@ -287,7 +290,7 @@ def plot_subgroups(
     ax.axvline(overall[first] - overall[second], color=NEUTRAL, ls="--", lw=1)
     ax.axvline(0, color="black", lw=0.6)
     ax.set_yticks(rows, [f"{as_text(name)} ({size:,})" for name, size in table["rows"].items()])
-    outcome = as_text(record.sample.title(record.outcome_name))
+    outcome = as_text(record.sample.title(record.study.outcome_name))
     quantity = f"the risk of {outcome}" if record.ensemble.scale.binary else outcome
     ax.set(
         xlabel=f"effect on {quantity}",

@@ -149,18 +149,18 @@ def assumptions_section(summary: Account) -> Section:
     assumptions = [*_ASSUMPTIONS, independence, *summary.further_assumptions]
     return Section("Assumptions", [Bullets(assumptions)])
 
-# %% ../../nbs/4_internals/present/05-report.ipynb #6d2a0183
+# %% ../../nbs/4_internals/present/05-report.ipynb #0f86e021
 def recipe_section(record: Record, summary: Account, treatment: dict[str, str]) -> Section:
     """What is needed to repeat the fit. `treatment` describes that column."""
     categorical = [feature.name for feature in record.sample.encoder.features if feature.levels]
-    arguments = [f"{name}={value!r}" for name, value in record.arguments.items()]
-    versions = [f"{name} {version}" for name, version in record.versions.items()]
+    arguments = [f"{name}={value!r}" for name, value in record.settings.arguments.items()]
+    versions = [f"{name} {version}" for name, version in record.provenance.versions.items()]
     facts = {
-        **record.source,
+        **record.provenance.source,
         **treatment,
         "outcome": summary.counted,
         "categorical covariates": ", ".join(categorical) or "none",
-        "estimator": f"{record.estimator}({', '.join(arguments)})",
+        "estimator": f"{record.answer.estimator}({', '.join(arguments)})",
         "versions": ", ".join(versions),
     }
     parts: list[Part] = [Facts(facts)]
@@ -324,7 +324,7 @@ def _variation(summary: Summary, shapes: Sequence[Part]) -> Section:
         parts.append(Fold("The test for each covariate", [Table(cells)]))
     return Section("Does the effect vary?", [*parts, *shapes])
 
-# %% ../../nbs/4_internals/present/05-report.ipynb #430d8377
+# %% ../../nbs/4_internals/present/05-report.ipynb #43e6f177
 _SHAPES_CAPTION = (
     "How the effect departs from its average at each value of a covariate. Thin lines and small "
     "dots are ensemble members, and grey bars show where the data are."
@@ -345,9 +345,9 @@ _NO_SHAPES = (
 
 
 def _effect_shapes(record: Record, drivers: list[str]) -> list[Part]:
-    if record.settings["model"] != "nam":
+    if record.settings.model != "nam":
         return [Paragraph(_NO_SHAPES)]
-    caption = _SHAPES_CAPTION if record.scores is None else _SHAPES_CAPTION + _BAND_CAPTION
+    caption = _SHAPES_CAPTION + _BAND_CAPTION if record.has_scores else _SHAPES_CAPTION
     ranking_height = 1 + 0.25 * min(len(record.sample.names), RANKED_FEATURES)
     parts: list[Part] = []
     for arm, lead in drawn_comparisons(record).items():
@@ -401,7 +401,7 @@ def _robustness_in_words(record: Record, arm: str) -> str:
         f"could move the estimate by up to {bias}."
     )
 
-# %% ../../nbs/4_internals/present/05-report.ipynb #46e648b1
+# %% ../../nbs/4_internals/present/05-report.ipynb #8db886a7
 _E_VALUE_CAPTION = (
     "Sensitivity to an unmeasured confounder. Only one in a shaded region is strong enough."
 )
@@ -415,12 +415,12 @@ def _hidden_confounding(record: Record) -> Section:
     parts: list[Part] = []
     for arm, lead in drawn_comparisons(record).items():
         parts.append(Paragraph(lead + _e_value_in_words(record, arm)))
-        if record.scores is None:
-            parts.append(Picture(partial(plot_sensitivity, record), 3.6, _E_VALUE_CAPTION))
-        else:
+        if record.has_scores:
             contours = partial(plot_robustness, record, arm=arm)
             parts.append(Paragraph(_robustness_in_words(record, arm)))
             parts.append(Picture(contours, 3.8, lead + _ROBUSTNESS_CAPTION))
+        else:
+            parts.append(Picture(partial(plot_sensitivity, record), 3.6, _E_VALUE_CAPTION))
     return Section("Unmeasured confounding", parts)
 
 # %% ../../nbs/4_internals/present/05-report.ipynb #9f7242ea
@@ -480,9 +480,10 @@ def _inert(text: str) -> str:
     is_number = re.fullmatch(r"[-+]\d+(\.\d*)?", text)
     return f"'{text}" if starts_a_formula and not is_number else text
 
-# %% ../../nbs/4_internals/present/05-report.ipynb #42487ffd
+# %% ../../nbs/4_internals/present/05-report.ipynb #a521c1ac
 def _row_numbers(record: Record, numbers: Iterable[int] | None) -> list[int]:
-    kept = np.ones(len(record.outcome), dtype=bool) if record.kept is None else record.kept
+    study = record.study
+    kept = [True] * len(study.outcome) if study.kept is None else study.kept.tolist()
     numbers = list(range(1, len(kept) + 1) if numbers is None else numbers)
     return list(compress(numbers, kept)) if len(numbers) == len(kept) else numbers
 
@@ -496,7 +497,7 @@ def _cells(values: np.ndarray) -> list[float | str]:
 
 
 def _effect_columns(record: Record) -> dict[str, list[float]]:
-    others = record.sample.treatment.labels[1:] if record.has_row_effects else []
+    others = record.sample.treatment.labels[1:] if record.answer.has_row_effects else []
     return {
         "effect" if record.arms == 2 else f"effect of {arm}": record.effect(arm=arm).tolist()
         for arm in others

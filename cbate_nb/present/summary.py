@@ -8,7 +8,7 @@ __all__ = ['Rows', 'SCALE_HEADINGS', 'rounded', 'p_text', 'as_rows', 'with_band'
            'target_arm', 'headline_facts', 'model_facts', 'subgroup_table', 'encoding_notes', 'solver_notes',
            'missed_notes', 'shared_fields', 'contrast_rows', 'summarise']
 
-# %% ../../nbs/4_internals/present/02-summary.ipynb #b97ba18f
+# %% ../../nbs/4_internals/present/02-summary.ipynb #e4e0fc10
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -23,7 +23,7 @@ from ..balance.blocks import EXACT_ROWS
 from ..balance.diagnostics import balance_summary, observed_balance
 from ..balance.refine import trust_in
 from ..effects.contrasts import contrasts, equality_test, means
-from ..effects.records import Fitted, Record, record_of
+from ..effects.records import Comparison, Fitted, Record, record_of
 from ..effects.scores import critical_value
 from ..effects.sensitivity import robustness
 from ..effects.variation import heterogeneity, subgroups
@@ -520,33 +520,26 @@ def solver_notes(blocks: int) -> list[str]:
         reason = "the exact programme over all the rows was not solved"
     return [f"The outcome-free weights are approximate: {reason}."] if blocks else []
 
-# %% ../../nbs/4_internals/present/02-summary.ipynb #a2bf11fd
+# %% ../../nbs/4_internals/present/02-summary.ipynb #46e593a0
 _FULL_TRUST = 0.9  # Below this, the caution about overlap has held the refinement back.
 
 
 def missed_notes(record: Record, remedy: str) -> list[str]:
     """A sentence about any pattern that the outcome model missed, and one with the `remedy`."""
-    if not record.missed:
+    if not record.remarks.missed:
         return []
     model, caveat = "network", ""
-    if record.settings["model"] == "nam":
+    if record.settings.model == "nam":
         model = "additive model"
         caveat = ", but the shapes of these covariates tell only part of the story"
     return [
         f"The {model} missed a pattern, such as an interaction, "
-        f"that involves {listed(record.missed, 8)}. {remedy}{caveat}."
+        f"that involves {listed(record.remarks.missed, 8)}. {remedy}{caveat}."
     ]
 
 
-def _refined(record: Record) -> bool:
-    return (
-        record.settings["training"] == "staged"
-        and record.settings.get("metric", "standard") != "standard"
-    )
-
-
 def _remedy_for_missed(record: Record) -> str:
-    if not _refined(record) or record.formula not in ("regularised", "weights_only"):
+    if not record.settings.refines or record.answer.formula not in ("regularised", "weights_only"):
         return "The interval allows for it"
     if trust_in(record.weighting) < _FULL_TRUST:
         return (
@@ -554,15 +547,15 @@ def _remedy_for_missed(record: Record) -> str:
         )
     return "The weights balance it"
 
-# %% ../../nbs/4_internals/present/02-summary.ipynb #7b1b3fd1
+# %% ../../nbs/4_internals/present/02-summary.ipynb #2cefe7dd
 def _interval_notes(record: Record) -> list[str]:
-    unusual = record.formula != "regularised" or record.settings["training"] == "joint"
-    if record.scores is None and unusual:
+    unusual = record.answer.formula != "regularised" or record.settings.training == "joint"
+    if not record.has_scores and unusual:
         return [
             "The intervals are derived for the regularised (AIPW) estimate with staged training, "
             "so for this estimate they are only a guide."
         ]
-    if record.scores is not None and (unusual or not _refined(record)):
+    if record.has_scores and (unusual or not record.settings.refines):
         return [
             "The intervals allow for bias: they are widened by the distance between this estimate "
             "and the regularised (AIPW) estimate with refined weights."
@@ -571,7 +564,7 @@ def _interval_notes(record: Record) -> list[str]:
 
 
 def _notes(record: Record) -> list[str]:
-    notes = list(record.notes)
+    notes = list(record.remarks.notes)
     if record.sample.observed is not None:
         notes.append(
             f"The outcome is missing in {np.sum(~record.sample.observed):,} rows. They count towards "
@@ -579,24 +572,24 @@ def _notes(record: Record) -> list[str]:
             "outcome is missing depends only on the covariates and the arm (missing at random)."
         )
     notes += solver_notes(record.weighting.blocks)
-    if len(record.outcome) > EXACT_ROWS:
+    if len(record.study.outcome) > EXACT_ROWS:
         notes.append("The energy distances are estimated from random projections.")
     notes += _interval_notes(record)
-    if record.missed:
+    if record.remarks.missed:
         notes += missed_notes(record, _remedy_for_missed(record))
     return notes
 
-# %% ../../nbs/4_internals/present/02-summary.ipynb #b7871683
+# %% ../../nbs/4_internals/present/02-summary.ipynb #e533fa51
 _MODELS = {"nam": "neural additive model", "mlp": "fully connected network"}
 
 
 def _method(record: Record) -> str:
     steps = [
-        _MODELS[record.settings["model"]],
+        _MODELS[record.settings.model],
         f"{record.settings['training']} training",
-        f"{record.formula.replace('_', '-')} estimate",
+        f"{record.answer.formula.replace('_', '-')} estimate",
     ]
-    if _refined(record):
+    if record.settings.refines:
         steps.append("refined weights")
     return ", ".join(steps)
 
@@ -604,17 +597,17 @@ def _method(record: Record) -> str:
 def _held_out_r2(record: Record) -> float:
     rows = record.sample.has_outcome
     survey = record.sample.survey[rows]
-    return float(r2_score(record.outcome[rows], record.held_out[rows], sample_weight=survey))
+    return float(r2_score(record.study.outcome[rows], record.held_out[rows], sample_weight=survey))
 
-# %% ../../nbs/4_internals/present/02-summary.ipynb #917f5268
+# %% ../../nbs/4_internals/present/02-summary.ipynb #137b80af
 def shared_fields(record: Record, level: float) -> dict[str, Any]:
     """The fields that every kind of summary has."""
     sample, scale = record.sample, record.ensemble.scale
     titles = {name: sample.title(name) for name in [*(sample.titles or {}), *sample.names]}
     counted_rows = None if sample.frequency is None else int(np.count_nonzero(sample.frequency))
     return {
-        "outcome": record.outcome_name,
-        "event": record.event,
+        "outcome": record.study.outcome_name,
+        "event": record.study.event,
         "covariates": sample.names,
         "scale": _RISK_DIFFERENCE if scale.binary and scale.unit == 1 else "in the outcome's units",
         "level": float(level),
@@ -627,7 +620,7 @@ def shared_fields(record: Record, level: float) -> dict[str, Any]:
         "method": _method(record),
         "held_out_r2": _held_out_r2(record),
         "balance": balance_summary(record).to_dict(),
-        "missed": list(record.missed),
+        "missed": list(record.remarks.missed),
     }
 
 # %% ../../nbs/4_internals/present/02-summary.ipynb #b2f5a979
@@ -652,19 +645,19 @@ def _contrasts_by_scale(record: Record, level: float) -> tuple[dict[str, Rows], 
             )
     return tables, notes
 
-# %% ../../nbs/4_internals/present/02-summary.ipynb #fb6972e0
+# %% ../../nbs/4_internals/present/02-summary.ipynb #21b14b32
 _COMPARISON_FIELDS = ["estimate", "stderr", "ci_low", "ci_high"]
 _SAMPLE_FIELDS = ["sample_stderr", "sample_ci_low", "sample_ci_high"]
 
 
-def _one_comparison(record: Record, level: float) -> dict[str, Any]:
+def _one_comparison(record: Record[Comparison], level: float) -> dict[str, Any]:
     names = _COMPARISON_FIELDS + _SAMPLE_FIELDS
     if record.arms > 2:
         return dict.fromkeys(names) | {"estimates": {}}
-    population = [record.estimate, record.stderr, *record.conf_int(level)]
-    sample = [record.sample_stderr, *record.conf_int(level, "sample")]
+    population = [record.answer.estimate, record.answer.stderr, *record.conf_int(level)]
+    sample = [record.answer.sample_stderr, *record.conf_int(level, "sample")]
     fields = dict(zip(names, population + sample, strict=True))
-    return fields | {"estimates": dict(record.estimates)}
+    return fields | {"estimates": dict(record.answer.estimates)}
 
 
 def _from_scores(record: Record, level: float) -> dict[str, Any]:
@@ -683,37 +676,31 @@ def _from_scores(record: Record, level: float) -> dict[str, Any]:
         },
     }
 
-# %% ../../nbs/4_internals/present/02-summary.ipynb #fec349fa
-def _trimmed(record: Record) -> int:
-    if record.trimmed is not None:
-        return record.trimmed
-    return 0 if record.kept is None else int(np.sum(~record.kept))
-
-
+# %% ../../nbs/4_internals/present/02-summary.ipynb #f2284a77
 def _arm_fields(record: Record) -> dict[str, Any]:
     sample = record.sample
     labels, sizes = sample.treatment.labels, np.bincount(sample.treated).tolist()
     return {
-        "estimand": record.settings["estimand"],
+        "estimand": record.settings.estimand,
         "treatment": sample.treatment.name,
         "treated_label": labels[1],
         "control_label": labels[0],
         "n_treated": sum(sizes[1:]),
         "n_control": sizes[0],
         "arms": dict(zip(labels, sizes, strict=True)),
-        "n_trimmed": _trimmed(record),
+        "n_trimmed": record.study.trimmed,
         "n_missing_outcomes": int(np.sum(~sample.has_outcome)),
         "missing_outcomes": None if sample.observed is None else as_rows(observed_balance(record)),
     }
 
-# %% ../../nbs/4_internals/present/02-summary.ipynb #5a47ab6e
+# %% ../../nbs/4_internals/present/02-summary.ipynb #f54a8920
 def summarise(fit: Fitted, level: float, by: Any = None) -> Summary:
     """Gather the summary of a fit. `by` adds subgroups."""
     record = record_of(fit)
     critical_value(level)  # A bad level is refused here, and not mistaken for a missing ratio.
     fields = shared_fields(record, level) | _arm_fields(record) | _one_comparison(record, level)
-    notes, warnings = _notes(record), list(record.warnings)
-    if record.scores is not None:
+    notes, warnings = _notes(record), list(record.remarks.warnings)
+    if record.has_scores:
         fields |= _from_scores(record, level)
         fields["contrasts"], undefined = _contrasts_by_scale(record, level)
         notes += undefined
