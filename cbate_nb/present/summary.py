@@ -4,9 +4,9 @@
 
 # %% auto #0
 __all__ = ['Rows', 'SCALE_HEADINGS', 'rounded', 'p_text', 'as_rows', 'with_band', 'estimates_as_text', 'Account', 'table_parts',
-           'displayed_balance', 'is_risk', 'means_heading', 'estimate_facts', 'study_facts', 'method_facts', 'Summary',
-           'target_arm', 'headline_facts', 'model_facts', 'subgroup_table', 'encoding_notes', 'solver_notes',
-           'missed_notes', 'shared_fields', 'contrast_rows', 'summarise']
+           'displayed_balance', 'is_risk', 'means_heading', 'estimate_facts', 'method_facts', 'Summary', 'target_arm',
+           'headline_facts', 'model_facts', 'subgroup_table', 'encoding_notes', 'solver_notes', 'missed_notes',
+           'shared_fields', 'contrast_rows', 'summarise']
 
 # %% ../../nbs/4_internals/present/02-summary.ipynb #e4e0fc10
 from abc import ABC, abstractmethod
@@ -106,7 +106,7 @@ def _balance_label(measure: str) -> str:
     """The usual term for a `measure`, whose key cannot change because programs look it up."""
     return measure.replace(_SIZE_KEY, _SIZE_LABEL, 1) if measure.startswith(_SIZE_KEY) else measure
 
-# %% ../../nbs/4_internals/present/02-summary.ipynb #237e99ac
+# %% ../../nbs/4_internals/present/02-summary.ipynb #1ddc15a3
 _RISK_DIFFERENCE = "risk difference"
 
 
@@ -159,6 +159,10 @@ class Account(ABC):
     def number(self, value: float) -> str:
         """`value`, rounded to suit the standard error."""
         return rounded(value, self.stderr)
+
+    def sample_facts(self, rows: str) -> dict[str, str]:
+        """The design and the covariates, after this description of the `rows`."""
+        return _sample_facts(self, rows)
 
     def balance_text(self) -> pd.DataFrame:
         """The balance before and after weighting, as rounded text."""
@@ -231,9 +235,8 @@ def estimate_facts(summary: Account, qualifier: str = "") -> dict[str, str]:
         _interval_label(summary.level) + qualifier: interval,
     }
 
-# %% ../../nbs/4_internals/present/02-summary.ipynb #8dee4c37
-def study_facts(summary: Account, rows: str) -> dict[str, str]:
-    """The design and the covariates, after this description of the `rows`."""
+# %% ../../nbs/4_internals/present/02-summary.ipynb #7665aee5
+def _sample_facts(summary: Account, rows: str) -> dict[str, str]:
     if summary.n_counted_rows:
         rows += f", expanded from the frequencies of {summary.n_counted_rows:,} rows"
     if summary.n_clusters:
@@ -428,7 +431,7 @@ def _finding_facts(summary: Summary) -> dict[str, str]:
         )
     return facts
 
-# %% ../../nbs/4_internals/present/02-summary.ipynb #1bf3a6fd
+# %% ../../nbs/4_internals/present/02-summary.ipynb #d4180817
 _FORMULAS = {
     "regularised": "regularised (AIPW)",
     "literal": "literal",
@@ -442,7 +445,7 @@ def _arm_facts(summary: Summary) -> dict[str, str]:
     if summary.several:
         sizes = {f"in {arm}": size for arm, size in (summary.arms or {}).items()}
     arms = ", ".join(f"{size:,} {arm}" for arm, size in sizes.items())
-    return study_facts(summary, f"{summary.n:,} ({arms})")
+    return summary.sample_facts(f"{summary.n:,} ({arms})")
 
 
 def _formula_facts(summary: Summary) -> dict[str, str]:
