@@ -16,12 +16,14 @@ from scipy import stats
 from scipy.special import expit
 
 from cbate_nb import CBATE, DataWarning, DoseResponse, energy_weights, read_study, shape_bands
+from cbate_nb._base.messages import worded
 from cbate_nb.cli import main
 from cbate_nb.effects.estimates import wald_test
 from cbate_nb.effects.shapes import break_down
 from cbate_nb.outcome.training import deal_folds
+from cbate_nb.study.checks import check_outcome, check_sample
 from cbate_nb.study.design import SamplingDesign
-from cbate_nb.study.sample import Sample, sample_concerns
+from cbate_nb.study.sample import Sample
 
 SAVED = Path(__file__).parent / "saved"
 FROM_R = pd.read_csv(SAVED / "survey-reference.csv", index_col=0)
@@ -199,7 +201,8 @@ def doubts(X, treated, outcome, **design):
     with warnings.catch_warnings(action="ignore"):
         sample = Sample.read(X, treated, None, None, 10, **design)
         overlap = energy_weights(X, treated, **design).concerns
-    return sample_concerns(sample, sample.read_outcome(outcome)) + overlap
+    name, values = sample.read_outcome(outcome)
+    return worded(check_sample(sample, values, check_outcome(sample, name, values))) + overlap
 
 
 def school_trial(seed):

@@ -19,11 +19,13 @@ import pytest
 import rdata
 
 from cbate_nb import CBATE, DataWarning, energy_weights, load_nhefs, read_study, simulate_ihdp
+from cbate_nb._base.messages import worded
 from cbate_nb.cli import main
 from cbate_nb.experiments.simulations import confounded, kang_schafer
 from cbate_nb.present.report import render
 from cbate_nb.read import files
-from cbate_nb.study.sample import Sample, sample_concerns
+from cbate_nb.study.checks import check_outcome, check_sample
+from cbate_nb.study.sample import Sample
 
 read = partial(read_study, treatment="drug", outcome="score")
 quick = partial(CBATE, steps=15)
@@ -33,7 +35,8 @@ def doubts(X, treatment, outcome):
     """The data's warnings, without the cost of a fit."""
     with warnings.catch_warnings(action="ignore"):
         sample = Sample.read(X, treatment, None, None, 10)
-    return " ".join(sample.encoder.concerns + sample_concerns(sample, sample.read_outcome(outcome)))
+    name, values = sample.read_outcome(outcome)
+    return " ".join(worded(check_sample(sample, values, check_outcome(sample, name, values))))
 
 
 @pytest.fixture(params=["dta", "sav"])
