@@ -17,7 +17,13 @@ import cbate_nb
 from cbate_nb import CBATE, DoseResponse, SurvivalEffect, storage
 
 SAVED = Path(__file__).parent / "saved"
-CLASSES = {"arms": CBATE, "missing": CBATE, "survival": SurvivalEffect, "dose": DoseResponse}
+CLASSES = {
+    "arms": CBATE,
+    "missing": CBATE,
+    "paper": CBATE,
+    "survival": SurvivalEffect,
+    "dose": DoseResponse,
+}
 PICKLED = ["arms", "survival", "dose"]
 ROWS = 260
 
@@ -37,6 +43,8 @@ def fit_sample(kind):
     outcome = pd.Series(z + treated * (1 + z) + rng.normal(size=ROWS), name="score")
     if kind == "arms":
         return CBATE(trim=True).fit(X, treated, outcome > 0.5)
+    if kind == "paper":
+        return CBATE("mlp", training="joint", hidden=(8,), steps=50).fit(X, treated, outcome)
     if kind == "missing":
         outcome = outcome.mask(rng.logistic(size=ROWS) < z / 2 - 1.5)
         return CBATE(missing_outcomes="adjust").fit(X, treated, outcome)

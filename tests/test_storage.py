@@ -1,17 +1,20 @@
+import gzip
+import io
 import json
 import os
-from pathlib import Path
+import pickle
+from functools import reduce
 
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from samples import CLASSES, PICKLED, SAVED, answers_of
 
 from cbate_nb import CBATE, DoseResponse, SurvivalEffect, storage
+from cbate_nb.cli import main
 from cbate_nb.present.report import render
-
-SAVED = Path(__file__).parent / "saved"
 
 
 @settings(max_examples=8)
@@ -40,7 +43,7 @@ def test_a_loaded_fit_draws_the_same_figures(fit, tmp_path):
     assert render(CBATE.load(tmp_path / "model")) == render(fit)
 
 
-@pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", range(1, 6))
 @pytest.mark.parametrize("model", ["nam", "mlp"])
 def test_every_released_format_still_opens(version, model):
     fit = CBATE.load(SAVED / f"format-{version}-{model}.cbate")
@@ -53,7 +56,7 @@ def test_every_released_format_still_opens(version, model):
 
 
 @pytest.mark.filterwarnings("ignore:Subgroup")
-@pytest.mark.parametrize("version", range(2, storage.FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", range(2, 6))
 def test_a_saved_survey_with_three_arms_gives_the_numbers_that_it_gave(version):
     fit = CBATE.load(SAVED / f"format-{version}-design.cbate")
     expected = json.loads((SAVED / f"format-{version}-design.json").read_text(encoding="utf-8"))
@@ -71,6 +74,87 @@ def test_newer_kinds_of_fit_give_the_numbers_that_they_gave(name, estimator):
     expected = json.loads((SAVED / f"format-4-{name}.json").read_text(encoding="utf-8"))
     ours, theirs = (pd.json_normalize(each).iloc[0] for each in (found, expected))
     assert ours[theirs.index].tolist() == pytest.approx(theirs.tolist())
+
+
+def assert_same(found, expected, place):
+    if isinstance(expected, dict):
+        for key, value in expected.items():
+            assert_same(found[key], value, f"{place}.{key}")
+    elif isinstance(expected, list):
+        for number, pair in enumerate(zip(found, expected, strict=True)):
+            assert_same(*pair, f"{place}[{number}]")
+    elif isinstance(expected, float):
+        # Other machines round differently, and some sums are in single precision.
+        assert found == pytest.approx(expected, rel=1e-5, abs=1e-7, nan_ok=True), place
+    else:
+        assert found == expected, place
+
+
+SAMPLES = [
+    (version, kind)
+    for version in range(5, storage.FORMAT_VERSION + 1)
+    for kind in CLASSES
+    if (version, kind) != (5, "paper")
+]
+
+
+@pytest.mark.parametrize(("version", "kind"), SAMPLES)
+def test_a_saved_fit_gives_every_answer_that_it_gave(version, kind, tmp_path):
+    stem = f"format-{version}-{kind}"
+    expected = json.loads((SAVED / f"{stem}.json").read_text(encoding="utf-8"))
+    fit = CLASSES[kind].load(SAVED / f"{stem}.cbate")
+    if kind in PICKLED:
+        unpickled = pickle.loads(gzip.decompress((SAVED / f"{stem}.pickle.gz").read_bytes()))
+        assert_same(answers_of(unpickled), expected, "pickle")
+    fit.save(tmp_path / "again")
+    assert_same(answers_of(CLASSES[kind].load(tmp_path / "again")), expected, "file")
+
+
+def altered(entries):
+    content = io.BytesIO()
+    np.savez(content, **entries)
+    return content.getvalue()
+
+
+def keys_in(tree, above=()):
+    for key, value in tree.items():
+        if key not in ("$array", "facts", "versions", "estimates"):  # Their keys are data.
+            yield *above, key
+            if isinstance(value, dict):
+                yield from keys_in(value, (*above, key))
+
+
+@pytest.mark.parametrize("version", [5, storage.FORMAT_VERSION])
+@pytest.mark.parametrize("kind", PICKLED)
+def test_a_file_that_lacks_an_array_is_refused(version, kind, tmp_path):
+    entries = dict(np.load(SAVED / f"format-{version}-{kind}.cbate"))
+    for lost in entries:
+        (tmp_path / "model").write_bytes(altered({k: v for k, v in entries.items() if k != lost}))
+        with pytest.raises(ValueError, match="damaged"):
+            CLASSES[kind].load(tmp_path / "model")
+
+
+@pytest.mark.parametrize("kind", PICKLED)
+def test_a_file_that_lacks_a_key_is_refused(kind, tmp_path):
+    entries = dict(np.load(SAVED / f"format-{storage.FORMAT_VERSION}-{kind}.cbate"))
+    text = entries["header"].tobytes()
+    for *above, lost in keys_in(json.loads(text)):
+        header = json.loads(text)
+        del reduce(dict.get, above, header)[lost]
+        entries["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+        (tmp_path / "model").write_bytes(altered(entries))
+        with pytest.raises(ValueError, match="damaged"):
+            CLASSES[kind].load(tmp_path / "model")
+
+
+def test_a_saved_warning_gives_the_advice_that_its_reader_can_use(data, tmp_path, capsys):
+    coded = data.assign(age=data["age"].mask(data.index < 4, 999))
+    coded.to_csv(tmp_path / "study.csv", index=False)
+    columns = ["--treatment", "drug", "--outcome", "score"]
+    main(["estimate", str(tmp_path / "study.csv"), *columns, "--save", str(tmp_path / "model")])
+    assert "add --missing age=999" in capsys.readouterr().err
+    [warning] = CBATE.load(tmp_path / "model").warnings_
+    assert "replace it with NaN" in warning
 
 
 def test_damage_is_reported(fit, tmp_path):
