@@ -25,7 +25,7 @@ from .weights import arm_masses, effective_sample_size
 from ..study.covariates import Feature
 from ..study.sample import Sample
 
-# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #1aa8cad1
+# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #cfee0d1c
 def weighting_of(result: Any) -> Weighting:
     """The `Weighting` in a fitted `CBATE`, or `result` itself if it is one."""
     weighting = result.record_.weighting if hasattr(result, "record_") else result
@@ -35,7 +35,7 @@ def weighting_of(result: Any) -> Weighting:
         )
     return weighting
 
-
+# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #961e079d
 @dataclass(frozen=True)
 class _Line:
     """A line of a balance table. `title` is its `name` in a file's own words."""
@@ -70,7 +70,7 @@ def _unwinsorised(sample: Sample, feature: Feature, values: Floats) -> Floats:
     pairs = zip(sample.encoder.features, sample.values.T, strict=True)
     return values + sum(excess for other, excess in pairs if other.parent == feature.name)
 
-
+# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #38b18699
 def _before_and_after(weighting: Weighting) -> Floats:
     """Each arm's masses without and with the balancing weights, of shape (arms, rows, 2)."""
     sample = weighting.sample
@@ -108,7 +108,7 @@ def balance_table(result: Any, binary: str = "std", *, arm: object = None) -> pd
     require_choice("binary", binary, ["std", "raw"])
     return covariate_balance(weighting_of(result), binary, arm)
 
-# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #7d6dac1d
+# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #bf8485d5
 @singledispatch
 def covariate_balance(weighting: Weighting, binary: str, arm: object) -> pd.DataFrame:
     """The `balance_table` for this kind of weights."""
@@ -136,7 +136,7 @@ def covariate_balance(weighting: Weighting, binary: str, arm: object) -> pd.Data
     index = pd.Index(names, name="covariate")
     return pd.DataFrame(rows, index, ["smd_before", "smd_after", "ks_before", "ks_after"])
 
-
+# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #cc2b7dd5
 def titled_balance(result: Any, arm: object = None) -> pd.DataFrame:
     """The `balance_table`, indexed by each row's covariate and by its name in a file's own words."""
     sample = weighting_of(result).sample
@@ -146,7 +146,7 @@ def titled_balance(result: Any, arm: object = None) -> pd.DataFrame:
         pd.MultiIndex.from_tuples([(line.covariate, line.title) for line in lines])
     )
 
-# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #532724bd
+# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #6e969c7c
 def observed_balance(result: Any) -> pd.DataFrame:
     """For each arm, its missing outcomes, and the largest SMD between its other rows and the target."""
     weighting = weighting_of(result)
@@ -165,7 +165,7 @@ def observed_balance(result: Any) -> pd.DataFrame:
     }
     return pd.DataFrame(columns, pd.Index(sample.treatment.labels, name=sample.treatment.name))
 
-
+# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #29bc8f49
 def balance_summary(result: Any) -> pd.DataFrame:
     """Energy distances, the worst SMD and KS, and effective sample sizes, before and after.
 
@@ -199,7 +199,7 @@ def overall_balance(weighting: Weighting) -> pd.DataFrame:
         rows[f"effective rows, {names[arm]}"] = np.array(sizes)
     return pd.DataFrame.from_dict(rows, orient="index", columns=["before", "after"])
 
-# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #11ca6d59
+# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #5beab773
 _STAGES = ("before weighting", "after weighting")
 
 
@@ -216,7 +216,7 @@ def _characteristics(sample: Sample) -> Iterator[tuple[Feature, str, Floats, boo
         if feature.missing:
             yield feature, "(missing)", 1.0 * np.isnan(values), False
 
-
+# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #122b37a0
 def _described(
     sample: Sample, masses: Floats, target: Floats, values: Floats, measured: bool
 ) -> dict[tuple[str, str, str], float]:
@@ -246,7 +246,7 @@ def _described(
         found[name, "", "smd"] = differences[np.nan_to_num(np.abs(differences)).argmax()]
     return found
 
-
+# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #e0b97839
 def _as_printed(
     numbers: dict[tuple[str, str, str], float], sample: Sample
 ) -> dict[tuple[str, str], str]:
@@ -280,7 +280,7 @@ def _sizes(weighting: Weighting) -> dict[str, dict[tuple[str, str], str]]:
             line[stage, "SMD"] = ""
     return lines
 
-
+# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #4690e9c8
 def baseline_table(result: Any, *, formatted: bool = True) -> pd.DataFrame:
     """Each arm's characteristics before and after weighting, in the data's units, with the SMD.
 

@@ -26,7 +26,7 @@ from ..study.covariates import FAR_SIDES, Feature
 from ..study.design import SamplingDesign
 from ..study.sample import MOSTLY, Sample
 
-# %% ../../nbs/4_internals/balance/04-overlap.ipynb #58da73ec
+# %% ../../nbs/4_internals/balance/04-overlap.ipynb #38e23c6b
 # Each threshold trades missed problems against false alarms.
 SCARCE = 0.05  # An arm's density at a row, as a share of the whole sample's.
 _TRIMMED = 0.1  # Trimming cuts deeper, so that what it leaves is clear of the warning.
@@ -35,21 +35,18 @@ _LEAST_EFFECTIVE_SIZE = 30
 _LEAST_EFFECTIVE_SHARE = 0.1
 MOST_IMBALANCE = 0.25  # In standard deviations.
 _MOST_KS = 0.15  # The Kolmogorov-Smirnov statistic between two arms.
-_KS_BY_CHANCE = (
-    1.95  # In a randomised study, one covariate in a thousand passes this many standard errors.
-)
-_LEAST_EXPECTED = (
-    5  # Rows that an arm should have had in a category before their absence means anything.
-)
+# In a randomised study, one covariate in a thousand passes this many standard errors.
+_KS_BY_CHANCE = 1.95
+# Rows that an arm should have had in a category before their absence means anything.
+_LEAST_EXPECTED = 5
 _LEAST_CATEGORY = 0.01  # A smaller share of the target can hardly move the estimate.
 LEAST_EVENTS = 10
 _FALSE_ALARMS = 0.01  # For one sign, over all the covariates, in a randomised study.
 _FOLDS = 3
-_SCORES_BY_CHANCE = (
-    3  # Standard errors. The folds share their training rows, so 2 would be too few.
-)
+# Standard errors. The folds share their training rows, so 2 would be too few.
+_SCORES_BY_CHANCE = 3
 
-
+# %% ../../nbs/4_internals/balance/04-overlap.ipynb #fe38daf8
 def _standard_error(
     values: Floats, signed: Floats, design: SamplingDesign, rows: Any = slice(None)
 ) -> float:
@@ -66,7 +63,7 @@ def _folds(arm: np.ndarray, sampled: np.ndarray, design: SamplingDesign) -> Any:
     trainable = all(len(np.unique(arm[sampled][folds != fold])) > 1 for fold in range(_FOLDS))
     return PredefinedSplit(folds) if trainable else StratifiedKFold(2)
 
-
+# %% ../../nbs/4_internals/balance/04-overlap.ipynb #143f078e
 def _relative_density(
     points: Floats, arm: np.ndarray, rows: np.ndarray, design: SamplingDesign
 ) -> Floats:
@@ -110,7 +107,7 @@ def _relative_density(
     share = np.average(arm, weights=survey)
     return densities / (densities @ [1 - share, share])[:, None]
 
-
+# %% ../../nbs/4_internals/balance/04-overlap.ipynb #b50c5930
 def _densities(
     points: Floats, treated: np.ndarray, estimand: str, rows: np.ndarray, design: SamplingDesign
 ) -> dict[int, Floats]:
@@ -172,7 +169,7 @@ _EMPTY_CATEGORIES = _poor_overlap(
     "so the effect there is extrapolated."
 )
 
-# %% ../../nbs/4_internals/balance/04-overlap.ipynb #37067bb6
+# %% ../../nbs/4_internals/balance/04-overlap.ipynb #86294f25
 _SMALL_EFFECTIVE_SIZE = Concern(
     "effective sample size",
     Severity.INTERVAL,
@@ -202,7 +199,7 @@ def check_sizes(
             )
     return concerns
 
-
+# %% ../../nbs/4_internals/balance/04-overlap.ipynb #fc5a9ef3
 def _check_imbalance(
     points: Floats,
     labels: Sequence[str],
@@ -235,7 +232,7 @@ def _check_imbalance(
             uneven += [label] if distance > chance * np.sqrt(design_effect) else []
     return [_DIFFERENT_DISTRIBUTIONS.about(*uneven, some=listed(uneven))] if uneven else []
 
-
+# %% ../../nbs/4_internals/balance/04-overlap.ipynb #a91b7e48
 def check_overlap(
     points: Floats,
     labels: Sequence[str],
@@ -266,7 +263,7 @@ def check_overlap(
     concerns += check_sizes(treated, weights, names, estimand=estimand)
     return concerns + _check_imbalance(points, labels, treated, weights, names, design)
 
-# %% ../../nbs/4_internals/balance/04-overlap.ipynb #f57f6618
+# %% ../../nbs/4_internals/balance/04-overlap.ipynb #26d70364
 def _category_name(feature: Feature, level: float) -> str:
     if feature.parent is not None:
         return (
@@ -290,7 +287,7 @@ def _absent_categories(
     for level in np.flatnonzero(np.bincount(codes, own) == 0):
         yield _category_name(feature, levels[level]), codes == level
 
-
+# %% ../../nbs/4_internals/balance/04-overlap.ipynb #45367c76
 def _absent_ends(
     feature: Feature, values: Floats, own: np.ndarray
 ) -> Iterator[tuple[str, np.ndarray]]:
@@ -307,7 +304,7 @@ def _share_beside(end: np.ndarray, values: Floats, own: np.ndarray) -> float:
     reach = np.nanquantile(distances, min(end.sum() / np.sum(~np.isnan(distances)), 1))
     return float(own[distances <= reach].mean())
 
-
+# %% ../../nbs/4_internals/balance/04-overlap.ipynb #abab48dd
 class Gap(NamedTuple):
     """A category or a range of one `column`, the `arm` that lacks it, and a mask of its `rows`."""
 
@@ -341,7 +338,7 @@ def gaps_in_arms(sample: Sample, estimand: str) -> Iterator[Gap]:
                     if design.worth(own, 1 * rows)[1] * share >= least_at_end:
                         yield Gap(feature.column, name, arm, rows)
 
-
+# %% ../../nbs/4_internals/balance/04-overlap.ipynb #a3536624
 def check_categories(sample: Sample, estimand: str) -> list[Concern]:
     """A concern for each arm that has no rows in some of the target's categories or ranges."""
     found: dict[int, dict[str, Gap]] = {}
@@ -359,7 +356,7 @@ def check_categories(sample: Sample, estimand: str) -> list[Concern]:
         )
     return concerns
 
-
+# %% ../../nbs/4_internals/balance/04-overlap.ipynb #3f394cf4
 def rows_with_counterparts(sample: Sample, estimand: str) -> np.ndarray:
     """A mask of the rows that trimming keeps."""
     kept = np.ones(len(sample.treated), dtype=bool)
@@ -373,7 +370,7 @@ def rows_with_counterparts(sample: Sample, estimand: str) -> np.ndarray:
     # The people of one row may fall in different folds, but they stay or go together.
     return np.repeat(2 * sample.design.per_given_row(kept) >= sample.frequency, sample.frequency)
 
-
+# %% ../../nbs/4_internals/balance/04-overlap.ipynb #5268f6a5
 def trimming_note(sample: Sample, kept: np.ndarray) -> str:
     """How many rows trimming removed, and whom the estimate then describes."""
     if kept.all():
@@ -417,7 +414,7 @@ def check_events(outcome: Floats, treated: np.ndarray, part: str = "arm") -> lis
     fewest = min(np.bincount(events[arm], minlength=2).min() for arm in arm_masks(treated))
     return [_FEW_EVENTS.about(part=part, fewest=fewest)] if fewest < LEAST_EVENTS else []
 
-# %% ../../nbs/4_internals/balance/04-overlap.ipynb #f2e5eae5
+# %% ../../nbs/4_internals/balance/04-overlap.ipynb #8c27e949
 _CLUSTER_ALARMS = 1e-3
 _LEAST_MIXED = 8  # Clusters. Fewer could not show a correlation.
 
@@ -440,7 +437,7 @@ def _confound(
             p_values.append(stats.spearmanr(leanings, levels).pvalue * (len(masses) - 1))
     return min(p_values) < _CLUSTER_ALARMS
 
-
+# %% ../../nbs/4_internals/balance/04-overlap.ipynb #f47af498
 _CONFOUNDING_GROUPS = Concern(
     "confounding groups",
     Severity.ESTIMATE,

@@ -82,7 +82,7 @@ class Weighting(BalancingWeights):
             moved[arm] /= moved[arm].mean()
         return replace(self, weights=moved, objective=None, gap=None)
 
-# %% ../../nbs/4_internals/balance/05-weighting.ipynb #7ab87ee7
+# %% ../../nbs/4_internals/balance/05-weighting.ipynb #2034f614
 @dataclass(frozen=True)
 class Solving:
     """How outcome-free weights are to be found. `rough` ones will do for a large sample, if they are to be refined."""
@@ -170,7 +170,7 @@ def balance_arms(
     )
     return weighting, concerns
 
-# %% ../../nbs/4_internals/balance/05-weighting.ipynb #d0b8faf1
+# %% ../../nbs/4_internals/balance/05-weighting.ipynb #30d38890
 def require_target_arm(sample: Sample, estimand: str, treated: object) -> None:
     """Refuse the ATT among several arms unless `treated` says whose it is."""
     if estimand == "att" and treated is None and len(sample.treatment.labels) > 2:

@@ -35,26 +35,16 @@ from .design import SamplingDesign, by_group
 from .inputs import MAX_LEVELS, as_column
 from .sample import Sample
 
-# %% ../../nbs/4_internals/study/05-checks.ipynb #b78cce1b
+# %% ../../nbs/4_internals/study/05-checks.ipynb #f32bc513
 _LEAST_LEVELS = 8  # Fewer cannot show that the jumps are everywhere.
 _LEAST_LEVEL_ROWS = 5
-_JUMP = (
-    1.15  # Standard errors. By chance, a quarter of the levels are this far from their neighbours.
-)
+# Standard errors. By chance, a quarter of the levels are this far from their neighbours.
+_JUMP = 1.15
 _UNORDERED = 0.55  # Unordered levels jump by their whole spread. A steep curve, however exact, jumps by far less.
 _LEAST_JUMP = 0.2  # In standard deviations within a level. Less could hardly bias the estimate.
 _LEAST_EVENNESS = 0.45  # Measurements heap up on a few values, and sites are nearer in size.
 _FALSE_ALARMS = 1e-4  # For each column, and each sign.
 SAMPLED_ROWS = 5000  # Enough for a check. More would sharpen it a little, and slow large fits.
-
-_CLEAR_STEP = 3  # Standard errors, between neighbouring codes.
-
-
-def _zigzags(codes: np.ndarray, target: Floats, worth: Floats) -> bool:
-    steps = np.diff(np.bincount(codes, target) / np.bincount(codes))
-    errors = np.sqrt(1 / worth[1:] + 1 / worth[:-1])
-    clear = np.abs(steps) > target.std() * np.maximum(_CLEAR_STEP * errors, _LEAST_JUMP)
-    return bool(np.count_nonzero(np.diff(np.sign(steps[clear]))) >= 2)
 
 
 def _jumps_everywhere(codes: np.ndarray, target: Floats, worth: Floats) -> bool:
@@ -85,7 +75,17 @@ def _jumps_everywhere(codes: np.ndarray, target: Floats, worth: Floats) -> bool:
     large = typical > max(_UNORDERED * means.std(), _LEAST_JUMP * np.sqrt(pooled))
     return bool(beyond_chance and np.median(scores) > _JUMP and large)
 
+# %% ../../nbs/4_internals/study/05-checks.ipynb #d10968c3
+_CLEAR_STEP = 3  # Standard errors, between neighbouring codes.
 
+
+def _zigzags(codes: np.ndarray, target: Floats, worth: Floats) -> bool:
+    steps = np.diff(np.bincount(codes, target) / np.bincount(codes))
+    errors = np.sqrt(1 / worth[1:] + 1 / worth[:-1])
+    clear = np.abs(steps) > target.std() * np.maximum(_CLEAR_STEP * errors, _LEAST_JUMP)
+    return bool(np.count_nonzero(np.diff(np.sign(steps[clear]))) >= 2)
+
+# %% ../../nbs/4_internals/study/05-checks.ipynb #365f6610
 _NUMBERED = Concern(
     "codes for categories",
     Severity.ESTIMATE,
@@ -161,13 +161,12 @@ def count_columns(names: Sequence[str], columns: Floats) -> list[int]:
             found.append(place)
     return found
 
-# %% ../../nbs/4_internals/study/05-checks.ipynb #5d39f979
+# %% ../../nbs/4_internals/study/05-checks.ipynb #7d40e50b
 _SHUFFLES = 10
 _BANDS = 50  # Of the predicted outcome. Outcomes are shuffled within each.
 _LEAST_BAND = 50  # Rows.
-_COPY_ODDS = (
-    10  # Covariates that predict the outcome well raise the odds of a tie, but by less than this.
-)
+# Covariates that predict the outcome well raise the odds of a tie, but by less than this.
+_COPY_ODDS = 10
 
 
 def _repeats(*codes: np.ndarray) -> np.ndarray:
@@ -184,7 +183,7 @@ def _ties_by_chance(cells: np.ndarray, outcome: Floats, points: Floats) -> float
     shuffles = (np.lexsort([rng.random(len(order)), bands]) for _ in range(_SHUFFLES))
     return float(np.mean([_repeats(cells[order], outcome[order][each]).sum() for each in shuffles]))
 
-
+# %% ../../nbs/4_internals/study/05-checks.ipynb #dd19c6fa
 def copied_rows(columns: Floats, outcome: Floats, points: Floats, units: np.ndarray) -> np.ndarray:
     """For each row, the first one that equals it in `columns` and `outcome`, if chance cannot explain such copies."""
     firsts = np.arange(len(outcome))
@@ -208,7 +207,7 @@ def copied_rows(columns: Floats, outcome: Floats, points: Floats, units: np.ndar
         firsts[rows] = rows[np.unique(whole_rows, return_index=True)[1][whole_rows]]
     return firsts
 
-
+# %% ../../nbs/4_internals/study/05-checks.ipynb #90adec2f
 _COPIES = Concern(
     "repeated rows",
     Severity.INTERVAL,
@@ -239,7 +238,7 @@ _LEAST_ROWS = 10  # Of the rarer value. Fewer could line up by chance.
 _MOST_COLUMNS = 1000  # Beyond this, a search for formulas would be slow.
 _MOST_ROUNDS = 5
 
-# %% ../../nbs/4_internals/study/05-checks.ipynb #f2df5d52
+# %% ../../nbs/4_internals/study/05-checks.ipynb #e8f80485
 def _binary_sources(points: Floats, target: np.ndarray, tested: np.ndarray) -> np.ndarray:
     """A mask of the columns that together predict `target` almost perfectly. It may be empty."""
     seen, unseen, known, unknown = points[~tested], points[tested], target[~tested], target[tested]
@@ -260,7 +259,7 @@ def _binary_sources(points: Floats, target: np.ndarray, tested: np.ndarray) -> n
             return np.abs(line.coef_[0]) > 0.2 * np.abs(line.coef_).max()
     return np.zeros(points.shape[1], dtype=bool)
 
-
+# %% ../../nbs/4_internals/study/05-checks.ipynb #ec4c6aea
 def _binary_leaks(
     points: Floats, owners: np.ndarray, target: np.ndarray, design: SamplingDesign
 ) -> set[int]:
@@ -280,7 +279,7 @@ def _binary_leaks(
         found |= set(owners[left][sources].tolist())
     return found
 
-# %% ../../nbs/4_internals/study/05-checks.ipynb #7ab88315
+# %% ../../nbs/4_internals/study/05-checks.ipynb #85330e2c
 def _follows(leader: Floats, follower: Floats) -> bool:
     """Whether `follower` is almost a function of `leader`."""
     ranks = rankdata(follower)[np.argsort(leader, kind="stable")]
@@ -312,7 +311,7 @@ def _is_recoding(column: Floats, outcome: Floats) -> bool:
     coarse = len(np.unique(outcome)) <= 2 * _LEAST_ROWS
     return coarse or bool(at_cut.any() or np.diff(outcome)[changes].max() < outcome.std() / 2)
 
-
+# %% ../../nbs/4_internals/study/05-checks.ipynb #8af3d6e2
 def _formula_sources(columns: Floats, outcome: Floats) -> np.ndarray:
     """A mask of the columns of which `outcome` is a weighted sum. It may be empty."""
     spread = columns.std(axis=0)
@@ -331,7 +330,7 @@ def _formula_sources(columns: Floats, outcome: Floats) -> np.ndarray:
     large = np.abs(line.coef_) > 0.1 * np.abs(line.coef_).max()
     return large & (np.mean(errors[kept] ** 2) < (1 - threshold) * variance)
 
-
+# %% ../../nbs/4_internals/study/05-checks.ipynb #fd33e438
 def _measured_leaks(
     values: Floats, points: Floats, owners: np.ndarray, outcome: Floats
 ) -> set[int]:

@@ -66,7 +66,7 @@ def winsorised(values: Floats, low: float | None, high: float | None) -> Floats:
     """`values`, held within whichever limits there are."""
     return np.clip(values, -np.inf if low is None else low, np.inf if high is None else high)
 
-# %% ../../nbs/4_internals/study/02-covariates.ipynb #733c49b0
+# %% ../../nbs/4_internals/study/02-covariates.ipynb #20a5def2
 _CODES = [9, 99, 99.9, 999.9, *(10**digits - less for digits in range(3, 11) for less in (1, 2))]
 _REPEATED = 3  # A code is usually in several rows. A real extreme is usually alone.
 _NEAR_BREAK = 0.3  # A repeated code need lie only this many of the other values' ranges away.
@@ -96,7 +96,7 @@ def _is_suspect(code: float, count: int, others: Floats, counts: np.ndarray) -> 
     place = np.searchsorted(others, code)
     return bool(code > 900 and count > _SPIKE * counts[max(place - 3, 0) : place + 3].max())
 
-
+# %% ../../nbs/4_internals/study/02-covariates.ipynb #98928ff2
 def missing_codes(values: Floats) -> dict[float, int]:
     """The values that look like codes for "missing", each with its number of rows."""
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
@@ -288,7 +288,7 @@ class Feature:
         columns = filled == np.arange(len(self.levels)) if len(self.levels) > 2 else filled
         return np.column_stack([columns, missing] if self.missing else [columns]).astype(float)
 
-# %% ../../nbs/4_internals/study/02-covariates.ipynb #b7c36d6c
+# %% ../../nbs/4_internals/study/02-covariates.ipynb #a39e05dd
 _QUANTITY = r"\s*[$€£¥<>~(]?\s*[-+]?\d[\d.,:' ]*(%|[$€£¥)]| ?[A-Za-z]{2,5})?\s*"
 
 
@@ -316,7 +316,7 @@ def _labels(column: pd.Series) -> pd.Series:
     codes = np.append(positions, -1)[values.cat.codes.to_numpy()]
     return pd.Series(pd.Categorical.from_codes(codes, distinct))
 
-
+# %% ../../nbs/4_internals/study/02-covariates.ipynb #f7459ca0
 def _numbers(column: pd.Series, name: str) -> Floats:
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
         numbers = column.to_numpy(dtype=float)
@@ -335,7 +335,7 @@ def _numbers(column: pd.Series, name: str) -> Floats:
         )
     return numbers
 
-
+# %% ../../nbs/4_internals/study/02-covariates.ipynb #a0bb7c92
 _MONTH = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DAYS = [
     r"\d{4}[-/.]\d\d?[-/.]\d\d?",
@@ -355,7 +355,7 @@ def _are_codes(name: str, counts: pd.Series) -> bool:
     one_width = digits.str.len().nunique() == 1 and len(digits[0]) > 2
     return bool(one_width or digits.str.match(r"0\d").any() or named_like_codes(name))
 
-
+# %% ../../nbs/4_internals/study/02-covariates.ipynb #b1cdb40d
 _MIXED = Concern(
     "mixed column",
     Severity.ESTIMATE,
@@ -400,7 +400,7 @@ def _is_numeric(column: pd.Series, name: str, concerns: list[Concern]) -> bool:
         concerns.append(_MIXED.about(name, words=listed(text.index[~numeric])))
     return False
 
-
+# %% ../../nbs/4_internals/study/02-covariates.ipynb #f64a0b39
 _TEXT_IDENTIFIER = Concern(
     "identifier",
     Severity.TIDINESS,
@@ -422,7 +422,7 @@ def _looks_like_row_numbers(name: str, values: Floats, distinct: Floats) -> bool
     named = re.search(r"(?i:(^|[\W_])(id|key|seqn|index|no|number)$)|[a-z]I[dD]$", name)
     return bool(dense or named or (np.diff(values) > 0).all())
 
-
+# %% ../../nbs/4_internals/study/02-covariates.ipynb #9392bd6a
 def _learn_feature(
     column: pd.Series, name: str, categorical: bool, concerns: list[Concern]
 ) -> Feature | str:
@@ -464,7 +464,7 @@ def _learn_feature(
         feature, low=low, high=high, wild=int(np.sum(winsorised(seen, low, high) != seen))
     )
 
-
+# %% ../../nbs/4_internals/study/02-covariates.ipynb #ed80dfc6
 def _excess_feature(feature: Feature, column: pd.Series) -> Feature:
     """A feature for the excess of the outliers of `feature` over its limits, which is zero in every other row."""
     ordinary = [feature.low, feature.high]
