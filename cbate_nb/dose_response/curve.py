@@ -32,7 +32,7 @@ from cbate_nb.effects.estimates import (
 from ..effects.records import Absent, Answer, Fitted, Record, record_of
 from ..study.design import SamplingDesign
 
-# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #e835cec6
+# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #db8bea51
 _KNOTS = 14  # Many more than most curves need, since the penalty sets the smoothness.
 _PENALTIES = np.geomspace(1e-5, 1e2, 36)  # From almost none to a straight line.
 _FLAT_PRIOR = 1e4  # The variance of what is not penalised, as a multiple of the noise's.
@@ -54,7 +54,7 @@ class Spline:
         """The coefficients, with these degrees of `freedom`."""
         return Estimates(self.coefficients, self.covariance, freedom)
 
-
+# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #9a4ba3dd
 def _roughness(scale: DoseScale, size: int) -> Floats:
     differences = np.diff(np.eye(size)[len(scale.heaps) :], 2, axis=0)
     return differences.T @ differences
@@ -92,7 +92,7 @@ def smooth(scale: DoseScale, gram: Floats, sums: Floats, covariance: Floats) -> 
     spread = np.cov(np.transpose(fits), aweights=chances, ddof=0)
     return Spline(chances @ np.array(fits), np.tensordot(chances, errors, 1) + spread)
 
-# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #9da16b7a
+# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #36a5dc91
 _LIGHT_PENALTY = 1e-3
 _MOST_LEVERAGE = 0.5
 _TO_THE_MEAN = 1e-6
@@ -124,7 +124,7 @@ def influence(
         residuals = centred - _without_own_cluster(basis, weighted, centred, system, design)
     return weighted * residuals[:, None]
 
-
+# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #477ba1b5
 def covariance_of(parts: Floats, design: SamplingDesign) -> Floats:
     """The covariance of the sum of the rows' `parts`."""
     deviations = design.deviations(parts)

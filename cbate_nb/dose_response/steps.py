@@ -60,6 +60,55 @@ from ..study.checks import check_extremes, check_outcome, check_sample
 from ..study.inputs import as_series, as_table, event_label
 from ..study.sample import Sample
 
+# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #f777a06a
+_PENALTY = 2.5  # More heads can follow more noise. Much more than this would flatten real shapes.
+_GRID = 48
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Model(Modelled):
+    held_out: Floats  # At each row's own dose.
+    averages: Floats  # The target's mean prediction at each row's dose.
+    grid: Floats
+    on_grid: Floats  # Each row's held-out predictions at the grid's doses.
+
+# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #94550c8c
+def _model(settings: Settings, design: DoseWeighting, scale: DoseScale, outcome: Floats) -> _Model:
+    sample, seed, doses = design.sample, settings.seed, design.doses
+    heads = scale.heads(doses)
+    recipe = RECIPES["nam", "staged"].adjusted(len(doses), None, _PENALTY, None)
+    knots = Design.learn(sample.points, sample.encoder.owners, sample.encoder.continuous)
+    network = recipe.build(knots, settings.members, seed, heads.shape[1])
+    units = OutcomeScale.learn(outcome, heads, sample.sample_weight)
+    objective = Factual(
+        network, sample.points, heads, outcome, units, recipe.penalty, sample.sample_weight
+    )
+    ensemble, folds = train_ensemble(
+        objective, units, recipe.schedule, seed, progress=settings.progress, design=sample.design
+    )
+
+    with running_clock("Predicting", settings.progress):
+        links = ensemble.links(sample.points)
+    own = links[folds, np.arange(len(doses))]
+    quantiles = np.quantile(doses, np.linspace(0, 1, _GRID), method="nearest")
+    # A heap's neighbours lie across a jump.
+    grid = np.union1d(quantiles, np.unique(doses)[[1, -2]])
+    on_grid = scale.heads(grid).T
+    averages = np.empty(len(doses))
+    for member, predictions in enumerate(links):
+        means = design.target @ units.to_outcome(predictions @ on_grid)
+        averages[folds == member] = np.interp(doses[folds == member], grid, means)
+    held_out = units.to_outcome(np.sum(own * heads, axis=1))
+    return _Model(
+        ensemble=ensemble,
+        folds=folds,
+        residuals=(outcome - held_out) * sample.informative,
+        held_out=held_out,
+        averages=averages,
+        grid=grid,
+        on_grid=units.to_outcome(own @ on_grid),
+    )
+
 # %% ../../nbs/4_internals/dose_response/03-steps.ipynb #cbdc5ae7
 # Features of each kernel that may change along the dose. More cost time, and add little.
 _LEADING = 20
@@ -91,7 +140,7 @@ def _features(
     from_end = np.bincount(terms).cumsum()[terms] - np.arange(len(terms))
     return features, terms, (terms >= _KERNELS) | (from_end <= _LEADING)
 
-# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #4eb00d02
+# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #2dd2079b
 _ALIGNMENT = 4  # Less than for arms, since the pattern is also subtracted from the outcomes.
 _LEAST_HARM = 0.05  # As a share of the noise's variance. More removes more correlation, at a cost in precision.
 
@@ -106,7 +155,7 @@ class DoseRefinement:
     uncertainty: Floats  # The covariance of the features' coefficients in the pattern.
     converged: bool
 
-
+# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #0173b00d
 @one_blas_thread
 def refine_doses(
     design: DoseWeighting,
@@ -153,56 +202,7 @@ def refine_doses(
     weights = survey + trust_in(design) * (masses * len(masses) - survey)
     return DoseRefinement(weights, pattern, features, uncertainty, converged)
 
-# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #12428bd8
-_PENALTY = 2.5  # More heads can follow more noise. Much more than this would flatten real shapes.
-_GRID = 48
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Model(Modelled):
-    held_out: Floats  # At each row's own dose.
-    averages: Floats  # The target's mean prediction at each row's dose.
-    grid: Floats
-    on_grid: Floats  # Each row's held-out predictions at the grid's doses.
-
-
-def _model(settings: Settings, design: DoseWeighting, scale: DoseScale, outcome: Floats) -> _Model:
-    sample, seed, doses = design.sample, settings.seed, design.doses
-    heads = scale.heads(doses)
-    recipe = RECIPES["nam", "staged"].adjusted(len(doses), None, _PENALTY, None)
-    knots = Design.learn(sample.points, sample.encoder.owners, sample.encoder.continuous)
-    network = recipe.build(knots, settings.members, seed, heads.shape[1])
-    units = OutcomeScale.learn(outcome, heads, sample.sample_weight)
-    objective = Factual(
-        network, sample.points, heads, outcome, units, recipe.penalty, sample.sample_weight
-    )
-    ensemble, folds = train_ensemble(
-        objective, units, recipe.schedule, seed, progress=settings.progress, design=sample.design
-    )
-
-    with running_clock("Predicting", settings.progress):
-        links = ensemble.links(sample.points)
-    own = links[folds, np.arange(len(doses))]
-    quantiles = np.quantile(doses, np.linspace(0, 1, _GRID), method="nearest")
-    # A heap's neighbours lie across a jump.
-    grid = np.union1d(quantiles, np.unique(doses)[[1, -2]])
-    on_grid = scale.heads(grid).T
-    averages = np.empty(len(doses))
-    for member, predictions in enumerate(links):
-        means = design.target @ units.to_outcome(predictions @ on_grid)
-        averages[folds == member] = np.interp(doses[folds == member], grid, means)
-    held_out = units.to_outcome(np.sum(own * heads, axis=1))
-    return _Model(
-        ensemble=ensemble,
-        folds=folds,
-        residuals=(outcome - held_out) * sample.informative,
-        held_out=held_out,
-        averages=averages,
-        grid=grid,
-        on_grid=units.to_outcome(own @ on_grid),
-    )
-
-# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #c5dbad18
+# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #fa44bd97
 _FREEDOM_PER_ROW = 0.5  # Less than one, since the tails have few rows and much leverage.
 
 
@@ -220,7 +220,7 @@ def _flat_test(
     projection = (centred.T * masses) @ basis @ pinvh(gram, rtol=1e-9)
     return Estimates(sums, covariance, freedom).contrast(projection).wald()
 
-
+# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #77e9ba3c
 def _combine(
     used: DoseWeighting, scale: DoseScale, model: _Model, refinement: DoseRefinement
 ) -> tuple[Spline, float, float]:
@@ -255,14 +255,14 @@ def _combine(
     p_value = _flat_test(heads, basis, gram, masses, sums, if_flat, effective)
     return smooth(scale, gram, sums, covariance), freedom, p_value
 
-# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #e9fdcf73
+# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #d4cefe24
 @dataclass(frozen=True, kw_only=True)
 class DoseSettings(Settings):
     """The arguments of `DoseResponse`."""
 
     fixed = (*Settings.fixed, "estimand", "trim")
 
-
+# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #3a0d2c62
 def _answer(
     used: DoseWeighting,
     scale: DoseScale,

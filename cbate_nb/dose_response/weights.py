@@ -54,7 +54,7 @@ from ..study.design import for_each_person, read_frequency
 from ..study.inputs import Treatment, as_column, as_table, outcome_values, require_aligned
 from ..study.sample import Sample, name_of
 
-# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #e139728d
+# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #18d8495c
 _LEAST_LEVELS = 3
 
 
@@ -76,7 +76,7 @@ def _as_numbers(column: pd.Series) -> Floats:
         )
     return doses
 
-
+# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #047f3542
 class Halves(Treatment):
     """The lower and the upper half of the doses. They stratify the folds, and the checks of overlap compare them."""
 
@@ -131,7 +131,7 @@ def read_dose_study(
         raise InputError("The outcome is a copy of the dose. Check that it is the right column.")
     return sample, doses, name_of(column, "outcome"), values
 
-# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #2e7da85b
+# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #fb3b8006
 _HEAP = 0.05  # The share of the rows at one end that earns it a basis function.
 _OUTER_KNOTS = 0.01  # The share of the other rows that lies beyond each.
 _POWERS = (-1, 3)
@@ -149,7 +149,7 @@ def _floor_for_logs(doses: Floats) -> float | None:
 def _logged(doses: Floats, floor: float | None) -> Floats:
     return doses if floor is None else np.log(doses.clip(floor))
 
-
+# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #7ff74043
 @dataclass(frozen=True)
 class DoseScale:
     """A map from doses to positions, on which the outer knots are at 0 and 1."""
@@ -367,7 +367,7 @@ def weigh_doses(sample: Sample, doses: Floats, how: Solving) -> tuple[DoseWeight
     )
     return weighting, concerns
 
-# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #b5509c8c
+# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #6fe3aabc
 def independence_weights(
     X: Any,
     dose: Any,
@@ -396,7 +396,7 @@ def independence_weights(
     show(concerns)
     return weighting
 
-# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #a80dd05d
+# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #30232ab5
 _COMPARED_ROWS = 3000
 _PARTS = 5
 
@@ -422,7 +422,7 @@ def dose_correlations(weighting: DoseWeighting) -> pd.DataFrame:
 def _correlation_table(weighting: DoseWeighting, binary: str, arm: object) -> pd.DataFrame:
     return dose_correlations(weighting)
 
-
+# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #ca1ed56a
 def _distance_correlation(x_distances: Floats, t_distances: Floats, weights: Floats) -> float:
     masses = weights / weights.sum()
 
@@ -436,7 +436,7 @@ def _distance_correlation(x_distances: Floats, t_distances: Floats, weights: Flo
     )
     return float(np.sqrt(covariance(x_distances, t_distances) / spreads))
 
-
+# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #9436a6d3
 def dose_parts(doses: Floats) -> dict[str, np.ndarray]:
     """A mask for each fifth of the doses, by its range. Tied doses stay together."""
     levels, counts = np.unique(doses, return_counts=True)

@@ -94,7 +94,7 @@ class Robustness:
         """The share of both that could bring zero into the interval."""
         return self._share_that_reaches_zero("ci_low", "ci_high")
 
-# %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #82d832e1
+# %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #f0f7e4af
 _MOST_ROWS = 50_000
 
 
@@ -113,7 +113,7 @@ def _explained(terms: Floats, owners: np.ndarray, values: Floats, survey: Floats
         gains[place] = gain - own.sum() * noise  # Even a useless term explains this much.
     return gains
 
-
+# %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #83633b4e
 def _shares(record: Record, pair: tuple[int, int], weights: Floats) -> pd.DataFrame:
     """The share of the outcome and of the `weights` that each covariate alone explains."""
     sample = record.sample
@@ -135,7 +135,7 @@ def _shares(record: Record, pair: tuple[int, int], weights: Floats) -> pd.DataFr
         ["outcome_share", "treatment_share"],
     )
 
-
+# %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #4911ac83
 def robustness(fit: Fitted, level: float = 0.95, *, arm: object = None) -> Robustness:
     """The omitted-variable bound for a fit, with the measured covariates as benchmarks."""
     record = record_of(fit)
@@ -189,7 +189,7 @@ class Sensitivity:
     limit_e_value: float
     approximate: bool = False
 
-# %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #1d352457
+# %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #ad631909
 _LOG_RATIO_PER_SD = 0.91  # VanderWeele and Ding's conversion for a continuous outcome.
 _OFTEN_ZERO = 0.1  # A share of the rows.
 
@@ -201,7 +201,7 @@ def _has_natural_ratio(record: Record) -> bool:
     is_amount = values[0] == 0 and counts[0] >= _OFTEN_ZERO * (counts.sum() - counts[1:].max())
     return bool(is_amount and record.provenance.rules.amounts_have_ratios)
 
-
+# %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #8b333eea
 def _ratios_without_scores(record: Record, effects: Floats, reference: int) -> Floats:
     """Risk ratios for `effects`, with the `reference` arm's risk taken as known."""
     sample, scale = record.sample, record.ensemble.scale
@@ -214,7 +214,7 @@ def _ratios_without_scores(record: Record, effects: Floats, reference: int) -> F
     floor = 0.5 * event / len(untreated)  # Half an event keeps the ratio finite.
     return np.maximum(baseline + effects, floor) / max(baseline, floor)
 
-
+# %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #073d5727
 def _estimate_and_limit(record: Record, scale: str, level: float, arm: object) -> Floats:
     """One contrast, and the end of its interval that is nearest to no effect."""
     first, second = record.sample.treatment.pair(arm)
@@ -232,7 +232,7 @@ def _estimate_and_limit(record: Record, scale: str, level: float, arm: object) -
         return found
     return 1 / found if scale == "ratio" else -found
 
-
+# %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #10f58dc5
 def sensitivity(fit: Fitted, level: float = 0.95, *, arm: object = None) -> Sensitivity:
     """The E-values of a fit. That of the limit is 1 if the interval includes no effect."""
     record = record_of(fit)

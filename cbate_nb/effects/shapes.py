@@ -144,7 +144,7 @@ def break_down(fit: Fitted, X: Any = None, *, arm: object = None) -> pd.DataFram
         np.column_stack(list(map(record.by_row, columns)) if X is None else columns), index, names
     )
 
-# %% ../../nbs/4_internals/effects/05-shapes.ipynb #82fa6894
+# %% ../../nbs/4_internals/effects/05-shapes.ipynb #492a9292
 # Five degrees of freedom. More would follow sharper bends, in a wider band.
 _BAND_SPLINE = {"knots": 4, "degree": 3}
 _BAND_TAIL = 0.025  # Beyond this share of the rows, a spline's error is poorly estimated.
@@ -176,7 +176,7 @@ def _supported(record: Record, place: int, grid: Floats, pair: tuple[int, int]) 
         [enough(np.isnan(values) if np.isnan(value) else values == value) for value in grid]
     )
 
-
+# %% ../../nbs/4_internals/effects/05-shapes.ipynb #ac18b2d3
 def shape_bands(
     fit: Fitted,
     features: Iterable[object] | None = None,

@@ -28,7 +28,7 @@ from ..study.design import for_each_person
 from ..study.inputs import in_pandas, index_digest
 from ..study.sample import Sample
 
-# %% ../../nbs/4_internals/effects/04-variation.ipynb #7e600d52
+# %% ../../nbs/4_internals/effects/04-variation.ipynb #94543fe2
 _MOST_GROUPS = 100
 _MOST_NUMBERED_GROUPS = 20  # Labels that are floats, and more varied than this, are a measurement.
 _USUAL_BINS = 4
@@ -54,7 +54,7 @@ def _bins(values: Floats, bins: int | Sequence[float] | None) -> pd.Series:
         pd.cut(values, [-np.inf, *cuts, np.inf], labels=names, ordered=False)
     ).cat.reorder_categories(names)
 
-
+# %% ../../nbs/4_internals/effects/04-variation.ipynb #7928b2e9
 def _require_same_rows(record: Record, by: Any) -> None:
     given = len(record.study.outcome if record.study.kept is None else record.study.kept)
     if (
@@ -79,7 +79,7 @@ def _for_each_person(record: Record, labels: pd.Series) -> pd.Series:
         f"There are {len(labels):,} group labels for {len(counts):,} rows. Give one for each fitted row."
     )
 
-
+# %% ../../nbs/4_internals/effects/04-variation.ipynb #5d5790a8
 def _groups(record: Record, by: Any, bins: int | Sequence[float] | None) -> pd.Series:
     """Each fitted row's group, as a categorical."""
     sample = record.sample
@@ -239,7 +239,7 @@ def _group_effects(
     covariance = _covariance(record, codes, list(found), pair, variances)
     return Estimates(values, covariance, freedom, pd.Index(list(found))), concerns
 
-# %% ../../nbs/4_internals/effects/04-variation.ipynb #6df6f88a
+# %% ../../nbs/4_internals/effects/04-variation.ipynb #7b1b94fa
 def _one_comparison(
     record: Record, groups: pd.Series, pair: tuple[int, int], level: float
 ) -> tuple[pd.DataFrame, list[Concern]]:
@@ -252,7 +252,7 @@ def _one_comparison(
     freedom = min(float(np.sum(effects.freedom)), record.joint_freedom(count - 1))
     return table.assign(p_difference=effects.equality(freedom)), concerns
 
-
+# %% ../../nbs/4_internals/effects/04-variation.ipynb #490d0daa
 def subgroups(
     fit: Fitted,
     by: Any,
@@ -280,7 +280,7 @@ def subgroups(
     table.attrs["warnings"] = worded(show(concerns))
     return table
 
-# %% ../../nbs/4_internals/effects/04-variation.ipynb #d8a1b83d
+# %% ../../nbs/4_internals/effects/04-variation.ipynb #b847d726
 LEAST_LEVEL_ROWS = 10  # A rarer category says nothing, and only uses up degrees of freedom.
 
 
@@ -307,7 +307,7 @@ def basis_for(
 
     return columns
 
-
+# %% ../../nbs/4_internals/effects/04-variation.ipynb #9a4b2cea
 def additive_terms(
     sample: Sample, knots: int, degree: int, rows: np.ndarray
 ) -> tuple[Floats, np.ndarray, list[Callable[[Floats], Floats]]]:
@@ -320,7 +320,7 @@ def additive_terms(
     owners = np.repeat(np.arange(-1, len(blocks)), [1, *(block.shape[1] for block in blocks)])
     return np.column_stack([np.ones(len(rows)), *blocks]), owners, bases
 
-# %% ../../nbs/4_internals/effects/04-variation.ipynb #a5460acc
+# %% ../../nbs/4_internals/effects/04-variation.ipynb #a42969ca
 # Three degrees of freedom. More would find finer shapes, and miss plain ones.
 SMALL_SPLINE = {"knots": 3, "degree": 2}
 
@@ -348,7 +348,7 @@ def _score_test(sums: Floats, weighting: Weighting, pair: tuple[int, int]) -> fl
     largest = np.max(np.abs(sums.sum(axis=0)) / np.where(errors > 0, errors, np.inf))
     return min(1.0, sums.shape[1] * 2 * float(stats.t.sf(largest, freedom)))
 
-
+# %% ../../nbs/4_internals/effects/04-variation.ipynb #08fdcdab
 def heterogeneity(fit: Fitted, *, arm: object = None) -> pd.DataFrame:
     """For each covariate, the p-value for the effect not varying with it, and the same adjusted for multiplicity.
 

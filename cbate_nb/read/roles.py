@@ -58,14 +58,14 @@ def _coded_one(column: pd.Series, labels: Mapping[Any, str]) -> object:
     coded = column.nunique() == 2 and names == set(map(folded, column.dropna().unique()))
     return 1 if coded and names not in _ANSWERS else None
 
-# %% ../../nbs/4_internals/read/04-roles.ipynb #71df03a5
+# %% ../../nbs/4_internals/read/04-roles.ipynb #56dbecd9
 def _censoring_code(status: pd.Series, labels: Mapping[Any, str]) -> object:
     """The code of a labelled status that means censored: the one whose label says so, or else zero."""
     used = {code: label for code, label in labels.items() if (status == code).any()}
     said = [code for code, label in used.items() if folded(label).startswith(("censor", "alive"))]
     return next(iter(said), 0 if 0 in used else None)
 
-
+# %% ../../nbs/4_internals/read/04-roles.ipynb #53361516
 @dataclass(frozen=True)
 class StudyFile:
     """A file's columns in their roles, indexed by row number in the file.
@@ -205,7 +205,7 @@ class StudyFile:
         fit.weighting_ = replace(fit.weighting_, sample=sample)
         return fit
 
-# %% ../../nbs/4_internals/read/04-roles.ipynb #442d4bc1
+# %% ../../nbs/4_internals/read/04-roles.ipynb #9d7f44fc
 _GROUPINGS = ("clusters", "strata")  # Their values are labels, and never measurements.
 
 
@@ -224,7 +224,7 @@ class _Roles:
     def groupings(self) -> list[str]:
         return [self.named[role] for role in _GROUPINGS if role in self.named]
 
-
+# %% ../../nbs/4_internals/read/04-roles.ipynb #6c3655d2
 def _assign_roles(
     columns: list[str],
     given: Mapping[str, str | None],
@@ -255,7 +255,7 @@ def _assign_roles(
     )
     return _Roles(named, chosen, declared, grouping, optional)
 
-
+# %% ../../nbs/4_internals/read/04-roles.ipynb #51f553d8
 def _check_compared(
     compared: list[str], covariates: list[str], by: list[str], problems: Problems
 ) -> None:
@@ -312,7 +312,7 @@ def _adjusted_groupings(table: pd.DataFrame, roles: _Roles, cells: Cells) -> dic
             )
     return adjusted
 
-# %% ../../nbs/4_internals/read/04-roles.ipynb #e8b7235a
+# %% ../../nbs/4_internals/read/04-roles.ipynb #6d258234
 def _filter_rows(cells: Cells, settings: FileOptions, where: Sequence[str]) -> None:
     passing = passing_rows(cells, settings, where)
     cells.table = cells.table[passing]
@@ -321,7 +321,7 @@ def _filter_rows(cells: Cells, settings: FileOptions, where: Sequence[str]) -> N
         f"The estimate describes only those with {' and '.join(where)}."
     )
 
-
+# %% ../../nbs/4_internals/read/04-roles.ipynb #b4e0b3de
 def _complete_rows(
     cells: Cells,
     roles: _Roles,
@@ -357,7 +357,7 @@ def _complete_rows(
             )
     return table[~incomplete]
 
-
+# %% ../../nbs/4_internals/read/04-roles.ipynb #8ea9bf7e
 _NON_ANSWER = r"refus|declin|do(n.?t| not) know|unknown|not (sure|asked|applicable|stated|ascertained|answered)|no answer|missing|^dk$"
 
 
@@ -386,7 +386,7 @@ def _check_labels(columns: Iterable[pd.Series], labels: Labels) -> Iterator[Conc
                     quoted=shlex.quote(entry),
                 )
 
-
+# %% ../../nbs/4_internals/read/04-roles.ipynb #e1a08d7f
 def _provenance(path: str | Path, options: Mapping[str, Any]) -> dict[str, str]:
     with Path(path).open("rb") as file:
         source = {
@@ -406,7 +406,7 @@ def _file_options(options: Mapping[str, Any]) -> FileOptions:
         )
     return FileOptions(**options)
 
-
+# %% ../../nbs/4_internals/read/04-roles.ipynb #4a01d4f1
 def _assemble(
     table: pd.DataFrame, roles: _Roles, cells: Cells, dose: bool, **facts: Any
 ) -> StudyFile:
@@ -444,9 +444,8 @@ def _assemble(
         **facts,
     )
 
-
+# %% ../../nbs/4_internals/read/04-roles.ipynb #84e8a817
 def _reader(study: StudyFile) -> Callable[..., object]:
-
     if study.dose:
         return read_dose_study
     return partial(read_all, missing_outcomes="adjust") if study.time is None else read_follow_up
@@ -463,7 +462,7 @@ def _raise_all(study: StudyFile, problems: Problems) -> None:
             _reader(study)(**study._arguments(), min_arm=MIN_ARM)
     problems.raise_any()
 
-# %% ../../nbs/4_internals/read/04-roles.ipynb #14ab8bbc
+# %% ../../nbs/4_internals/read/04-roles.ipynb #12c5b8ba
 def _require_one_question(
     missing_outcomes: str, time: str | None, censored: object, dose: bool
 ) -> None:
@@ -482,7 +481,7 @@ def _require_one_question(
             "A dose needs a complete outcome that is a number or has two levels. For a time to an event or for missing outcomes, cut the dose into a few arms."
         )
 
-
+# %% ../../nbs/4_internals/read/04-roles.ipynb #9a7ed0a7
 def read_study(
     path: str | Path,
     treatment: str,

@@ -83,7 +83,7 @@ def _wilson(risks: Floats, sizes: Floats, critical: float) -> tuple[Floats, Floa
     margin = np.sqrt(pull * risks * (1 - risks) + pull**2 / 4) / (1 + pull)
     return (centre - margin).clip(0, risks), (centre + margin).clip(risks, 1)
 
-# %% ../../nbs/4_internals/survival/02-curves.ipynb #4f85f58d
+# %% ../../nbs/4_internals/survival/02-curves.ipynb #3b4c219e
 def _covariance_over_time(record: SurvivalRecord, scores: list[Scores], arm: int) -> Floats:
     design, weighting = record.sample.design, record.weighting
     residuals = np.column_stack([each.residuals for each in scores])
@@ -94,7 +94,7 @@ def _covariance_over_time(record: SurvivalRecord, scores: list[Scores], arm: int
     )
     return noise + sampling
 
-
+# %% ../../nbs/4_internals/survival/02-curves.ipynb #71e60e53
 def _risk_table(
     record: SurvivalRecord, scores: list[Scores], level: float, simultaneous: bool
 ) -> pd.DataFrame:

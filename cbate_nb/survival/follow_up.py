@@ -26,7 +26,7 @@ from cbate_nb.study.inputs import (
 )
 from ..study.sample import Sample, name_of
 
-# %% ../../nbs/4_internals/survival/01-follow-up.ipynb #8f5cf340
+# %% ../../nbs/4_internals/survival/01-follow-up.ipynb #f146da9d
 CENSORED, EVENT, OTHER_CAUSE = range(3)
 _MEANS_CENSORED = ("0", "false", "no", "n", "censored")
 _MEANS_EVENT = ("1", "true", "yes", "y")
@@ -54,7 +54,7 @@ def _censoring_levels(labels: dict[str, str], censored: object) -> list[str]:
         f"Name it with {option('censored')}, or give that option 0 if nobody is censored."
     )
 
-
+# %% ../../nbs/4_internals/survival/01-follow-up.ipynb #27cca3d4
 def _event_level(labels: dict[str, str], censoring: list[str], event: object) -> str:
     causes = [key for key in labels if key not in censoring]
     if not causes:
@@ -76,7 +76,7 @@ def _event_level(labels: dict[str, str], censoring: list[str], event: object) ->
         )
     return key
 
-
+# %% ../../nbs/4_internals/survival/01-follow-up.ipynb #5896369f
 def _read_times(column: pd.Series) -> Floats:
     if pd.api.types.infer_dtype(column).startswith(("date", "time", "period")):
         raise InputError(
@@ -146,7 +146,7 @@ class FollowUp:
         """A mask of the people who were seen to have the event by `time`."""
         return (self.causes == EVENT) & (self.times <= time)
 
-# %% ../../nbs/4_internals/survival/01-follow-up.ipynb #03c3e41f
+# %% ../../nbs/4_internals/survival/01-follow-up.ipynb #642b4c26
 def _end_of(follow_up: FollowUp) -> float:
     """The time up to which an arm is known. If nobody was censored, it is known for ever."""
     return float(follow_up.times.max()) if np.any(follow_up.causes == CENSORED) else np.inf
@@ -169,7 +169,7 @@ def require_horizon(sample: Sample, follow_up: FollowUp, horizon: float) -> None
             f"Choose a later horizon, in the units of {follow_up.time_name!r}."
         )
 
-
+# %% ../../nbs/4_internals/survival/01-follow-up.ipynb #8740b3d8
 def read_follow_up(
     X: Any,
     treatment: Any,
@@ -196,7 +196,7 @@ def read_follow_up(
     problems.raise_any()
     return sample, follow_up
 
-
+# %% ../../nbs/4_internals/survival/01-follow-up.ipynb #07692661
 _NOBODY_CENSORED = Concern(
     "status",
     Severity.ESTIMATE,

@@ -78,7 +78,7 @@ class HazardNetwork(Additive):
         """The shapes that are drawn are those of the event's hazard, averaged over time."""
         return self.by_cause(self.to_arms(heads))[:, EVENT, 0]
 
-# %% ../../nbs/4_internals/survival/03-steps.ipynb #e3a3412b
+# %% ../../nbs/4_internals/survival/03-steps.ipynb #87da4602
 _TREND_SIZE = 0.5  # The standard deviation of u. A larger one lets noise into the trends.
 _SURE = 1e-9  # A hazard of exactly zero or one has no finite log-odds.
 
@@ -97,7 +97,7 @@ def _time_basis(leavers: Floats) -> Floats:
     trend = _TREND_SIZE * np.sqrt(12) * (ranks - 0.5)
     return np.stack([np.ones_like(trend), trend], axis=1)
 
-
+# %% ../../nbs/4_internals/survival/03-steps.ipynb #e3967636
 @dataclass(frozen=True)
 class HazardEnsemble(Ensemble):
     """Trained networks, with the `baseline` log-odds (causes, arms, intervals) and the `basis` in time."""
@@ -121,10 +121,9 @@ class HazardEnsemble(Ensemble):
         at_horizon = risks(hazards[EVENT], hazards[OTHER_CAUSE])[..., -1]
         return logit(at_horizon.astype(float).clip(_SURE, 1 - _SURE))
 
-# %% ../../nbs/4_internals/survival/03-steps.ipynb #8ed64dd8
-_PENALTY = (
-    2.2  # Six groups of heads can follow more noise than one. Much more would flatten curves.
-)
+# %% ../../nbs/4_internals/survival/03-steps.ipynb #42c28487
+# Six groups of heads can follow more noise than one. Much more would flatten curves.
+_PENALTY = 2.2
 
 
 class _HazardLoss(Trainable):
@@ -168,7 +167,7 @@ class _HazardLoss(Trainable):
         ]
         return (torch.cat(chunks, dim=2).sum(1) * held_out).sum(1) / held_out.sum(1).clamp(min=1)
 
-
+# %% ../../nbs/4_internals/survival/03-steps.ipynb #04545300
 def train_hazards(
     sample: Sample, table: LifeTable, members: int, seed: int, progress: bool
 ) -> tuple[HazardEnsemble, np.ndarray]:
@@ -192,7 +191,7 @@ def train_hazards(
     network.double().requires_grad_(False)
     return ensemble, folds
 
-# %% ../../nbs/4_internals/survival/03-steps.ipynb #fcd392f6
+# %% ../../nbs/4_internals/survival/03-steps.ipynb #0b72152f
 _LEAST_FOLLOWED = 0.05  # Relative to the arm. A lower bound trades bias for noise.
 
 
@@ -208,7 +207,7 @@ class _Outcome:
         """The prediction for each row's own arm, plus its residual."""
         return self.held_out[np.arange(len(treated)), treated.astype(int)] + self.residuals
 
-
+# %% ../../nbs/4_internals/survival/03-steps.ipynb #79083986
 def _followed_by_arm(ensemble: HazardEnsemble) -> Floats:
     """The share of each arm that censoring leaves for each interval."""
     return np.cumprod(expit(-ensemble.baseline[CENSORED]), axis=1)
@@ -259,7 +258,7 @@ def _restricted_mean(
     residuals[events] += (times[events] - typical[interval]) / followed[events, interval]
     return _Outcome(horizon - area("members"), horizon - area("held_out"), residuals)
 
-# %% ../../nbs/4_internals/survival/03-steps.ipynb #a0a968d1
+# %% ../../nbs/4_internals/survival/03-steps.ipynb #c65362df
 def _scores(
     outcome: _Outcome,
     means: Floats,
@@ -282,7 +281,7 @@ def _scores(
     )
     return replace(scores, unseen_events=UNSEEN_EVENTS * event_square)
 
-
+# %% ../../nbs/4_internals/survival/03-steps.ipynb #07833f02
 def _means(outcome: _Outcome, used: Weighting) -> Floats:
     treated = used.sample.treated
     return augmented_means(
@@ -351,7 +350,7 @@ _FEW_REMAINING = Concern(
     "Choose an earlier horizon.",
 )
 
-# %% ../../nbs/4_internals/survival/03-steps.ipynb #05efed48
+# %% ../../nbs/4_internals/survival/03-steps.ipynb #6781bf36
 def _check_censoring(
     used: Weighting, events: np.ndarray, followed: Floats, by_arm: Floats
 ) -> list[Concern]:
