@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from .datasets import load_nhefs_follow_up as load_nhefs_follow_up
     from .datasets import simulate_ihdp as simulate_ihdp
     from .dose_response.estimator import DoseResponse as DoseResponse
-    from .dose_response.sections import plot_dose_response as plot_dose_response
+    from .dose_response.estimator import plot_dose_response as plot_dose_response
     from .dose_response.weights import independence_weights as independence_weights
     from .effects.contrasts import pool as pool
     from .effects.sensitivity import e_value as e_value
@@ -43,7 +43,7 @@ if TYPE_CHECKING:
     from .present.shape_plots import plot_shapes as plot_shapes
     from .read.roles import read_study as read_study
     from .survival.estimator import SurvivalEffect as SurvivalEffect
-    from .survival.sections import plot_curves as plot_curves
+    from .survival.estimator import plot_curves as plot_curves
 
 _HOMES = {
     "CBATE": "arms.estimator",
@@ -70,8 +70,8 @@ _HOMES = {
     "plot_ranking": "present.shape_plots",
     "plot_breakdown": "present.shape_plots",
     "plot_subgroups": "present.plots",
-    "plot_curves": "survival.sections",
-    "plot_dose_response": "dose_response.sections",
+    "plot_curves": "survival.estimator",
+    "plot_dose_response": "dose_response.estimator",
     "plot_held_out": "present.plots",
     "plot_robustness": "present.plots",
     "plot_sensitivity": "present.plots",

@@ -15,7 +15,7 @@ from pkgutil import iter_modules
 from types import ModuleType
 from typing import Any
 
-# %% ../nbs/4_internals/package/03-moved.ipynb #b7785271
+# %% ../nbs/4_internals/package/03-moved.ipynb #d93d1f5a
 MOVED: dict[str, list[str]] = {
     "_base.output": ["_base.machine"],
     "_base.progress": ["_base.machine"],
@@ -84,18 +84,18 @@ MOVED: dict[str, list[str]] = {
     "overlap": ["balance.overlap", "_base.messages"],
     "present.balance_plots": ["present.plots"],
     "present.check_plots": ["present.plots"],
-    "present.curve_plots": ["survival.sections"],
+    "present.curve_plots": ["survival.estimator"],
     "present.diagram": ["present.shape_plots"],
-    "present.dose_plots": ["dose_response.sections"],
-    "present.dose_report": ["dose_response.sections"],
-    "present.dose_summary": ["dose_response.sections"],
+    "present.dose_plots": ["dose_response.estimator"],
+    "present.dose_report": ["dose_response.estimator"],
+    "present.dose_summary": ["dose_response.estimator"],
     "present.effect_plots": ["present.plots"],
     "present.page": ["present.sections"],
     "present.rows": ["present.report"],
     "present.style": ["present.plots"],
     "present.summarise": ["present.summary"],
-    "present.survival_report": ["survival.sections"],
-    "present.survival_summary": ["survival.sections"],
+    "present.survival_report": ["survival.estimator"],
+    "present.survival_summary": ["survival.estimator"],
     "reference": ["present.reference"],
     "report": ["present.report", "present.plots"],
     "runner": ["experiments.runner"],
@@ -107,6 +107,7 @@ MOVED: dict[str, list[str]] = {
     "steps": ["arms.steps"],
     "storage": ["storage.schema"],
     "study.cleaning": ["read.cleaning"],
+    "study.design": ["study.sample"],
     "study.doses": ["dose_response.weights"],
     "study.files": ["read.files"],
     "study.filters": ["read.cleaning"],
@@ -128,7 +129,7 @@ MOVED: dict[str, list[str]] = {
     "weighting": ["balance.weighting"],
 }
 
-# %% ../nbs/4_internals/package/03-moved.ipynb #e73af521
+# %% ../nbs/4_internals/package/03-moved.ipynb #85ae8722
 RENAMED = {
     "_base.messages.warn_about": "_released.warn_about",
     "balance.dose_weights.balance_doses": "_released.balance_doses",
@@ -155,10 +156,10 @@ RENAMED = {
     "effects.record.FIXED_SETTINGS": "_released.FIXED_SETTINGS",
     "effects.record.FORMULAS_VERSION": "_released.FORMULAS_VERSION",
     "effects.record.Record": "_released.OldRecord",
-    "effects.scores.by_group": "study.design.by_group",
-    "effects.scores.covariance_of_means": "study.design.covariance_of_means",
+    "effects.scores.by_group": "study.sample.by_group",
+    "effects.scores.covariance_of_means": "study.sample.covariance_of_means",
     "effects.scores.link_scores": "outcome.ensemble.link_scores",
-    "effects.scores.satterthwaite": "study.design.satterthwaite",
+    "effects.scores.satterthwaite": "study.sample.satterthwaite",
     "effects.scores.with_extrapolation": "_released.with_extrapolation",
     "fitted.seed_from": "effects.records.seed_from",
     "inference.StandardErrors": "_released.StandardErrors",
@@ -299,3 +300,35 @@ class Finder(MetaPathFinder, Loader):
 
     def exec_module(self, module: ModuleType) -> None:
         """The homes are imported only when a name is asked for."""
+
+# %% ../nbs/4_internals/package/03-moved.ipynb #f862084e
+def _formulas_version(record: Any) -> int:
+    rules = record.provenance.rules
+    return 2 + rules.amounts_have_ratios + rules.joint_tests_weigh_strata
+
+
+_DERIVED = {
+    "formulas_version": _formulas_version,
+    "epsilon": lambda record: 0.0,
+    "estimates": lambda record: {record.formula: record.estimate},
+    "sample_stderr": lambda record: record.stderr,
+    "at_risk": lambda record: partial(import_module("cbate_nb.survival.curves").at_risk, record),
+}
+
+
+def record_attribute(record: Any, name: str) -> Any:
+    """The attribute `name` of whichever part of `record` has it."""
+    for part in ("study", "remarks", "provenance", "answer", "settings"):
+        if not name.startswith("_") and hasattr(vars(record).get(part), name):
+            value = getattr(vars(record)[part], name)
+            return None if type(value).__name__ == "Absent" else value
+    if name in _DERIVED:
+        return _DERIVED[name](record)
+    raise AttributeError(f"A record has no {name!r}.")
+
+
+def treatment_attribute(treatment: object, name: str) -> bool:
+    """Whether `treatment` stands for a dose, under the name that once said so."""
+    if name != "is_dose":
+        raise AttributeError(f"A treatment has no {name!r}.")
+    return type(treatment).__name__ == "Halves"

@@ -6,7 +6,7 @@
 __all__ = ['Modelled', 'Refined', 'Findings', 'Question', 'with_placeholders', 'least_arm', 'Intake', 'fit_record', 'Learned',
            'Estimator', 'ArmEstimator']
 
-# %% ../nbs/4_internals/package/01-pipeline.ipynb #f20130ce
+# %% ../nbs/4_internals/package/01-pipeline.ipynb #9e8a53e7
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -31,6 +31,7 @@ from cbate_nb.balance.overlap import (
 from .balance.weighting import Weighting, balance_arms
 from .effects.contrasts import equality_test
 from cbate_nb.effects.records import (
+    Absent,
     Answer,
     Provenance,
     Record,
@@ -38,7 +39,6 @@ from cbate_nb.effects.records import (
     Settings,
     Study,
     record_of,
-    required,
 )
 from .effects.sensitivity import Robustness, Sensitivity, robustness, sensitivity
 from .effects.variation import heterogeneity
@@ -298,7 +298,41 @@ class Learned(Generic[_Value]):
     def __set__(self, fit: "Estimator", value: _Value) -> None:
         fit.record_ = _with_field(record_of(fit), self.path, value)
 
-# %% ../nbs/4_internals/package/01-pipeline.ipynb #f176c99f
+# %% ../nbs/4_internals/package/01-pipeline.ipynb #6d2efca2
+def _as_concerns(texts: Iterable[str | Concern], known: list[Concern]) -> list[Concern]:
+    by_text = {str(concern): concern for concern in known}
+    return [
+        each if isinstance(each, Concern) else by_text.get(each, Concern.from_text(each))
+        for each in texts
+    ]
+
+
+def _written_back(change: Any) -> Any:
+    def method(self: "_Sentences", *arguments: Any, **named: Any) -> Any:
+        result = change(self, *arguments, **named)
+        if self.concerns is not None:
+            self.concerns[:] = _as_concerns(self, self.concerns)
+        return result
+
+    return method
+
+
+class _Sentences(list[str]):
+    concerns: list[Concern] | None = None
+
+    append, extend, insert = map(_written_back, [list.append, list.extend, list.insert])
+    remove, pop, clear = map(_written_back, [list.remove, list.pop, list.clear])
+    sort, reverse, __iadd__ = map(_written_back, [list.sort, list.reverse, list.__iadd__])
+    __setitem__, __delitem__ = map(_written_back, [list.__setitem__, list.__delitem__])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (list(self),)
+
+
+class _NotSaved(InputError, AttributeError):
+    """It is an `AttributeError` so that `dir` and a notebook's display pass over it."""
+
+# %% ../nbs/4_internals/package/01-pipeline.ipynb #0658b6d2
 class Estimator(BaseEstimator):
     """What all the estimators have in common."""
 
@@ -326,17 +360,21 @@ class Estimator(BaseEstimator):
     def settings_(self) -> dict[str, Any]:
         return dict(record_of(self).settings)
 
+    @settings_.setter
+    def settings_(self, values: dict[str, Any]) -> None:
+        record = record_of(self)
+        self.record_ = replace(record, settings=replace(record.settings, **values))
+
     @property
     def warnings_(self) -> list[str]:
-        return record_of(self).remarks.warnings
+        remarks = record_of(self).remarks
+        sentences = _Sentences(remarks.warnings)
+        sentences.concerns = remarks.concerns
+        return sentences
 
     @warnings_.setter
     def warnings_(self, texts: Iterable[str | Concern]) -> None:
-        known = {str(concern): concern for concern in record_of(self).remarks.concerns}
-        concerns = [
-            each if isinstance(each, Concern) else known.get(each, Concern.from_text(each))
-            for each in texts
-        ]
+        concerns = _as_concerns(texts, record_of(self).remarks.concerns)
         self.record_ = _with_field(self.record_, "remarks.concerns", concerns)
 
     @property
@@ -346,7 +384,9 @@ class Estimator(BaseEstimator):
     @property
     def design_weights_(self) -> Floats:
         record = record_of(self)
-        return record.by_row(required(record.design_weights), total=True)
+        if isinstance(record.design_weights, Absent):
+            raise _NotSaved(record.design_weights.reason)
+        return record.by_row(record.design_weights, total=True)
 
     @property
     def kept_(self) -> np.ndarray:

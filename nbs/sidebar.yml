@@ -29,13 +29,11 @@ website:
           - 2_practice/02-your-data.ipynb
           - 2_practice/03-warnings.ipynb
           - 2_practice/04-balance.ipynb
-          - 2_practice/05-weights-alone.ipynb
           - 2_practice/06-means.ipynb
           - 2_practice/07-shapes.ipynb
           - 2_practice/08-design.ipynb
           - 2_practice/09-arms.ipynb
           - 2_practice/10-hidden-confounding.ipynb
-          - 2_practice/11-sharing.ipynb
           - 2_practice/12-large-data.ipynb
           - 2_practice/13-incomplete.ipynb
           - 2_practice/14-doses.ipynb
@@ -65,7 +63,6 @@ website:
             contents:
               - 4_internals/study/01-inputs.ipynb
               - 4_internals/study/02-covariates.ipynb
-              - 4_internals/study/03-design.ipynb
               - 4_internals/study/04-sample.ipynb
               - 4_internals/study/05-checks.ipynb
           - section: Balance
@@ -118,15 +115,13 @@ website:
               - 4_internals/survival/01-follow-up.ipynb
               - 4_internals/survival/02-curves.ipynb
               - 4_internals/survival/03-steps.ipynb
-              - 4_internals/survival/04-sections.ipynb
-              - 4_internals/survival/05-estimator.ipynb
+              - 4_internals/survival/04-estimator.ipynb
           - section: Doses
             contents:
               - 4_internals/dose_response/01-weights.ipynb
               - 4_internals/dose_response/02-curve.ipynb
               - 4_internals/dose_response/03-steps.ipynb
-              - 4_internals/dose_response/04-sections.ipynb
-              - 4_internals/dose_response/05-estimator.ipynb
+              - 4_internals/dose_response/04-estimator.ipynb
           - section: Reading files
             contents:
               - 4_internals/read/01-formats.ipynb

@@ -42,14 +42,7 @@ OTHER_ARGUMENTS = {
     "caec44f": set(),
 }
 GONE = {
-    "de5674b": {
-        "Intake.sample",
-        "Intake.people",
-        "Treatment.is_dose",
-        *(f"{record}.formulas_version" for record in RECORDS),
-        *("SurvivalRecord.at_risk", "SurvivalRecord.epsilon"),
-        *("DoseRecord.epsilon", "DoseRecord.estimates", "DoseRecord.sample_stderr"),
-    },
+    "de5674b": {"Intake.sample", "Intake.people"},
     # Experiments are labelled by their commit, and not by a digest of their code.
     "3de6ff9": {
         "code_digest",
@@ -198,8 +191,8 @@ def test_the_summaries_keep_their_keys(release, fits):
 
 
 def test_records_are_instances_of_their_earlier_classes(fits):
-    from cbate_nb.effects.curves import SurvivalRecord
-    from cbate_nb.effects.record import Record
+    from cbate_nb.effects.records import Record
+    from cbate_nb.survival.curves import SurvivalRecord
 
     assert [isinstance(fit.record_, SurvivalRecord) for fit in fits.values()] == [0, 1, 0]
     in_time = fits["SurvivalEffect"].record_.of("restricted_mean")
@@ -210,9 +203,11 @@ def test_learned_attributes_can_be_assigned(fits):
     fit = copy.deepcopy(fits["CBATE"])
     fit.estimate_, fit.warnings_ = 1.5, ["A doubt."]
     fit.notes_.append("A note.")
+    fit.warnings_.append("Another.")
+    fit.settings_ = fit.settings_ | {"progress": False}
     fit.source_["file"] = "study.csv"
     summary = fit.summary()
-    assert (summary.estimate, summary.warnings) == (1.5, ["A doubt."])
+    assert (summary.estimate, summary.warnings) == (1.5, ["A doubt.", "Another."])
     assert "A note." in summary.notes and fit.record_.source["file"] == "study.csv"
 
 
@@ -299,6 +294,7 @@ def test_a_released_pickle_gives_the_numbers_that_it_gave(model, parts, tmp_path
         assert fit.sensitivity().e_value == pytest.approx(expected["e_value"])
         assert fit.sensitivity().limit_e_value == pytest.approx(expected["limit_e_value"])
         assert "E-value" in cbate_nb.report.render(fit)
+        assert "estimate_" in dir(fit)
 
 
 def test_everything_public_imports_from_the_package():

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['CBATE']
 
-# %% ../../nbs/4_internals/arms/02-estimator.ipynb #98867a75
+# %% ../../nbs/4_internals/arms/02-estimator.ipynb #bfeaee3d
 from collections.abc import Iterable, Sequence
 from functools import partial
 from pathlib import Path
@@ -22,6 +22,7 @@ from ..effects.records import record_of
 from ..effects.variation import subgroups
 from ..outcome.ensemble import Ensemble
 from ..pipeline import ArmEstimator, Learned
+from ..present.report import render
 from ..present.summary import Summary, summarise
 from cbate_nb.storage.schema import (
     FLAG,
@@ -57,7 +58,7 @@ declare_layout(
     answer=comparison_part(ArmAnswer, epsilon=NUMBER),
 )
 
-# %% ../../nbs/4_internals/arms/02-estimator.ipynb #424fdb6e
+# %% ../../nbs/4_internals/arms/02-estimator.ipynb #f7b16b5f
 class CBATE(ArmEstimator):
     """Covariate-balancing-aware estimation of an average treatment effect.
 
@@ -332,6 +333,4 @@ class CBATE(ArmEstimator):
 
     def report(self, path: str | Path, *, by: Any = None) -> None:
         """Write a self-contained HTML report to `path`. `by` adds subgroups."""
-        from cbate_nb.present.report import render  # Matplotlib is slow to import.
-
         write_atomically(path, render(self, by).encode())

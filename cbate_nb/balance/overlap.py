@@ -7,7 +7,7 @@ __all__ = ['SCARCE', 'MOST_UNSUPPORTED', 'MOST_IMBALANCE', 'LEAST_EVENTS', 'scar
            'check_sizes', 'check_overlap', 'Gap', 'gaps_in_arms', 'check_categories', 'rows_with_counterparts',
            'trimming_note', 'check_events', 'check_confounding_groups']
 
-# %% ../../nbs/4_internals/balance/04-overlap.ipynb #fb953ba0
+# %% ../../nbs/4_internals/balance/04-overlap.ipynb #25ca5f38
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -23,8 +23,7 @@ from .solver import reweighted_arms, target_masses, target_rows
 from .weights import arm_masses, effective_sample_size
 from ..study.checks import SAMPLED_ROWS
 from ..study.covariates import FAR_SIDES, Feature
-from ..study.design import SamplingDesign
-from ..study.sample import MOSTLY, Sample
+from ..study.sample import MOSTLY, Sample, SamplingDesign
 
 # %% ../../nbs/4_internals/balance/04-overlap.ipynb #38e23c6b
 # Each threshold trades missed problems against false alarms.

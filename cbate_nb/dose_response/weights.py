@@ -7,7 +7,7 @@ __all__ = ['EXACT_DOSE_ROWS', 'Halves', 'read_doses', 'read_dose_study', 'DoseSc
            'check_dose_overlap', 'weigh_doses', 'independence_weights', 'dose_correlations', 'dose_parts',
            'dose_balance_summary']
 
-# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #115e9ead
+# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #410676a9
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -50,9 +50,8 @@ from ..balance.weights import effective_sample_size
 from .independence import IndependenceForm
 from ..study.checks import check_sample
 from ..study.covariates import winsorised, winsorising_limits
-from ..study.design import for_each_person, read_frequency
 from ..study.inputs import Treatment, as_column, as_table, outcome_values, require_aligned
-from ..study.sample import Sample, name_of
+from ..study.sample import Sample, for_each_person, name_of, read_frequency
 
 # %% ../../nbs/4_internals/dose_response/01-weights.ipynb #18d8495c
 _LEAST_LEVELS = 3

@@ -6,7 +6,7 @@
 __all__ = ['seed_from', 'Settings', 'Study', 'Remarks', 'Rules', 'Provenance', 'Absent', 'required', 'Answer', 'Comparison',
            'SeveralArms', 'Record', 'Fitted', 'record_of']
 
-# %% ../../nbs/4_internals/effects/02-records.ipynb #7f7ebd3b
+# %% ../../nbs/4_internals/effects/02-records.ipynb #5c32c7d2
 from collections.abc import Iterator, Mapping
 from dataclasses import MISSING, dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Protocol, Self, TypeVar
@@ -16,6 +16,7 @@ from sklearn.exceptions import NotFittedError
 
 from .._base.arrays import Floats
 from .._base.messages import Concern, InputError, require_choice, require_number, worded
+from .._moved import record_attribute
 from ..balance.weighting import ESTIMANDS, Solving, Weighting
 from .estimates import Estimates, difference_of
 from .scores import ArmMeans, Scores, means_among
@@ -245,7 +246,7 @@ class Comparison(Answer):
             **own,
         )
 
-# %% ../../nbs/4_internals/effects/02-records.ipynb #f6b3f8ab
+# %% ../../nbs/4_internals/effects/02-records.ipynb #89b6971b
 class SeveralArms(InputError, AttributeError):
     """Something that only two arms have. It is an `AttributeError` so that `hasattr` works."""
 
@@ -391,13 +392,7 @@ class Record(Generic[_Answer]):
         )
 
     if not TYPE_CHECKING:  # Programs may write `record.notes`. The package names the part.
-
-        def __getattr__(self, name: str) -> Any:
-            for part in ("study", "remarks", "provenance", "answer", "settings"):
-                if not name.startswith("_") and hasattr(vars(self).get(part), name):
-                    value = getattr(vars(self)[part], name)
-                    return None if isinstance(value, Absent) else value
-            raise AttributeError(f"A record has no {name!r}.")
+        __getattr__ = record_attribute
 
 # %% ../../nbs/4_internals/effects/02-records.ipynb #7404b133
 class Fitted(Protocol):

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LEAST_LEVEL_ROWS', 'SMALL_SPLINE', 'subgroups', 'basis_for', 'additive_terms', 'heterogeneity']
 
-# %% ../../nbs/4_internals/effects/04-variation.ipynb #7cca326a
+# %% ../../nbs/4_internals/effects/04-variation.ipynb #be86fd57
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any, cast
@@ -24,9 +24,8 @@ from .estimates import Estimates, difference_of, wald_test
 from .records import Fitted, Record, record_of
 from .scores import critical_value, freedom_of, means_among
 from ..study.covariates import FAR_SIDES, Feature
-from ..study.design import for_each_person
 from ..study.inputs import in_pandas, index_digest
-from ..study.sample import Sample
+from ..study.sample import Sample, for_each_person
 
 # %% ../../nbs/4_internals/effects/04-variation.ipynb #94543fe2
 _MOST_GROUPS = 100

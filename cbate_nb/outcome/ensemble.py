@@ -6,7 +6,7 @@
 __all__ = ['PAPER_SCHEDULE', 'RECIPES', 'Recipe', 'for_each_chunk', 'Ensemble', 'folds_for', 'train_ensemble', 'supported_share',
            'link_scores', 'pool_arms', 'with_means']
 
-# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #6b0e07ae
+# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #e9d49331
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
@@ -25,7 +25,7 @@ from .networks import Additive, FullyConnected
 from .objective import Factual
 from .observed import CHUNK_ROWS, OutcomeScale
 from .training import deal_folds, train
-from ..study.design import SamplingDesign
+from ..study.sample import SamplingDesign
 
 # %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #0aee759e
 _MOST_EASE = 2  # Easing the penalty further lets noise into the fit.

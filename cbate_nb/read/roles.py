@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['StudyFile', 'read_study']
 
-# %% ../../nbs/4_internals/read/04-roles.ipynb #973eec54
+# %% ../../nbs/4_internals/read/04-roles.ipynb #72368e7b
 import hashlib
 import re
 import shlex
@@ -34,9 +34,8 @@ from ..dose_response.weights import read_dose_study
 from .cleaning import clean, matching, passing_rows
 from .files import Cells, FileOptions, find_column, find_columns, folded, read_cells
 from .formats import Labels, with_labels
-from ..study.design import SamplingDesign
 from ..study.inputs import MAX_LEVELS, MIN_ARM, offer_to_adjust
-from ..study.sample import MOSTLY, read_all
+from ..study.sample import MOSTLY, SamplingDesign, read_all
 from ..survival.follow_up import read_follow_up
 
 # %% ../../nbs/4_internals/read/04-roles.ipynb #d2f4ec62

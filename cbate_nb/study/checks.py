@@ -6,7 +6,7 @@
 __all__ = ['SAMPLED_ROWS', 'check_numbering', 'count_columns', 'copied_rows', 'check_copies', 'leaking', 'check_leaks',
            'check_extremes', 'check_outcome', 'check_survey_weights', 'check_sample']
 
-# %% ../../nbs/4_internals/study/05-checks.ipynb #6c2c3482
+# %% ../../nbs/4_internals/study/05-checks.ipynb #53d16218
 import re
 import warnings
 from collections.abc import Sequence
@@ -31,9 +31,8 @@ from cbate_nb.study.covariates import (
     winsorised,
     winsorising_limits,
 )
-from .design import SamplingDesign, by_group
 from .inputs import MAX_LEVELS, as_column
-from .sample import Sample
+from .sample import Sample, SamplingDesign, by_group
 
 # %% ../../nbs/4_internals/study/05-checks.ipynb #f32bc513
 _LEAST_LEVELS = 8  # Fewer cannot show that the jumps are everywhere.

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['CENSORED', 'EVENT', 'OTHER_CAUSE', 'FollowUp', 'require_horizon', 'read_follow_up', 'check_follow_up']
 
-# %% ../../nbs/4_internals/survival/01-follow-up.ipynb #330dce41
+# %% ../../nbs/4_internals/survival/01-follow-up.ipynb #2e4a1d82
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,7 +15,6 @@ import pandas as pd
 from .._base.arrays import Floats
 from .._base.messages import Concern, InputError, Problems, Severity, listed, option
 from ..study.checks import check_leaks, check_sample
-from ..study.design import for_each_person
 from cbate_nb.study.inputs import (
     MAX_ARMS,
     as_column,
@@ -24,7 +23,7 @@ from cbate_nb.study.inputs import (
     find_level,
     require_aligned,
 )
-from ..study.sample import Sample, name_of
+from ..study.sample import Sample, for_each_person, name_of
 
 # %% ../../nbs/4_internals/survival/01-follow-up.ipynb #f146da9d
 CENSORED, EVENT, OTHER_CAUSE = range(3)
