@@ -129,7 +129,7 @@ MOVED: dict[str, list[str]] = {
     "weighting": ["balance.weighting"],
 }
 
-# %% ../nbs/4_internals/package/03-moved.ipynb #85ae8722
+# %% ../nbs/4_internals/package/03-moved.ipynb #47060bb1
 RENAMED = {
     "_base.messages.warn_about": "_released.warn_about",
     "balance.dose_weights.balance_doses": "_released.balance_doses",
@@ -140,7 +140,8 @@ RENAMED = {
     "balance.overlap.event_concerns": "_released.event_concerns",
     "balance.overlap.overlap_concerns": "_released.overlap_concerns",
     "balance.overlap.size_concerns": "_released.size_concerns",
-    "balance.refine.missed_covariates": "balance.features.missed_covariates",
+    "balance.features.missed_covariates": "_released.missed_covariates",
+    "balance.refine.missed_covariates": "_released.missed_covariates",
     "balance.weighting.balance_sample": "_released.balance_sample",
     "balance.weighting.require_solver": "_released.require_solver",
     "dose_steps.fit_doses": "_released.fit_doses",

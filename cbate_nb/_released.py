@@ -7,14 +7,14 @@ __all__ = ['category_concerns', 'cluster_concerns', 'code_concerns', 'copy_conce
            'event_concerns', 'extreme_concerns', 'numbered_concerns', 'outcome_leaks', 'overlap_concerns',
            'size_concerns', 'weight_concerns', 'FORMULAS_VERSION', 'FIXED_SETTINGS', 'Sections', 'OldRecord',
            'OldSurvivalRecord', 'OldDoseRecord', 'warn_about', 'sample_concerns', 'dose_study_concerns',
-           'follow_up_concerns', 'require_solver', 'balance_sample', 'balance_doses', 'landmark_features',
-           'tame_limits', 'fit_record', 'fit_survival', 'fit_doses', 'require_feasible', 'solver_options',
-           'design_weights', 'late_concerns', 'errors_of_scores', 'difference', 'with_extrapolation', 'interval_table',
-           'with_p_values', 'contrast_rows', 'one_interval', 'with_titles', 'paragraph', 'bullets', 'folded_away',
-           'fact_table', 'wide_table', 'grouped_table', 'canvas', 'picture', 'whole_page', 'usual_sections', 'made',
-           'page_of', 'StandardErrors', 'standard_errors']
+           'follow_up_concerns', 'require_solver', 'balance_sample', 'balance_doses', 'missed_covariates',
+           'landmark_features', 'tame_limits', 'fit_record', 'fit_survival', 'fit_doses', 'require_feasible',
+           'solver_options', 'design_weights', 'late_concerns', 'errors_of_scores', 'difference', 'with_extrapolation',
+           'interval_table', 'with_p_values', 'contrast_rows', 'one_interval', 'with_titles', 'paragraph', 'bullets',
+           'folded_away', 'fact_table', 'wide_table', 'grouped_table', 'canvas', 'picture', 'whole_page',
+           'usual_sections', 'made', 'page_of', 'StandardErrors', 'standard_errors']
 
-# %% ../nbs/4_internals/package/04-released.ipynb #9006e9f8
+# %% ../nbs/4_internals/package/04-released.ipynb #d03b4579
 import io
 import re
 import warnings
@@ -38,7 +38,12 @@ from ._base.arrays import Floats
 from ._base.messages import Concern, DataWarning, InputError, show, worded
 from .arms import steps
 from .balance import overlap
-from .balance.features import MOST_ENTRIES, centred_features, landmark_columns
+from cbate_nb.balance.features import (
+    MOST_ENTRIES,
+    centred_features,
+    covariates_behind,
+    landmark_columns,
+)
 from .balance.weighting import Solving, Weighting, balance_arms
 from .balance.weights import signed_weights
 from .dose_response.curve import Spline, change_basis
@@ -167,7 +172,12 @@ def balance_doses(sample: Sample, doses: Floats, *, solver: str, **how: Any) -> 
     show(concerns)
     return weighting
 
-# %% ../nbs/4_internals/package/04-released.ipynb #ea7b9bd4
+# %% ../nbs/4_internals/package/04-released.ipynb #680abb1a
+def missed_covariates(sample: Sample, residuals: Floats, pattern: Floats) -> list[str]:
+    """The covariates of a `pattern`, which has a column for each arm."""
+    return covariates_behind(sample, residuals, sample.in_own_arm(pattern))
+
+
 def landmark_features(
     points: Floats, power: float, rng: np.random.Generator, entries: float = MOST_ENTRIES
 ) -> Floats:

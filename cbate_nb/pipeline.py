@@ -6,7 +6,7 @@
 __all__ = ['Modelled', 'Refined', 'Findings', 'Question', 'with_placeholders', 'least_arm', 'Intake', 'fit_record', 'Learned',
            'Estimator', 'ArmEstimator']
 
-# %% ../nbs/4_internals/package/01-pipeline.ipynb #9e8a53e7
+# %% ../nbs/4_internals/package/01-pipeline.ipynb #5dfa1f5d
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -21,7 +21,7 @@ from sklearn.base import BaseEstimator
 from ._base.arrays import Floats, arm_masks
 from ._base.machine import one_blas_thread, running_clock, versions
 from ._base.messages import CONVERGENCE, Concern, InputError, Severity, show
-from .balance.features import missed_covariates
+from .balance.features import covariates_behind
 from cbate_nb.balance.overlap import (
     check_confounding_groups,
     check_sizes,
@@ -231,7 +231,7 @@ def _check_fit(
         )
     return concerns if refinement.converged else [*concerns, _UNFINISHED]
 
-# %% ../nbs/4_internals/package/01-pipeline.ipynb #c1387242
+# %% ../nbs/4_internals/package/01-pipeline.ipynb #858f3787
 @one_blas_thread
 def fit_record(question: Question) -> Record:
     """Answer a question: balance, model, refine and combine."""
@@ -253,7 +253,7 @@ def fit_record(question: Question) -> Record:
     # 4. Combine.
     found = question.combine(used, model, refinement)
     concerns += show(found.concerns + _check_fit(design, used, model, refinement))
-    missed = missed_covariates(sample, model.residuals, found.pattern)
+    missed = covariates_behind(sample, model.residuals, found.pattern)
     return Record(
         settings=settings,
         study=found.study,

@@ -6,7 +6,7 @@
 __all__ = ['MOST_ENTRIES', 'coordinates_for', 'linear_scores', 'linear_propensities', 'confounding_products',
            'propensity_products', 'powered_distances', 'without_cluster_effects', 'Metric', 'learn_metric',
            'landmark_columns', 'centred_features', 'anchored_masses', 'Variances', 'learn_variances',
-           'coefficient_covariance', 'fold_grams', 'held_out_pattern', 'missed_covariates']
+           'coefficient_covariance', 'fold_grams', 'held_out_pattern', 'covariates_behind']
 
 # %% ../../nbs/4_internals/balance/07-features.ipynb #d1b57007
 from collections.abc import Callable, Sequence
@@ -537,14 +537,14 @@ def held_out_pattern(
         pattern += linear_function(features, coefficients, part)
     return pattern
 
-# %% ../../nbs/4_internals/balance/07-features.ipynb #c9e97d11
+# %% ../../nbs/4_internals/balance/07-features.ipynb #51187206
 _LEAST_Z = 4  # The metric was chosen on these residuals, so the usual 2 would be too lenient.
 _LEAST_GAIN = 0.02  # The share of the residual variance. In a huge sample, trifles pass any test.
 _LEAST_IMPORTANCE = 0.08  # A covariate's share of the pattern.
 _SAMPLED_ROWS = 2000
 
 
-def missed_covariates(sample: Sample, residuals: Floats, pattern: Floats) -> list[str]:
+def covariates_behind(sample: Sample, residuals: Floats, pattern: Floats) -> list[str]:
     """The covariates of a `pattern` that is clearly in the `residuals`, the most involved first.
 
     The pattern has one value for each row, under its own treatment.
