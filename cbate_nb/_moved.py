@@ -302,7 +302,7 @@ class Finder(MetaPathFinder, Loader):
     def exec_module(self, module: ModuleType) -> None:
         """The homes are imported only when a name is asked for."""
 
-# %% ../nbs/4_internals/package/03-moved.ipynb #f862084e
+# %% ../nbs/4_internals/package/03-moved.ipynb #3b719a2b
 def _formulas_version(record: Any) -> int:
     rules = record.provenance.rules
     return 2 + rules.amounts_have_ratios + rules.joint_tests_weigh_strata
@@ -328,8 +328,6 @@ def record_attribute(record: Any, name: str) -> Any:
     raise AttributeError(f"A record has no {name!r}.")
 
 
-def treatment_attribute(treatment: object, name: str) -> bool:
-    """Whether `treatment` stands for a dose, under the name that once said so."""
-    if name != "is_dose":
-        raise AttributeError(f"A treatment has no {name!r}.")
-    return type(treatment).__name__ == "Halves"
+def stands_for_dose(treatment: object) -> bool:
+    """What `Treatment.is_dose` gives. The package itself never asks."""
+    return vars(treatment).get("is_dose", type(treatment).__name__ == "Halves")

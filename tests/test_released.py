@@ -191,8 +191,8 @@ def test_the_summaries_keep_their_keys(release, fits):
 
 
 def test_records_are_instances_of_their_earlier_classes(fits):
-    from cbate_nb.effects.records import Record
-    from cbate_nb.survival.curves import SurvivalRecord
+    from cbate_nb.effects.curves import SurvivalRecord
+    from cbate_nb.effects.record import Record
 
     assert [isinstance(fit.record_, SurvivalRecord) for fit in fits.values()] == [0, 1, 0]
     in_time = fits["SurvivalEffect"].record_.of("restricted_mean")
