@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = ['MOVED', 'RENAMED', 'Finder']
 
-# %% ../nbs/4_internals/package/03-moved.ipynb #7729ae13
+# %% ../nbs/4_internals/package/03-moved.ipynb #eac1521f
 from collections.abc import Iterator
 from functools import partial
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec, PathFinder
 from pkgutil import iter_modules
-from types import ModuleType
+from types import MethodType, ModuleType
 from typing import Any
 
 # %% ../nbs/4_internals/package/03-moved.ipynb #d93d1f5a
@@ -302,10 +302,14 @@ class Finder(MetaPathFinder, Loader):
     def exec_module(self, module: ModuleType) -> None:
         """The homes are imported only when a name is asked for."""
 
-# %% ../nbs/4_internals/package/03-moved.ipynb #3b719a2b
+# %% ../nbs/4_internals/package/03-moved.ipynb #3e37e704
 def _formulas_version(record: Any) -> int:
     rules = record.provenance.rules
     return 2 + rules.amounts_have_ratios + rules.joint_tests_weigh_strata
+
+
+def _at_risk(self: Any, times: Any) -> Any:
+    return import_module("cbate_nb.survival.curves").at_risk(self, times)
 
 
 _DERIVED = {
@@ -313,7 +317,7 @@ _DERIVED = {
     "epsilon": lambda record: 0.0,
     "estimates": lambda record: {record.formula: record.estimate},
     "sample_stderr": lambda record: record.stderr,
-    "at_risk": lambda record: partial(import_module("cbate_nb.survival.curves").at_risk, record),
+    "at_risk": lambda record: MethodType(_at_risk, record),
 }
 
 

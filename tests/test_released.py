@@ -105,7 +105,8 @@ def look_up(module, name, fits):
     if not member or hasattr(found, member):
         return reduce(getattr, name.split("."), earlier(module))
     if owner in RECORDS:
-        return getattr(fits[RECORDS[owner]].record_, member)
+        value = getattr(fits[RECORDS[owner]].record_, member)
+        return value.__func__ if inspect.ismethod(value) else value
     # A field without a default is only declared.
     return next(each for each in found.__mro__ if member in inspect.get_annotations(each))
 
