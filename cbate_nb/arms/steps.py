@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['ArmSettings', 'project_to_simplex', 'Joint', 'ArmAnswer', 'ArmQuestion']
 
-# %% ../../nbs/4_internals/arms/01-steps.ipynb #ae7d1eeb
+# %% ../../nbs/4_internals/arms/01-steps.ipynb #8868c69c
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -33,18 +33,20 @@ from cbate_nb.outcome.ensemble import (
     Ensemble,
     link_scores,
     pool_arms,
+    pool_parts,
     supported_share,
     train_ensemble,
     with_means,
 )
 from ..outcome.objective import Regularised, Staged
 from ..outcome.observed import OutcomeScale
+from ..outcome.remainder import WithRemainder
 from ..pipeline import Findings, Modelled, Question, least_arm, with_placeholders
 from ..study.checks import check_outcome, check_sample
 from ..study.inputs import as_series, as_table, event_label
 from ..study.sample import Sample, read_all
 
-# %% ../../nbs/4_internals/arms/01-steps.ipynb #14d9a3fb
+# %% ../../nbs/4_internals/arms/01-steps.ipynb #2780913a
 @dataclass(frozen=True, kw_only=True)
 class ArmSettings(Settings):
     """The arguments of `CBATE`."""
@@ -62,7 +64,7 @@ class ArmSettings(Settings):
     device: str = "cpu"
 
     def checked(self) -> Self:
-        require_choice("model", self.model, ["nam", "mlp"])
+        require_choice("model", self.model, ["auto", "nam", "mlp"])
         require_choice("missing_outcomes", self.missing_outcomes, ["error", "adjust"])
         require_choice("training", self.training, ["staged", "joint"])
         require_choice(
@@ -256,7 +258,7 @@ def _means(
         means = {name: each.clip(outcome.min(), outcome.max()) for name, each in means.items()}
     return means, epsilon
 
-# %% ../../nbs/4_internals/arms/01-steps.ipynb #51d03791
+# %% ../../nbs/4_internals/arms/01-steps.ipynb #59aab491
 def _predictor(
     settings: ArmSettings,
     used: Weighting,
@@ -269,10 +271,12 @@ def _predictor(
     if settings.training == "staged":
         refined = replace(used, weights=refinement.weights)
         readings = link_scores(refinement.expected, outcome, refined, ensemble.scale)
-        factor = supported_share(
-            model.held_out_links, readings, target, sample.treated, sample.groups
-        )
-        ensemble = pool_arms(ensemble, model.links, sample.treated, factor)
+        if isinstance(ensemble.network, WithRemainder):
+            ensemble = pool_parts(ensemble, readings, refined, model.folds)
+        else:
+            rows = (target, sample.treated, sample.groups)
+            factor = supported_share(model.held_out_links, readings, *rows)
+            ensemble = pool_arms(ensemble, model.links, sample.treated, factor)
     return with_means(ensemble, sample.points, target, means)
 
 
@@ -285,7 +289,18 @@ class ArmAnswer(Comparison):
 
     epsilon: float
 
-# %% ../../nbs/4_internals/arms/01-steps.ipynb #53593980
+# %% ../../nbs/4_internals/arms/01-steps.ipynb #02e930a3
+def _borrowed(used: Weighting, predictions: Floats) -> Floats:
+    """The covariance of the errors in the arms' means that may come from what they borrow."""
+    own = [
+        each[rows & used.sample.informative]
+        for each, rows in zip(predictions.T, used.sample.arm_masks, strict=True)
+    ]
+    within = predictions.clip([each.min() for each in own], [each.max() for each in own])
+    errors = used.target @ (predictions - within) / 2
+    return np.outer(errors, errors)
+
+# %% ../../nbs/4_internals/arms/01-steps.ipynb #5a81a52a
 @dataclass(frozen=True)
 class ArmQuestion(Question[_Model, Refinement]):
     """What did a treatment with levels do to an outcome?"""
@@ -343,6 +358,8 @@ class ArmQuestion(Question[_Model, Refinement]):
         means, epsilon = _means(settings, used, model, outcome)
         members = model.ensemble.scale.to_outcome(model.links)
         scores = gather_scores(means[formula], used, refinement, outcome, members)
+        if isinstance(model.ensemble.network, WithRemainder):
+            scores = replace(scores, allowance=scores.allowance + _borrowed(used, model.held_out))
         with running_clock("Predicting", settings.progress):
             ensemble = _predictor(settings, used, model, refinement, outcome, scores.means)
         return Findings(

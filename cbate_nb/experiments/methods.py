@@ -178,10 +178,11 @@ def _neural(label: str, name: str, **settings: Any) -> Method:
 def _library(label: str, name: str, package: str) -> Method:
     return Method(label, f"cbate_nb.experiments.library_baselines:{name}", package=package)
 
-# %% ../../nbs/4_internals/experiments/01-methods.ipynb #97f5b55c
+# %% ../../nbs/4_internals/experiments/01-methods.ipynb #a8accb74
 # The paper gives no interval, so its configuration is scored without ours.
 _PAPER: dict[str, Any] = {"training": "joint", "members": 3, "intervals": False}
 METHODS = {
+    "auto": _ours("Ours, shapes and remainder", model="auto"),
     "nam": _ours("Ours, NAM, default", model="nam"),
     "mlp": _ours("Ours, MLP, default", model="mlp"),
     "paper-nam": _ours("Ours, NAM, paper, regularised", model="nam", **_PAPER),

@@ -234,7 +234,7 @@ def to_arms(heads: Tensor) -> Tensor:
 def _norm(squares: Tensor) -> Tensor:
     return (squares + 1e-8).sqrt()  # The square root alone is infinitely steep at zero.
 
-# %% ../../nbs/4_internals/outcome/01-architectures.ipynb #93b74e24
+# %% ../../nbs/4_internals/outcome/01-architectures.ipynb #d0a5a763
 _CURVE_GAIN = 0.3  # Curves learn more slowly than slopes, so a straight line is tried first.
 
 
@@ -293,18 +293,20 @@ class AdditiveBase(OutcomeNetwork):
         curves = self.curves()
         return self(inputs, curves), self.penalty(curves)
 
+    def drawn(self) -> tuple[Tensor, Tensor]:
+        """The curves and the slopes that make up the shapes, with the arms on their second axis."""
+        return self.shown(self.curves()), self.shown(self.slopes * self.linear)
+
     @torch.no_grad()
     def term(self, feature: int, columns: Floats) -> Floats:
         """The shape function as (members, arms, rows), for the standardised `columns` of one feature."""
         design = self.design
         own = design.owners == feature
-        term = (
-            self.shown(self.slopes * self.linear).cpu().numpy()[:, :, own]
-            @ (columns * design.spread[own]).T
-        )
+        curves, slopes = (each.cpu().numpy() for each in self.drawn())
+        term = slopes[:, :, own] @ (columns * design.spread[own]).T
         for curve in np.flatnonzero(own[design.continuous]):
             used = design.mass[curve] > 0
-            heights = self.shown(self.curves()).cpu().numpy()[:, :, curve, used]
+            heights = curves[:, :, curve, used]
             term += [
                 [np.interp(columns[:, 0], design.knots[curve, used], arm) for arm in member]
                 for member in heights

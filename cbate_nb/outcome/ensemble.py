@@ -4,12 +4,13 @@
 
 # %% auto #0
 __all__ = ['PAPER_SCHEDULE', 'RECIPES', 'Recipe', 'for_each_chunk', 'Ensemble', 'folds_for', 'train_ensemble', 'supported_share',
-           'link_scores', 'pool_arms', 'with_means']
+           'link_scores', 'pool_arms', 'network_parts', 'pool_parts', 'with_means']
 
-# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #e9d49331
+# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #345b5d49
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import torch
@@ -20,14 +21,15 @@ from .._base.arrays import Floats, arm_masks
 from .._base.machine import thread_map
 from ..balance.weighting import Weighting
 from .bases import Design, OutcomeNetwork
-from .descent import BASE_ROWS, Schedule, torch_threads
+from .descent import BASE_ROWS, Schedule, SharedFirst, torch_threads
 from .networks import Additive, FullyConnected
 from .objective import Factual
 from .observed import CHUNK_ROWS, OutcomeScale
+from .remainder import WithRemainder, move_additive_part
 from .training import deal_folds, train
 from ..study.sample import SamplingDesign
 
-# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #0aee759e
+# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #c8d7ac7c
 _MOST_EASE = 2  # Easing the penalty further lets noise into the fit.
 
 
@@ -42,6 +44,7 @@ class Recipe:
     schedule: Schedule
     taper: float = 0.0
     most_steps: int = 8000  # Longer training would gain little, and large fits would be slow.
+    lengthens: bool = True  # Whether an eased penalty also brings more steps.
 
     def build(self, design: Design, members: int, seed: int, arms: int = 2) -> OutcomeNetwork:
         """An untrained ensemble."""
@@ -56,7 +59,8 @@ class Recipe:
         if steps:
             schedule = replace(schedule, steps=steps, patience=0)
         else:
-            schedule = replace(schedule, steps=min(round(ease * schedule.steps), self.most_steps))
+            wanted = round(ease * schedule.steps) if self.lengthens else schedule.steps
+            schedule = replace(schedule, steps=min(wanted, self.most_steps))
         return replace(
             self,
             hidden=self.hidden if hidden is None else tuple(hidden),
@@ -64,10 +68,20 @@ class Recipe:
             schedule=schedule,
         )
 
-# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #fd0009c8
+# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #5a2f93ab
 PAPER_SCHEDULE = Schedule(steps=150, batch=192, rate=0.05, optimiser="sgd", patience=10)
 _MOST_ADDITIVE_STEPS = 1500  # An additive network has less to learn, and settles sooner.
 RECIPES = {
+    ("auto", "staged"): Recipe(
+        WithRemainder,
+        (16, 16),
+        True,
+        1.0,
+        SharedFirst(180, 256, 0.03),
+        taper=1 / 3,
+        most_steps=_MOST_ADDITIVE_STEPS,
+        lengthens=False,
+    ),
     ("nam", "staged"): Recipe(
         Additive, (16, 16), True, 1.0, Schedule(150, 512, 0.03), most_steps=_MOST_ADDITIVE_STEPS
     ),
@@ -77,6 +91,7 @@ RECIPES = {
     ("nam", "joint"): Recipe(Additive, (100, 100, 100), False, 0.0, PAPER_SCHEDULE),
     ("mlp", "joint"): Recipe(FullyConnected, (100, 100, 100), False, 0.0, PAPER_SCHEDULE),
 }
+RECIPES["auto", "joint"] = RECIPES["nam", "joint"]  # The paper's configuration has no remainder.
 
 # %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #034db534
 def for_each_chunk(fill: Callable[[np.ndarray], None], count: int) -> None:
@@ -147,7 +162,7 @@ def train_ensemble(
     train(objective.to(device), folds, arms, schedule, seed, progress)
     return Ensemble(objective.network.cpu().double().requires_grad_(False), scale), folds
 
-# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #f01122c7
+# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #50e59997
 _EVEN_ODDS = 5  # The squared z-score that halves the factor. A larger one hides more noise, and more weak effects.
 
 
@@ -162,21 +177,32 @@ def _centres(departures: Floats, treated: np.ndarray) -> Floats:
     return np.einsum("mra,ar->ma", departures, masks) / masks.sum(axis=1)
 
 
-def supported_share(
+def _calibration(
     held_out: Floats, scores: Floats, target: Floats, treated: np.ndarray, groups: np.ndarray
-) -> float:
-    """The factor, from `held_out` links and their `scores`, both of shape (rows, arms)."""
+) -> tuple[float, float]:
+    """The slope of the `scores` on the `held_out` departures, or zero if it is negative, and its standard error."""
     departures = _departures(held_out - target @ held_out, treated)
     readings = _departures(scores - np.outer(target, scores.sum(axis=0)), treated)
     evidence = np.sum(departures * readings, axis=1)
     size = target * np.sum(departures**2, axis=1)
     if evidence.sum() <= 0:
-        return 0.0
+        return 0.0, 1.0
     slope = evidence.sum() / size.sum()
     # The noise is judged with the slope allowed for, or one large true effect would count as noise.
     noise = np.bincount(groups, evidence - slope * size)
-    error = max(np.linalg.norm(noise) / size.sum(), 1e-12)
-    return float(min(slope + error, 1) * expit(((slope / error) ** 2 - _EVEN_ODDS) / 2))
+    return slope, max(np.linalg.norm(noise) / size.sum(), 1e-12)
+
+
+def supported_share(
+    held_out: Floats, scores: Floats, target: Floats, treated: np.ndarray, groups: np.ndarray
+) -> float:
+    """The factor, from `held_out` links and their `scores`, both of shape (rows, arms)."""
+    slope, error = _calibration(held_out, scores, target, treated, groups)
+    return (
+        float(min(slope + error, 1) * expit(((slope / error) ** 2 - _EVEN_ODDS) / 2))
+        if slope
+        else 0.0
+    )
 
 # %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #d2daf954
 _RISK_LIMIT = 0.05  # Nearer 0 or 1 than this, one residual would swamp the log-odds.
@@ -207,6 +233,53 @@ def pool_arms(ensemble: Ensemble, links: Floats, treated: np.ndarray, factor: fl
         own = parameter[..., 1:, :]
         own -= (1 - factor) * (own - (shares * own).sum(-2, keepdim=True))
     network.head_parameters()[-1][:, 1:, 0] += (1 - factor) * torch.from_numpy(centres)
+    return replace(ensemble, network=network)
+
+# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #e8c29bb1
+_LEAST_REMAINDER_Z = 2
+
+
+@torch.no_grad()
+def network_parts(
+    network: WithRemainder, points: Floats, members: np.ndarray | None = None
+) -> Floats:
+    """The shapes' sum and the remainder, as (2, rows, arms). Each row uses its entry in `members`, or else all."""
+    parts = np.empty((2, len(points), network.mixtures.shape[1]))
+
+    def fill(rows: np.ndarray) -> None:
+        both = (
+            network.parts(network.prepare(points[rows].astype(float))).numpy().transpose(0, 1, 3, 2)
+        )
+        parts[:, rows] = (
+            both.mean(axis=1) if members is None else both[:, members[rows], np.arange(len(rows))]
+        )
+
+    for_each_chunk(fill, len(points))
+    return parts
+
+
+def pool_parts(
+    ensemble: Ensemble, scores: Floats, weighting: Weighting, folds: np.ndarray
+) -> Ensemble:
+    """A copy of `ensemble`, with its shapes and its remainder each shrunk to what the `scores` support."""
+    sample, target = weighting.sample, weighting.target
+    network = cast(WithRemainder, deepcopy(ensemble.network))
+    move_additive_part(network, sample.points)
+    shapes, remainder = network_parts(network, sample.points, folds)
+    rows = (target, sample.treated, sample.groups)
+    slope, error = _calibration(remainder, scores - target[:, None] * shapes, *rows)
+    is_supported = slope > _LEAST_REMAINDER_Z * error
+    of_remainder = (
+        min(slope + error, 1) * (1 - (_LEAST_REMAINDER_Z * error / slope) ** 2)
+        if is_supported
+        else 0.0
+    )
+    of_shapes = supported_share(shapes, scores - of_remainder * target[:, None] * remainder, *rows)
+    shares = arm_masks(sample.treated).mean(axis=1)
+    mixtures = [
+        factor * np.eye(len(shares)) + (1 - factor) * shares for factor in (of_shapes, of_remainder)
+    ]
+    network.mixtures.copy_(torch.from_numpy(np.array(mixtures)))
     return replace(ensemble, network=network)
 
 # %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #4edc6d8a

@@ -54,7 +54,7 @@ class OutcomeScale:
         """Values on the link scale, in the outcome's units."""
         return self.origin + self.unit * (expit(link) if self.binary else link)
 
-# %% ../../nbs/4_internals/outcome/02-training-data.ipynb #0fc1c7ff
+# %% ../../nbs/4_internals/outcome/02-training-data.ipynb #197d9302
 CHUNK_ROWS = 2048  # Rows predicted at once. More would be no faster, and would need more memory.
 _LEAST_NOISE = 0.02  # Without a floor, a noiseless outcome would switch the penalty off.
 
@@ -109,6 +109,12 @@ class Observed(Trainable):
             return self.network(inputs), 0.0
         scores, penalty = self.network.scores_and_penalty(inputs)
         return scores, self.strength * penalty
+
+    def tie_arms(self) -> None:
+        *shaping, _ = self.network.head_parameters()
+        for parameter in shaping:
+            if parameter.grad is not None:
+                parameter.grad[..., 1:, :] = 0
 
     def validate(self, rows: Tensor, held_out: Tensor) -> Tensor:
         """Each member's held-out loss. With a penalty, this also re-estimates `noise`."""

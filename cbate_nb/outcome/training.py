@@ -29,7 +29,7 @@ def deal_folds(strata: np.ndarray, members: int, seed: int) -> np.ndarray:
     folds[by_stratum] = np.arange(len(strata)) % members
     return folds
 
-# %% ../../nbs/1_method/10-ensemble.ipynb #35ed1805
+# %% ../../nbs/1_method/10-ensemble.ipynb #c6eed193
 class Trainable(nn.Module):
     """An ensemble with its data. Every parameter has the members along its first axis."""
 
@@ -44,7 +44,10 @@ class Trainable(nn.Module):
     def constrain(self) -> None:
         """Restore any constraint that a gradient step has broken."""
 
-# %% ../../nbs/1_method/10-ensemble.ipynb #9ec88170
+    def tie_arms(self) -> None:
+        """Clear the gradient of whatever lets the arms differ in more than a constant."""
+
+# %% ../../nbs/1_method/10-ensemble.ipynb #1a851a0e
 @torch.enable_grad()
 def train(
     model: Trainable,
@@ -63,9 +66,11 @@ def train(
     checkpoints = Checkpoints(model)
     length = None if schedule.patience else schedule.steps
     with torch_threads(step_work(model)):
-        for stage in schedule.stages(checkpoints.history):
+        for stage, is_tied in schedule.plan(checkpoints.history):
             for rate, is_checkpoint in progress_bar("Training", progress, stage, total=length):
                 model.loss(*batches.training()).sum().backward()
+                if is_tied:
+                    model.tie_arms()
                 optimiser.step(rate)
                 with torch.no_grad():
                     model.constrain()

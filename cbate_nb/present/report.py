@@ -324,7 +324,7 @@ def _variation(summary: Summary, shapes: Sequence[Part]) -> Section:
         parts.append(Fold("The test for each covariate", [Table(cells)]))
     return Section("Does the effect vary?", [*parts, *shapes])
 
-# %% ../../nbs/4_internals/present/05-report.ipynb #43e6f177
+# %% ../../nbs/4_internals/present/05-report.ipynb #979a4851
 _SHAPES_CAPTION = (
     "How the effect departs from its average at each value of a covariate. Thin lines and small "
     "dots are ensemble members, and grey bars show where the data are."
@@ -345,7 +345,7 @@ _NO_SHAPES = (
 
 
 def _effect_shapes(record: Record, drivers: list[str]) -> list[Part]:
-    if record.settings.model != "nam":
+    if record.settings.model == "mlp":
         return [Paragraph(_NO_SHAPES)]
     caption = _SHAPES_CAPTION + _BAND_CAPTION if record.has_scores else _SHAPES_CAPTION
     ranking_height = 1 + 0.25 * min(len(record.sample.names), RANKED_FEATURES)

@@ -245,13 +245,14 @@ def plot_ranking(
     ax.set_xlabel(f"standard deviation of the shape ({as_text(record.shape_units)})")
     return ax
 
-# %% ../../nbs/4_internals/present/04-shape-plots.ipynb #01a2d363
+# %% ../../nbs/4_internals/present/04-shape-plots.ipynb #19cfa348
 def _largest_steps(sample: Sample, row: Any, steps: Floats, top: int) -> tuple[list[str], Floats]:
     values = zip(sample.encoder.features, sample.encoder.values(row)[0], strict=True)
     names = [
         f"{sample.title(feature.name)} = {sample.level_title(feature, value)}"
         for feature, value in values
     ]
+    names.append("interactions (the remainder)")  # The last step, if the model has one.
     order = np.argsort(-np.abs(steps))
     labels, sizes = [as_text(names[place]) for place in order[:top]], steps[order[:top]]
     if len(order) > top:

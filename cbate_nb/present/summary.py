@@ -8,7 +8,7 @@ __all__ = ['Rows', 'SCALE_HEADINGS', 'rounded', 'p_text', 'as_rows', 'with_band'
            'headline_facts', 'model_facts', 'subgroup_table', 'encoding_notes', 'solver_notes', 'missed_notes',
            'shared_fields', 'contrast_rows', 'summarise']
 
-# %% ../../nbs/4_internals/present/02-summary.ipynb #e4e0fc10
+# %% ../../nbs/4_internals/present/02-summary.ipynb #00fd8d49
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -26,7 +26,10 @@ from ..effects.contrasts import contrasts, equality_test, means
 from ..effects.records import Comparison, Fitted, Record, record_of
 from ..effects.scores import critical_value
 from ..effects.sensitivity import robustness
+from ..effects.shapes import shape_share
 from ..effects.variation import heterogeneity, subgroups
+from ..outcome.networks import Additive, FullyConnected
+from ..outcome.remainder import WithRemainder
 from .sections import Facts, Part, Remark, Section, Table, render_html, render_text
 from ..study.covariates import Encoder
 
@@ -257,7 +260,7 @@ def method_facts(summary: Account) -> dict[str, str]:
     """How the outcome was modelled, and how well."""
     return {"Method": summary.method, "Held-out R-squared": f"{summary.held_out_r2:.2f}"}
 
-# %% ../../nbs/4_internals/present/02-summary.ipynb #4dabd1ae
+# %% ../../nbs/4_internals/present/02-summary.ipynb #27240218
 @dataclass(frozen=True, repr=False)
 class Summary(Account):
     """The result of a fit. `stderr`, `ci_low` and `ci_high` are for the population.
@@ -310,6 +313,7 @@ class Summary(Account):
     titles: Mapping[str, str] | None = None
     n_missing_outcomes: int = 0
     missing_outcomes: Rows | None = None
+    shape_share: float | None = None  # Of the effect's variance. The rest is in the remainder.
 
     @property
     def several(self) -> bool:
@@ -411,7 +415,7 @@ def _sample_interval(summary: Summary) -> dict[str, str]:
         text = "the same as for the population, because the estimated effect varies little between rows"
     return {f"{_interval_label(summary.level)}, this sample": text}
 
-# %% ../../nbs/4_internals/present/02-summary.ipynb #8b3bd070
+# %% ../../nbs/4_internals/present/02-summary.ipynb #19b7525d
 def _significant(tests: Rows, level: float) -> list[str]:
     tested = [name for name, row in tests.items() if row["p_value"] is not None]
     ranked = sorted(tested, key=lambda name: tests[name]["p_value"])
@@ -424,6 +428,10 @@ def _finding_facts(summary: Summary) -> dict[str, str]:
         drivers = ", ".join(summary.drivers)
         verdict = f"yes, with {drivers}" if summary.drivers else "no evidence that it does"
         facts["Does the effect vary?"] = f"{verdict} (adjusted {p_text(summary.heterogeneity_p)})"
+    if summary.shape_share is not None and summary.shape_share < 1:
+        facts["Carried by the shapes"] = (
+            f"{summary.shape_share:.0%} of the effect's variation; the rest is in interactions"
+        )
     if summary.robustness:
         facts["Robustness value"] = ", ".join(
             f"{row['value']:.1%} for {arm}" if summary.several else f"{row['value']:.1%}"
@@ -582,13 +590,18 @@ def _notes(record: Record) -> list[str]:
         notes += missed_notes(record, _remedy_for_missed(record))
     return notes
 
-# %% ../../nbs/4_internals/present/02-summary.ipynb #e533fa51
-_MODELS = {"nam": "neural additive model", "mlp": "fully connected network"}
+# %% ../../nbs/4_internals/present/02-summary.ipynb #1e19f17c
+_MODELS = {
+    WithRemainder: "neural additive model with a remainder",
+    Additive: "neural additive model",
+    FullyConnected: "fully connected network",
+}
 
 
 def _method(record: Record) -> str:
+    network = record.ensemble.network
     steps = [
-        _MODELS[record.settings.model],
+        next(name for kind, name in _MODELS.items() if isinstance(network, kind)),
         f"{record.settings['training']} training",
         f"{record.answer.formula.replace('_', '-')} estimate",
     ]
@@ -679,7 +692,7 @@ def _from_scores(record: Record, level: float) -> dict[str, Any]:
         },
     }
 
-# %% ../../nbs/4_internals/present/02-summary.ipynb #f2284a77
+# %% ../../nbs/4_internals/present/02-summary.ipynb #42fcce91
 def _arm_fields(record: Record) -> dict[str, Any]:
     sample = record.sample
     labels, sizes = sample.treatment.labels, np.bincount(sample.treated).tolist()
@@ -692,6 +705,7 @@ def _arm_fields(record: Record) -> dict[str, Any]:
         "n_control": sizes[0],
         "arms": dict(zip(labels, sizes, strict=True)),
         "n_trimmed": record.study.trimmed,
+        "shape_share": shape_share(record),
         "n_missing_outcomes": int(np.sum(~sample.has_outcome)),
         "missing_outcomes": None if sample.observed is None else as_rows(observed_balance(record)),
     }

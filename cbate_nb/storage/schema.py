@@ -7,7 +7,7 @@ __all__ = ['FORMAT_VERSION', 'TEXT', 'NUMBER', 'FLAG', 'ARRAY', 'SCORES', 'Codec
            'ensemble_part', 'settings_part', 'comparison_part', 'declare_layout', 'header_of', 'record_from', 'save',
            'load', 'pickled', 'unpickled']
 
-# %% ../../nbs/4_internals/storage/01-schema.ipynb #a28a29aa
+# %% ../../nbs/4_internals/storage/01-schema.ipynb #e5ccc706
 import io
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -37,6 +37,7 @@ from ..outcome.bases import Design
 from ..outcome.ensemble import Ensemble
 from ..outcome.networks import Additive, FullyConnected
 from ..outcome.observed import OutcomeScale
+from ..outcome.remainder import WithRemainder
 from ..study.covariates import Encoder, Feature
 from ..study.inputs import Treatment
 from ..study.sample import Sample
@@ -280,8 +281,11 @@ _RULES = part(
 # A user may add anything to the source that JSON can hold.
 _PROVENANCE = part(Provenance, source=_named(_plain(object)), versions=_named(TEXT), rules=_RULES)
 
-# %% ../../nbs/4_internals/storage/01-schema.ipynb #b30ba00f
-_USUAL_ENSEMBLE = ensemble_part(Ensemble, {"additive": Additive, "fully connected": FullyConnected})
+# %% ../../nbs/4_internals/storage/01-schema.ipynb #962a500f
+_USUAL_ENSEMBLE = ensemble_part(
+    Ensemble,
+    {"additive": Additive, "fully connected": FullyConnected, "with remainder": WithRemainder},
+)
 _USUAL_WEIGHTING = weighting_part()
 _LAYOUTS: dict[str, Codec] = {}
 
