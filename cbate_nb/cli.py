@@ -229,7 +229,7 @@ def _reproduce(arguments: argparse.Namespace) -> int:
         print("cbate: error:", problem, file=sys.stderr)
     return 1 if problems else 0
 
-# %% ../nbs/4_internals/package/02-cli.ipynb #6b324655
+# %% ../nbs/4_internals/package/02-cli.ipynb #acf2240d
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"cbate: error: {message}. See `{self.prog} --help`.\n")
@@ -312,7 +312,13 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
         default="ate",
         help="default: ate",
     )
-    add("--model", type=str.lower, choices=["nam", "mlp"], default="nam", help="default: nam")
+    add(
+        "--model",
+        type=str.lower,
+        choices=["nam", "auto", "mlp"],
+        default="nam",
+        help="default: nam; auto adds a remainder for interactions",
+    )
     add(
         "--metric",
         choices=["auto", "learned", "standard"],

@@ -21,6 +21,7 @@ CLASSES = {
     "arms": CBATE,
     "missing": CBATE,
     "paper": CBATE,
+    "remainder": CBATE,
     "survival": SurvivalEffect,
     "dose": DoseResponse,
 }
@@ -43,6 +44,9 @@ def fit_sample(kind):
     outcome = pd.Series(z + treated * (1 + z) + rng.normal(size=ROWS), name="score")
     if kind == "arms":
         return CBATE(trim=True).fit(X, treated, outcome > 0.5)
+    if kind == "remainder":
+        crossed = outcome + 4 * treated * z * (X["region"] == "east")
+        return CBATE("auto").fit(X, treated, crossed)
     if kind == "paper":
         return CBATE("mlp", training="joint", hidden=(8,), steps=50).fit(X, treated, outcome)
     if kind == "missing":

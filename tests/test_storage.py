@@ -19,7 +19,7 @@ from cbate_nb.present.report import render
 
 @settings(max_examples=8)
 @given(
-    model=st.sampled_from(["nam", "mlp"]),
+    model=st.sampled_from(["nam", "auto", "mlp"]),
     training=st.sampled_from(["staged", "joint"]),
     estimand=st.sampled_from(["ate", "att"]),
     binary=st.booleans(),
@@ -94,7 +94,7 @@ SAMPLES = [
     (version, kind)
     for version in range(5, storage.FORMAT_VERSION + 1)
     for kind in CLASSES
-    if (version, kind) != (5, "paper")
+    if version > 5 or kind not in ("paper", "remainder")
 ]
 
 

@@ -58,14 +58,16 @@ declare_layout(
     answer=comparison_part(ArmAnswer, epsilon=NUMBER),
 )
 
-# %% ../../nbs/4_internals/arms/02-estimator.ipynb #f7b16b5f
+# %% ../../nbs/4_internals/arms/02-estimator.ipynb #262286ae
 class CBATE(ArmEstimator):
     """Covariate-balancing-aware estimation of an average treatment effect.
 
     Parameters
     ----------
-    model : {"nam", "mlp"}
-        The additive network, whose shapes can be drawn, or the fully connected one.
+    model : {"nam", "auto", "mlp"}
+        "nam" is the additive network, whose shapes can be drawn, and "mlp" the fully connected one.
+        "auto" has the shapes, and a remainder for interactions if held-out rows support one. It takes what
+        only one arm shows to hold in every arm. In joint training it is the additive network.
     estimand : {"ate", "att", "atc"}
         Average the effect over everyone, the treated, or the controls (the reference arm).
     training : {"staged", "joint"}
@@ -99,7 +101,7 @@ class CBATE(ArmEstimator):
     members : int
         The number of networks, and of held-out folds.
     hidden : sequence of int, optional
-        The widths of the hidden layers. The default depends on `model` and `training`.
+        The widths of the hidden layers, which for "auto" are those of the shapes. The default depends on `model` and `training`.
     penalty : float, optional
         Scales the penalty on features. The default is 1 for staged training and 0 for joint.
     steps : int, optional

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['ArmSettings', 'project_to_simplex', 'Joint', 'ArmAnswer', 'ArmQuestion']
 
-# %% ../../nbs/4_internals/arms/01-steps.ipynb #8868c69c
+# %% ../../nbs/4_internals/arms/01-steps.ipynb #7a9f9f64
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,7 +20,7 @@ from .._base.arrays import Floats
 from .._base.machine import running_clock
 from .._base.messages import Concern, InputError, require_choice, require_number
 from ..balance.blocks import EXACT_ROWS
-from ..balance.overlap import check_events
+from ..balance.overlap import check_events, propensities
 from ..balance.refine import Refinement, refine
 from ..balance.solver import energy_matrices
 from ..balance.weighting import Weighting, require_target_arm
@@ -258,26 +258,26 @@ def _means(
         means = {name: each.clip(outcome.min(), outcome.max()) for name, each in means.items()}
     return means, epsilon
 
-# %% ../../nbs/4_internals/arms/01-steps.ipynb #59aab491
+# %% ../../nbs/4_internals/arms/01-steps.ipynb #8031f52b
 def _predictor(
     settings: ArmSettings,
     used: Weighting,
     model: _Model,
     refinement: Refinement,
     outcome: Floats,
-    means: Floats,
+    chances: Floats,
 ) -> Ensemble:
     ensemble, sample, target = model.ensemble, used.sample, used.target
     if settings.training == "staged":
         refined = replace(used, weights=refinement.weights)
         readings = link_scores(refinement.expected, outcome, refined, ensemble.scale)
         if isinstance(ensemble.network, WithRemainder):
-            ensemble = pool_parts(ensemble, readings, refined, model.folds)
+            ensemble = pool_parts(ensemble, readings, refined, model.folds, chances)
         else:
             rows = (target, sample.treated, sample.groups)
             factor = supported_share(model.held_out_links, readings, *rows)
             ensemble = pool_arms(ensemble, model.links, sample.treated, factor)
-    return with_means(ensemble, sample.points, target, means)
+    return ensemble
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -300,7 +300,7 @@ def _borrowed(used: Weighting, predictions: Floats) -> Floats:
     errors = used.target @ (predictions - within) / 2
     return np.outer(errors, errors)
 
-# %% ../../nbs/4_internals/arms/01-steps.ipynb #5a81a52a
+# %% ../../nbs/4_internals/arms/01-steps.ipynb #ed3505c3
 @dataclass(frozen=True)
 class ArmQuestion(Question[_Model, Refinement]):
     """What did a treatment with levels do to an outcome?"""
@@ -361,12 +361,16 @@ class ArmQuestion(Question[_Model, Refinement]):
         if isinstance(model.ensemble.network, WithRemainder):
             scores = replace(scores, allowance=scores.allowance + _borrowed(used, model.held_out))
         with running_clock("Predicting", settings.progress):
-            ensemble = _predictor(settings, used, model, refinement, outcome, scores.means)
+            chances = propensities(sample)
+            ensemble = _predictor(settings, used, model, refinement, outcome, chances)
+            ensemble = with_means(ensemble, sample.points, used.target, scores.means)
         return Findings(
             study=self.study,
             ensemble=ensemble,
             held_out=sample.in_own_arm(model.held_out),
             pattern=sample.in_own_arm(refinement.pattern),
-            answer=ArmAnswer.of(scores, used, means, formula, epsilon=epsilon),
+            answer=ArmAnswer.of(
+                scores, used, means, formula, epsilon=epsilon, propensities=chances
+            ),
             concerns=check_events(outcome[sample.informative], sample.treated[sample.informative]),
         )

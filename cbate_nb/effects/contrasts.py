@@ -18,7 +18,7 @@ from .estimates import SCALES, Estimates, pooled
 from .records import Fitted, Record, record_of
 from .scores import freedom_of
 
-# %% ../../nbs/4_internals/effects/03-contrasts.ipynb #2c11c4a8
+# %% ../../nbs/4_internals/effects/03-contrasts.ipynb #439d54ac
 def _arm_means(record: Record) -> Estimates:
     found, treatment = record.arm_means, record.sample.treatment
     freedom = np.array([freedom_of(record.weighting, [arm]) for arm in range(record.arms)])
@@ -47,7 +47,9 @@ def means(fit: Fitted, level: float = 0.95) -> pd.DataFrame:
     record = record_of(fit)
     found, scale = _arm_means(record), record.ensemble.scale
     if not scale.binary:
-        return found.table(level)
+        is_amount = record.study.outcome[record.sample.informative].min() >= 0
+        keeps_sign = is_amount and record.provenance.rules.means_keep_their_sign
+        return found.table(level).clip(lower=0 if keeps_sign else None)
     if scale.unit == 1:  # Two values that are one apart give a risk.
         found = replace(found, values=found.values - scale.origin)
     return _as_risks(found.table(level), record, level)

@@ -136,7 +136,7 @@ class Remarks:
         """The concerns, in words."""
         return worded(self.concerns)
 
-# %% ../../nbs/4_internals/effects/02-records.ipynb #febb29d5
+# %% ../../nbs/4_internals/effects/02-records.ipynb #3ab174a3
 @dataclass(frozen=True)
 class Rules:
     """The formulas that apply after a fit. A new fit follows them all."""
@@ -144,6 +144,8 @@ class Rules:
     other_arms_add_no_bias: bool = True  # In the omitted-variable bound, among several arms.
     amounts_have_ratios: bool = True  # A count's or a cost's E-value comes from its ratio of means.
     joint_tests_weigh_strata: bool = True  # In their degrees of freedom.
+    holm_counts_only_tests: bool = True  # And not the covariates that could not be tested.
+    means_keep_their_sign: bool = True  # An outcome that is never negative has no negative limit.
 
 
 @dataclass(frozen=True)
@@ -208,12 +210,13 @@ class Answer:
         """The record of one `measure`, if the fit estimates several."""
         raise InputError("This fit has no risk curves. Fit a SurvivalEffect to get them.")
 
-# %% ../../nbs/4_internals/effects/02-records.ipynb #604eb270
+# %% ../../nbs/4_internals/effects/02-records.ipynb #097997e6
 @dataclass(frozen=True, kw_only=True)
 class Comparison(Answer):
     """The arms' scores, and the second arm against the first under the chosen `formula` and under each."""
 
     scores: Scores | Absent
+    propensities: Floats | Absent = Absent("This comparison has no propensity scores.")
     formula: str = "regularised"
     estimates: dict[str, float]
     estimate: float

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LEAST_LEVEL_ROWS', 'SMALL_SPLINE', 'subgroups', 'basis_for', 'additive_terms', 'heterogeneity']
 
-# %% ../../nbs/4_internals/effects/04-variation.ipynb #be86fd57
+# %% ../../nbs/4_internals/effects/04-variation.ipynb #82654617
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any, cast
@@ -21,7 +21,7 @@ from .._base.messages import Concern, InputError, Severity, require_number, show
 from ..balance.overlap import MOST_IMBALANCE
 from ..balance.weighting import Weighting
 from .estimates import Estimates, difference_of, wald_test
-from .records import Fitted, Record, record_of
+from .records import Absent, Fitted, Record, record_of
 from .scores import critical_value, freedom_of, means_among
 from ..study.covariates import FAR_SIDES, Feature
 from ..study.inputs import in_pandas, index_digest
@@ -319,7 +319,32 @@ def additive_terms(
     owners = np.repeat(np.arange(-1, len(blocks)), [1, *(block.shape[1] for block in blocks)])
     return np.column_stack([np.ones(len(rows)), *blocks]), owners, bases
 
-# %% ../../nbs/4_internals/effects/04-variation.ipynb #a42969ca
+# %% ../../nbs/4_internals/effects/04-variation.ipynb #f871a38f
+def _evidence(record: Record, chances: Floats, pair: tuple[int, int]) -> tuple[Floats, Floats]:
+    """Each row's evidence that the effect differs from a constant, and its share of the information."""
+    sample, scores, (first, second) = record.sample, record.require_scores(), pair
+    weights = sample.survey * np.isin(sample.arms, pair)
+    chance = chances[:, first] / (chances[:, first] + chances[:, second]).clip(1e-300)
+    surprise = (sample.arms == first) - chance
+    unexpected = scores.residuals + surprise * (
+        scores.expected[:, first] - scores.expected[:, second]
+    )
+    information = weights * surprise**2
+    constant = (weights * surprise) @ unexpected / information.sum()
+    return weights * surprise * (unexpected - constant * surprise), information / information.sum()
+
+# %% ../../nbs/4_internals/effects/04-variation.ipynb #bdac987f
+def _pseudo_outcomes(record: Record, pair: tuple[int, int]) -> tuple[Floats, Floats]:
+    scores, target, masses = (
+        record.require_scores(),
+        record.weighting.target,
+        record.weighting.masses,
+    )
+    centred = target[:, None] * (scores.expected - target @ scores.expected)
+    centred += masses.T * (scores.residuals[:, None] - masses @ scores.residuals)
+    return centred[:, pair[0]] - centred[:, pair[1]], target
+
+# %% ../../nbs/4_internals/effects/04-variation.ipynb #d468185e
 # Three degrees of freedom. More would find finer shapes, and miss plain ones.
 SMALL_SPLINE = {"knots": 3, "degree": 2}
 
@@ -328,10 +353,10 @@ SMALL_SPLINE = {"knots": 3, "degree": 2}
 _UNITS_PER_COLUMN = 4
 
 
-def _holm(p_values: Floats) -> Floats:
+def _holm(p_values: Floats, tests: int) -> Floats:
     order = np.argsort(p_values)  # Missing values come last, and stay missing.
     adjusted = np.empty(len(order))
-    adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
+    adjusted[order] = np.maximum.accumulate(p_values[order] * (tests - np.arange(len(order))))
     return adjusted.clip(max=1)
 
 
@@ -347,25 +372,26 @@ def _score_test(sums: Floats, weighting: Weighting, pair: tuple[int, int]) -> fl
     largest = np.max(np.abs(sums.sum(axis=0)) / np.where(errors > 0, errors, np.inf))
     return min(1.0, sums.shape[1] * 2 * float(stats.t.sf(largest, freedom)))
 
-# %% ../../nbs/4_internals/effects/04-variation.ipynb #08fdcdab
+# %% ../../nbs/4_internals/effects/04-variation.ipynb #62eff790
 def heterogeneity(fit: Fitted, *, arm: object = None) -> pd.DataFrame:
     """For each covariate, the p-value for the effect not varying with it, and the same adjusted for multiplicity.
 
     Both are NaN for a covariate that has too few rows in its levels to be tested.
     """
     record = record_of(fit)
-    scores, sample = record.require_scores(), record.sample
-    target, masses = record.weighting.target, record.weighting.masses
-    centred = target[:, None] * (scores.expected - target @ scores.expected)
-    centred += masses.T * (scores.residuals[:, None] - masses @ scores.residuals)
+    record.require_scores()
+    sample, chances = record.sample, record.answer.propensities
     pairs = (
         [(other, 0) for other in range(1, record.arms)]
         if arm is None
         else [sample.treatment.pair(arm)]
     )
-    differences = np.column_stack(
-        [centred[:, first] - centred[:, second] for first, second in pairs]
-    )
+    evidence = [
+        _pseudo_outcomes(record, pair)
+        if isinstance(chances, Absent)
+        else _evidence(record, chances, pair)
+        for pair in pairs
+    ]
     p_values = []
 
     for feature, values in zip(sample.encoder.features, sample.values.T, strict=True):
@@ -375,13 +401,17 @@ def heterogeneity(fit: Fitted, *, arm: object = None) -> pd.DataFrame:
         if not columns.size or feature.name == sample.cluster_label:
             p_values.append(np.nan)
             continue
-        columns -= target @ columns
         each = [
-            _score_test(sample.design.sums(columns * difference[:, None]), record.weighting, pair)
-            for pair, difference in zip(pairs, differences.T, strict=True)
+            _score_test(
+                sample.design.sums((columns - shares @ columns) * own[:, None]),
+                record.weighting,
+                pair,
+            )
+            for pair, (own, shares) in zip(pairs, evidence, strict=True)
         ]
         p_values.append(np.minimum(1.0, len(each) * np.min(each)))
+    untested = np.isnan(p_values).sum() * record.provenance.rules.holm_counts_only_tests
     return pd.DataFrame(
-        {"p_value": p_values, "p_adjusted": _holm(np.array(p_values))},
+        {"p_value": p_values, "p_adjusted": _holm(np.array(p_values), len(p_values) - untested)},
         pd.Index(sample.names, name="covariate"),
     )

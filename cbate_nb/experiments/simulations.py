@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['ARM_EFFECTS', 'confounded', 'product_design', 'uneven_noise', 'several_arms', 'kang_schafer', 'weak_confounders',
-           'interaction', 'rare_outcome']
+           'interaction', 'rare_outcome', 'poor_overlap', 'untreated_debtors']
 
 # %% ../../nbs/3_experiments/07-simulations.ipynb #d98a07f8
 from dataclasses import replace
@@ -130,3 +130,21 @@ def rare_outcome(treated_rows: int, risk: float, seed: int = 0, *, costs: bool =
     study = _observe(x, treated, log_odds, log_odds, True, rng)
     sizes = rng.lognormal(-0.5, 1, len(x)) if costs else 1  # Their mean is one.
     return replace(study, outcome=study.outcome * sizes)
+
+# %% ../../nbs/3_experiments/07-simulations.ipynb #173f9126
+def poor_overlap(rows: int = 1500, seed: int = 0) -> Study:
+    """Draw a study in which most rows have almost no counterpart."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(rows, 5))
+    mu0 = 2 * x[:, 0] * (2 + x[:, 0] + x[:, 1])
+    return _observe(x, rng.random(rows) < expit(4 * x[:, 0] + x[:, 1]), mu0, mu0 + 1, False, rng)
+
+
+def untreated_debtors(rows: int = 1000, seed: int = 0, *, relief: float = 0.0) -> Study:
+    """Draw a study whose last covariate is zero in every treated row."""
+    rng = np.random.default_rng(seed)
+    debt = (rng.random(rows) < 0.3) * rng.uniform(1, 4, rows)
+    x = np.column_stack([rng.normal(size=(rows, 4)), debt])
+    mu0 = x[:, 0] - 6 * debt
+    treated = (debt == 0) & (rng.random(rows) < 0.5)
+    return _observe(x, treated, mu0, mu0 + 1 + relief * 6 * debt, False, rng)

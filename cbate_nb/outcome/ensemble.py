@@ -235,7 +235,7 @@ def pool_arms(ensemble: Ensemble, links: Floats, treated: np.ndarray, factor: fl
     network.head_parameters()[-1][:, 1:, 0] += (1 - factor) * torch.from_numpy(centres)
     return replace(ensemble, network=network)
 
-# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #e8c29bb1
+# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #0805a643
 _LEAST_REMAINDER_Z = 2
 
 
@@ -259,10 +259,12 @@ def network_parts(
 
 
 def pool_parts(
-    ensemble: Ensemble, scores: Floats, weighting: Weighting, folds: np.ndarray
+    ensemble: Ensemble, scores: Floats, weighting: Weighting, folds: np.ndarray, chances: Floats
 ) -> Ensemble:
     """A copy of `ensemble`, with its shapes and its remainder each shrunk to what the `scores` support."""
-    sample, target = weighting.sample, weighting.target
+    sample, overlap = weighting.sample, 1 / np.sum(1 / chances.clip(1e-9), axis=1)
+    overlap /= weighting.target @ overlap
+    target, scores = weighting.target * overlap, scores * overlap[:, None]
     network = cast(WithRemainder, deepcopy(ensemble.network))
     move_additive_part(network, sample.points)
     shapes, remainder = network_parts(network, sample.points, folds)

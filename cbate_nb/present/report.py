@@ -7,7 +7,7 @@ __all__ = ['REPORT_LEVEL', 'quantity_words', 'change_words', 'opening_section', 
            'held_out_picture', 'assumptions_section', 'recipe_section', 'plain_words', 'drawn_comparisons',
            'comparison_page', 'render', 'write_rows']
 
-# %% ../../nbs/4_internals/present/05-report.ipynb #2284ec4e
+# %% ../../nbs/4_internals/present/05-report.ipynb #14bc2340
 import csv
 import io
 import math
@@ -27,7 +27,7 @@ from .._base.messages import each_concern_once, listed
 from ..balance.diagnostics import baseline_table, titled_balance
 from ..effects.records import Fitted, Record, record_of
 from ..effects.sensitivity import robustness, sensitivity
-from ..effects.shapes import rank_features
+from ..effects.shapes import rank_features, shape_share
 from cbate_nb.present.plots import (
     LOVE_COVARIATES,
     love_rows,
@@ -324,7 +324,7 @@ def _variation(summary: Summary, shapes: Sequence[Part]) -> Section:
         parts.append(Fold("The test for each covariate", [Table(cells)]))
     return Section("Does the effect vary?", [*parts, *shapes])
 
-# %% ../../nbs/4_internals/present/05-report.ipynb #979a4851
+# %% ../../nbs/4_internals/present/05-report.ipynb #eb599c7e
 _SHAPES_CAPTION = (
     "How the effect departs from its average at each value of a covariate. Thin lines and small "
     "dots are ensemble members, and grey bars show where the data are."
@@ -338,6 +338,10 @@ _RANKING_CAPTION = (
     "How much each covariate makes the fitted effect vary. A bar is grey if the test for that "
     "covariate is not significant, and its line shows the range over the ensemble's members."
 )
+_REMAINDER = (
+    "The shapes carry {share:.0%} of the fitted effect's variation. The rest lies in interactions "
+    "between covariates, which neither the shapes nor the tests of single covariates can show."
+)
 _NO_SHAPES = (
     "The fully connected network has no shape functions. "
     "Refit with the additive model (nam) to see them."
@@ -350,6 +354,8 @@ def _effect_shapes(record: Record, drivers: list[str]) -> list[Part]:
     caption = _SHAPES_CAPTION + _BAND_CAPTION if record.has_scores else _SHAPES_CAPTION
     ranking_height = 1 + 0.25 * min(len(record.sample.names), RANKED_FEATURES)
     parts: list[Part] = []
+    if (share := shape_share(record)) is not None and share < 1:
+        parts.append(Paragraph(_REMAINDER.format(share=share)))
     for arm, lead in drawn_comparisons(record).items():
         ranked = drivers or rank_features(record, arm=arm).index
         pictures = [

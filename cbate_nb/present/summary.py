@@ -531,7 +531,7 @@ def solver_notes(blocks: int) -> list[str]:
         reason = "the exact programme over all the rows was not solved"
     return [f"The outcome-free weights are approximate: {reason}."] if blocks else []
 
-# %% ../../nbs/4_internals/present/02-summary.ipynb #46e593a0
+# %% ../../nbs/4_internals/present/02-summary.ipynb #74ce4ab9
 _FULL_TRUST = 0.9  # Below this, the caution about overlap has held the refinement back.
 
 
@@ -540,7 +540,8 @@ def missed_notes(record: Record, remedy: str) -> list[str]:
     if not record.remarks.missed:
         return []
     model, caveat = "network", ""
-    if record.settings.model == "nam":
+    network = record.ensemble.network
+    if isinstance(network, Additive) and not isinstance(network, WithRemainder):
         model = "additive model"
         caveat = ", but the shapes of these covariates tell only part of the story"
     return [

@@ -235,7 +235,7 @@ def settings_part(kind: type, **own: Any) -> Codec:
         **own,
     )
 
-# %% ../../nbs/4_internals/storage/01-schema.ipynb #447f3bd3
+# %% ../../nbs/4_internals/storage/01-schema.ipynb #efcc16bc
 SCORES = part(
     Scores, means=ARRAY, expected=ARRAY, residuals=ARRAY, allowance=ARRAY, unseen_events=NUMBER
 )
@@ -246,6 +246,7 @@ def comparison_part(kind: type, **own: Any) -> Codec:
     return part(
         kind,
         scores=_or_absent(SCORES),
+        propensities=_or_absent(ARRAY),
         formula=TEXT,
         estimates=_named(NUMBER),
         estimate=NUMBER,
@@ -254,7 +255,7 @@ def comparison_part(kind: type, **own: Any) -> Codec:
         **own,
     )
 
-# %% ../../nbs/4_internals/storage/01-schema.ipynb #653fe986
+# %% ../../nbs/4_internals/storage/01-schema.ipynb #feec1dea
 _STUDY = part(
     Study,
     outcome_name=TEXT,
@@ -276,7 +277,12 @@ _CONCERN = part(
 )
 _REMARKS = part(Remarks, concerns=many(_CONCERN), notes=many(TEXT), missed=many(TEXT))
 _RULES = part(
-    Rules, other_arms_add_no_bias=FLAG, amounts_have_ratios=FLAG, joint_tests_weigh_strata=FLAG
+    Rules,
+    other_arms_add_no_bias=FLAG,
+    amounts_have_ratios=FLAG,
+    joint_tests_weigh_strata=FLAG,
+    holm_counts_only_tests=FLAG,
+    means_keep_their_sign=FLAG,
 )
 # A user may add anything to the source that JSON can hold.
 _PROVENANCE = part(Provenance, source=_named(_plain(object)), versions=_named(TEXT), rules=_RULES)

@@ -45,7 +45,7 @@ def _with_added_keys(header: dict[str, Any]) -> dict[str, Any]:
                 entry.update(added | entry)
     return header
 
-# %% ../../nbs/4_internals/storage/02-upgrades.ipynb #7a0f4e78
+# %% ../../nbs/4_internals/storage/02-upgrades.ipynb #95cc48c0
 _OLD_SETTINGS = {"metric": "standard", "trim": False, "missing_outcomes": "error"}
 _OLD_FIELDS: dict[str, Any] = {
     "design_weights": None,
@@ -59,16 +59,21 @@ _OLD_FIELDS: dict[str, Any] = {
 _NO_SCORES = {
     "absent": "This model was saved in format 1, which did not store each row's score. Refit it to get this result."
 }
+_NO_PROPENSITIES = {
+    "absent": "This model was saved without propensity scores. Refit it to get them."
+}
 _NO_DESIGN_WEIGHTS = {
     "absent": "This model was saved in format 1, which did not store the weights before joint training. Refit it to get them."
 }
 
-# %% ../../nbs/4_internals/storage/02-upgrades.ipynb #0c93fd70
+# %% ../../nbs/4_internals/storage/02-upgrades.ipynb #5663a4d4
 def _rules(formulas_version: int) -> dict[str, bool]:
     return {
         "other_arms_add_no_bias": formulas_version >= 3,
         "amounts_have_ratios": formulas_version >= 3,
         "joint_tests_weigh_strata": formulas_version >= 4,
+        "holm_counts_only_tests": False,
+        "means_keep_their_sign": False,
     }
 
 
@@ -84,10 +89,10 @@ def _trimmed(fitted: dict[str, Any]) -> int:
         return fitted["trimmed"]
     return 0 if fitted["kept"] is None else int(np.sum(~fitted["kept"]))
 
-# %% ../../nbs/4_internals/storage/02-upgrades.ipynb #b447bff9
+# %% ../../nbs/4_internals/storage/02-upgrades.ipynb #05661720
 def _answer(header: dict[str, Any], fitted: dict[str, Any]) -> dict[str, Any]:
     if header["estimator"] != "DoseResponse":
-        return fitted | {"scores": header["scores"] or _NO_SCORES}
+        return fitted | {"scores": header["scores"] or _NO_SCORES, "propensities": _NO_PROPENSITIES}
     doses, survey = header["weighting"]["doses"], header["weighting"]["sample"]["sample_weight"]
     return fitted | {"doses": doses if survey is None else doses[survey > 0]}
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['HazardNetwork', 'HazardEnsemble', 'train_hazards', 'SurvivalSettings', 'SurvivalQuestion']
 
-# %% ../../nbs/4_internals/survival/03-steps.ipynb #97f821d3
+# %% ../../nbs/4_internals/survival/03-steps.ipynb #e474a685
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -20,7 +20,7 @@ from torch import Tensor, nn
 from .._base.arrays import Floats
 from .._base.machine import running_clock
 from .._base.messages import Concern, Severity, require_number
-from ..balance.overlap import LEAST_EVENTS, MOST_UNSUPPORTED
+from ..balance.overlap import LEAST_EVENTS, MOST_UNSUPPORTED, propensities
 from ..balance.refine import Refinement, refine
 from ..balance.weighting import Weighting, require_target_arm
 from ..effects.formulas import augmented_means
@@ -396,7 +396,7 @@ class _Model(Modelled):
     restricted: _Outcome
     followed: Floats  # Each row's chance of being followed in each interval.
 
-# %% ../../nbs/4_internals/survival/03-steps.ipynb #c92dbeb8
+# %% ../../nbs/4_internals/survival/03-steps.ipynb #742196d1
 def _answer(
     follow_up: FollowUp, events: np.ndarray, used: Weighting, model: _Model, refinement: Refinement
 ) -> SurvivalAnswer:
@@ -408,6 +408,7 @@ def _answer(
     return SurvivalAnswer.of(
         scores,
         used,
+        propensities=propensities(used.sample),
         follow_up=follow_up,
         times=model.times,
         earlier=list(map(_compact, earlier)),
