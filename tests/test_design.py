@@ -5,6 +5,7 @@ import json
 import shutil
 import subprocess
 import warnings
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from cbate_nb._base.messages import worded
 from cbate_nb.cli import main
 from cbate_nb.effects.estimates import wald_test
 from cbate_nb.effects.shapes import break_down
+from cbate_nb.experiments.simulations import confounded
 from cbate_nb.outcome.training import deal_folds
 from cbate_nb.study.checks import check_outcome, check_sample
 from cbate_nb.study.sample import Sample, SamplingDesign
@@ -343,3 +345,17 @@ def test_block_weights_run_under_the_multiprocessing_backend():
     with joblib.parallel_config(backend="multiprocessing", n_jobs=2):
         shared = energy_weights(X, treated, solver="blocks")
     assert shared.weights == pytest.approx(energy_weights(X, treated, solver="blocks").weights)
+
+
+@pytest.mark.xfail(strict=True, reason="The standard error is 1.24 times as large.")
+def test_copies_within_clusters_hold_no_more_and_no_less_information():
+    ratios, rows = [], np.arange(600).repeat(3)
+    for seed in range(3):
+        study = confounded(600, seed=seed)
+        # A constant effect leaves the whole standard error to the weights and the noise.
+        study = replace(study, outcome=study.outcome - study.treated * (study.effects - 1))
+        copies = study.take(rows)
+        once = CBATE().fit(study.X, study.treated, study.outcome)
+        thrice = CBATE().fit(copies.X, copies.treated, copies.outcome, clusters=rows)
+        ratios.append(thrice.stderr_ / once.stderr_)
+    assert np.mean(ratios) == pytest.approx(1, abs=0.15)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 
-from cbate_nb import CBATE, break_down, plot_breakdown, shape_table
+from cbate_nb import CBATE, break_down, plot_breakdown, rank_features, shape_table
 from cbate_nb.cli import main
 from cbate_nb.experiments.simulations import confounded, poor_overlap, untreated_debtors
 from cbate_nb.present.report import render
@@ -44,6 +44,17 @@ def test_the_remainder_reaches_every_output(crossed, tmp_path):
     assert "Carried by the shapes" in str(fit.summary()) and "interactions" in render(fit)
     fit.save(tmp_path / "model")
     pd.testing.assert_frame_equal(break_down(CBATE.load(tmp_path / "model"), X), break_down(fit, X))
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_an_interaction_draws_no_shapes_for_irrelevant_covariates(seed):
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame(rng.normal(size=(600, 6)), columns=list("abcdef"))
+    treated = rng.logistic(size=600) < X["a"]
+    outcome = X["a"] + treated * (1 + 2 * X["a"] * X["b"]) + rng.normal(size=600)
+    fit = CBATE("auto").fit(X, treated, outcome)
+    assert rank_features(fit).loc[list("cdef"), "effect"].max() < 0.08
+    assert "no evidence that it does" not in str(fit.summary())
 
 
 def test_an_additive_effect_gets_no_remainder():

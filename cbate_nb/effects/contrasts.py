@@ -18,7 +18,7 @@ from .estimates import SCALES, Estimates, pooled
 from .records import Fitted, Record, record_of
 from .scores import freedom_of
 
-# %% ../../nbs/4_internals/effects/03-contrasts.ipynb #439d54ac
+# %% ../../nbs/4_internals/effects/03-contrasts.ipynb #812a7156
 def _arm_means(record: Record) -> Estimates:
     found, treatment = record.arm_means, record.sample.treatment
     freedom = np.array([freedom_of(record.weighting, [arm]) for arm in range(record.arms)])
@@ -49,7 +49,10 @@ def means(fit: Fitted, level: float = 0.95) -> pd.DataFrame:
     if not scale.binary:
         is_amount = record.study.outcome[record.sample.informative].min() >= 0
         keeps_sign = is_amount and record.provenance.rules.means_keep_their_sign
-        return found.table(level).clip(lower=0 if keeps_sign else None)
+        table = found.table(level)
+        # An estimate below zero is an extrapolation that the reader should see as it is.
+        table.loc[keeps_sign & (table["estimate"] >= 0) & (table["ci_low"] < 0), "ci_low"] = 0.0
+        return table
     if scale.unit == 1:  # Two values that are one apart give a risk.
         found = replace(found, values=found.values - scale.origin)
     return _as_risks(found.table(level), record, level)

@@ -93,10 +93,31 @@ class WithRemainder(Additive):
         mixed = torch.einsum("ab,mbck->mack", self.mixtures[0], curves + self.moved_curves)
         return mixed, self.mixtures[0] @ (slopes + self.moved_slopes)
 
-# %% ../../nbs/4_internals/outcome/05-remainder.ipynb #f906c18f
+# %% ../../nbs/4_internals/outcome/05-remainder.ipynb #ebb4a5e9
+_BY_CHANCE = 5  # A multiple of chance's average. An interaction has long tails, so it often gives several times that.
+
+
+def _clear_shares(
+    basis: Floats, owners: np.ndarray, coefficients: Floats, outputs: Floats
+) -> Floats:
+    """For each column of the centred `basis`, the share of its covariate's fit to the `outputs` that is beyond chance."""
+    noise = np.var(outputs - basis @ coefficients.T, axis=0).sum() / len(basis)
+    shares = np.zeros(len(owners))
+    for feature in np.unique(owners):
+        own = owners == feature
+        size = np.var(basis[:, own] @ coefficients[:, own].T, axis=0).sum()
+        shares[own] = 1 - _BY_CHANCE * own.sum() * noise / max(size, 1e-300)
+    return shares.clip(0)
+
+# %% ../../nbs/4_internals/outcome/05-remainder.ipynb #f37996bf
 _DEGREE = 4  # Of a polynomial in each covariate's rank. A finer basis would take interactions for wiggles.
 _MOST_ROWS = 10_000
 _RIDGE_PER_COLUMN = 0.1
+
+
+def _shared_and_own(by_arm: Floats) -> tuple[Floats, Floats]:
+    shared = by_arm.mean(axis=1, keepdims=True)
+    return shared, by_arm - shared
 
 
 @torch.no_grad()
@@ -108,10 +129,16 @@ def move_additive_part(network: WithRemainder, points: Floats) -> None:
     heights = np.moveaxis(legvander(2 * ranks - 1, _DEGREE), -1, 0)[1:]
     curves = [design.interpolate(points, each) for each in heights]
     basis = np.hstack([points * design.spread, *curves])
-    rest = network.parts(network.prepare(points))[1]
+    basis -= basis.mean(axis=0)
+    owners = np.append(design.owners, np.tile(design.owners[design.continuous], _DEGREE))
+    rest = network.parts(network.prepare(points))[1].numpy()
     ridge = Ridge(_RIDGE_PER_COLUMN * basis.shape[1] * basis.var(axis=0).mean())
-    coefficients = ridge.fit(basis, rest.flatten(0, 1).numpy().T).coef_.reshape(*rest.shape[:2], -1)
-    slopes, of_curves = np.split(coefficients, [points.shape[1]], axis=2)
+    fitted = ridge.fit(basis, rest.reshape(-1, len(points)).T).coef_.reshape(*rest.shape[:2], -1)
+    moved = sum(
+        part * _clear_shares(basis, owners, part.mean(axis=0), outputs.mean(axis=0).T)
+        for part, outputs in zip(_shared_and_own(fitted), _shared_and_own(rest), strict=True)
+    )
+    slopes, of_curves = np.split(moved, [points.shape[1]], axis=2)
     of_curves = of_curves.reshape(*rest.shape[:2], *heights.shape[:2])
     network.moved_slopes += torch.from_numpy(slopes)
     network.moved_curves += torch.from_numpy(np.einsum("madc,dck->mack", of_curves, heights))

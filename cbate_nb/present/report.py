@@ -7,7 +7,7 @@ __all__ = ['REPORT_LEVEL', 'quantity_words', 'change_words', 'opening_section', 
            'held_out_picture', 'assumptions_section', 'recipe_section', 'plain_words', 'drawn_comparisons',
            'comparison_page', 'render', 'write_rows']
 
-# %% ../../nbs/4_internals/present/05-report.ipynb #14bc2340
+# %% ../../nbs/4_internals/present/05-report.ipynb #01f2ac6a
 import csv
 import io
 import math
@@ -62,6 +62,7 @@ from cbate_nb.present.summary import (
     Summary,
     displayed_balance,
     estimates_as_text,
+    has_remainder,
     headline_facts,
     is_risk,
     model_facts,
@@ -324,7 +325,7 @@ def _variation(summary: Summary, shapes: Sequence[Part]) -> Section:
         parts.append(Fold("The test for each covariate", [Table(cells)]))
     return Section("Does the effect vary?", [*parts, *shapes])
 
-# %% ../../nbs/4_internals/present/05-report.ipynb #eb599c7e
+# %% ../../nbs/4_internals/present/05-report.ipynb #ab962712
 _SHAPES_CAPTION = (
     "How the effect departs from its average at each value of a covariate. Thin lines and small "
     "dots are ensemble members, and grey bars show where the data are."
@@ -354,7 +355,7 @@ def _effect_shapes(record: Record, drivers: list[str]) -> list[Part]:
     caption = _SHAPES_CAPTION + _BAND_CAPTION if record.has_scores else _SHAPES_CAPTION
     ranking_height = 1 + 0.25 * min(len(record.sample.names), RANKED_FEATURES)
     parts: list[Part] = []
-    if (share := shape_share(record)) is not None and share < 1:
+    if has_remainder(share := shape_share(record)):
         parts.append(Paragraph(_REMAINDER.format(share=share)))
     for arm, lead in drawn_comparisons(record).items():
         ranked = drivers or rank_features(record, arm=arm).index

@@ -5,8 +5,8 @@
 # %% auto #0
 __all__ = ['Rows', 'SCALE_HEADINGS', 'rounded', 'p_text', 'as_rows', 'with_band', 'estimates_as_text', 'Account', 'table_parts',
            'displayed_balance', 'is_risk', 'means_heading', 'estimate_facts', 'method_facts', 'Summary', 'target_arm',
-           'headline_facts', 'model_facts', 'subgroup_table', 'encoding_notes', 'solver_notes', 'missed_notes',
-           'shared_fields', 'contrast_rows', 'summarise']
+           'headline_facts', 'has_remainder', 'model_facts', 'subgroup_table', 'encoding_notes', 'solver_notes',
+           'missed_notes', 'shared_fields', 'contrast_rows', 'summarise']
 
 # %% ../../nbs/4_internals/present/02-summary.ipynb #00fd8d49
 from abc import ABC, abstractmethod
@@ -415,20 +415,30 @@ def _sample_interval(summary: Summary) -> dict[str, str]:
         text = "the same as for the population, because the estimated effect varies little between rows"
     return {f"{_interval_label(summary.level)}, this sample": text}
 
-# %% ../../nbs/4_internals/present/02-summary.ipynb #19b7525d
+# %% ../../nbs/4_internals/present/02-summary.ipynb #47caec44
 def _significant(tests: Rows, level: float) -> list[str]:
     tested = [name for name, row in tests.items() if row["p_value"] is not None]
     ranked = sorted(tested, key=lambda name: tests[name]["p_value"])
     return [name for name in ranked if tests[name]["p_adjusted"] < 1 - level]
 
 
+def has_remainder(share: float | None) -> bool:
+    """Whether the shapes' `share` of the effect's variation falls short of 100%, once it is rounded."""
+    return share is not None and round(share, 2) < 1
+
+
 def _finding_facts(summary: Summary) -> dict[str, str]:
     facts = {}
     if summary.heterogeneity_p is not None:
         drivers = ", ".join(summary.drivers)
-        verdict = f"yes, with {drivers}" if summary.drivers else "no evidence that it does"
+        otherwise = (
+            "not with any single covariate"
+            if has_remainder(summary.shape_share)
+            else "no evidence that it does"
+        )
+        verdict = f"yes, with {drivers}" if summary.drivers else otherwise
         facts["Does the effect vary?"] = f"{verdict} (adjusted {p_text(summary.heterogeneity_p)})"
-    if summary.shape_share is not None and summary.shape_share < 1:
+    if has_remainder(summary.shape_share):
         facts["Carried by the shapes"] = (
             f"{summary.shape_share:.0%} of the effect's variation; the rest is in interactions"
         )
