@@ -48,20 +48,27 @@ test-install: .venv/dev.stamp
 # IHDP=path/to/replications.npz uses the published replications instead of simulated ones.
 # ACIC=folder adds the competitions, from the output of nbs/3_experiments/export-acic.R.
 # ACIC2019=folder adds the low-dimensional track of 2019.
+# ACIC2018=folder adds the ten sets of 2018 that have the paper's sizes.
 # RECOMPUTE=1 replaces the rows that other commits computed.
 # RECHECK=2 compares two replications of each method with the saved rows, and writes nothing.
 DATA := $(if $(IHDP),--data "$(IHDP)")
 REPRODUCE := $(BIN)/cbate reproduce $(if $(RECHECK),--recheck $(RECHECK)) $(if $(RECOMPUTE),--recompute)
-QUICK := nam mlp difference least-squares weights
+SIMPLE := difference least-squares weights
+QUICK := nam mlp auto $(SIMPLE)
+ADDITIVE_PEERS := tarnet-nam dragonnet-nam flextenet-nam
+PAPER := paper-nam paper-nam-plain paper-mlp paper-mlp-plain
 ALPHAS := paper-mlp-alpha0 paper-mlp-alpha1
 CHANGES := mlp-beta0 mlp-beta5 mlp-weighted mlp-joint nam-three-way nam-standard nam-alignment1 nam-alignment100
 UNFAMILIAR := interaction-1000 interaction-3000 interaction-10000 rare-events rare-costs
 COVERAGE := $(foreach design,- -product- -uneven-,$(addprefix coverage$(design),ate att binary)) coverage-blocks
 reproduce: .venv/baselines.stamp
 ifdef ACIC
-	$(REPRODUCE) acic2016-competition --data "$(ACIC)" --methods nam
+	$(REPRODUCE) acic2016-competition --data "$(ACIC)" --methods nam auto
 	$(REPRODUCE) acic2017-competition --data "$(ACIC)" --methods nam
 	$(REPRODUCE) acic2017-competition --data "$(ACIC)" --methods nam-bold --replications 32
+endif
+ifdef ACIC2018
+	$(REPRODUCE) acic2018 --data "$(ACIC2018)" --methods auto nam $(SIMPLE) $(ADDITIVE_PEERS) cbps causal-forest
 endif
 ifdef ACIC2019
 	$(REPRODUCE) acic2019 --data "$(ACIC2019)" --methods nam nam-3de6ff9 bart doubleml
@@ -70,12 +77,13 @@ endif
 	$(REPRODUCE) ihdp $(DATA) --methods all $(ALPHAS) $(CHANGES) --replications 50
 	$(REPRODUCE) ihdp $(DATA) --methods doubled --replications 10
 	$(REPRODUCE) ihdp $(DATA) --protocol split --methods all --replications 50
+	$(REPRODUCE) ihdp $(DATA) --protocol split --methods $(SIMPLE) $(PAPER) $(ADDITIVE_PEERS) cbps causal-forest bart-per-arm
 	$(REPRODUCE) acic2016 --methods all
-	$(REPRODUCE) kang-schafer --methods nam mlp
+	$(REPRODUCE) kang-schafer --methods nam mlp auto
 	$(REPRODUCE) kang-schafer --methods $(QUICK) $(CHANGES) nam-plug-in nam-weights-only --replications 20
 	$(REPRODUCE) kang-schafer --methods paper-mlp paper-mlp-plain paper-nam-interval bart bart-per-arm doubleml --replications 20
 	$(REPRODUCE) kang-schafer --methods $(ALPHAS) paper-mlp-doubled paper-mlp-plain-doubled --replications 10
-	$(REPRODUCE) product --methods nam mlp nam-standard
+	$(REPRODUCE) product --methods nam mlp auto nam-standard
 	for design in weak-60 weak-200; do $(REPRODUCE) $$design --methods nam least-squares || exit 1; done
 	$(REPRODUCE) weak-60 --methods nam-no-least-signal nam-alignment1 --replications 50
 	$(REPRODUCE) interaction-3000 --methods nam-no-least-signal --replications 30

@@ -80,6 +80,15 @@ def test_the_errors_on_all_replications():
     assert f"errors are higher: {ihdp:.3f} and {kang_schafer:.3f}" in PROSE
 
 
+def test_the_remainder_beside_the_default():
+    acic, ihdp = (
+        tabulate(read_results(ROOT / "results" / f"{name}.csv")) for name in ["acic2018", "ihdp"]
+    )
+    for method in ["auto", "nam"]:
+        cells = f"{acic['error'][method]:.2f} | {ihdp['root_pehe'][method]:.2f}"
+        assert f"| {LABELS[method]} | {cells} |" in README
+
+
 def test_the_untouched_test():
     table = tabulate(read_results(ROOT / "results" / "acic2019.csv"))
     for method, row in table.iterrows():
