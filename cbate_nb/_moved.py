@@ -15,7 +15,7 @@ from pkgutil import iter_modules
 from types import MethodType, ModuleType
 from typing import Any
 
-# %% ../nbs/4_internals/package/03-moved.ipynb #d93d1f5a
+# %% ../nbs/4_internals/package/03-moved.ipynb #55aa8737
 MOVED: dict[str, list[str]] = {
     "_base.output": ["_base.machine"],
     "_base.progress": ["_base.machine"],
@@ -129,7 +129,7 @@ MOVED: dict[str, list[str]] = {
     "weighting": ["balance.weighting"],
 }
 
-# %% ../nbs/4_internals/package/03-moved.ipynb #47060bb1
+# %% ../nbs/4_internals/package/03-moved.ipynb #3006ff2e
 RENAMED = {
     "_base.messages.warn_about": "_released.warn_about",
     "balance.dose_weights.balance_doses": "_released.balance_doses",

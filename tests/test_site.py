@@ -78,6 +78,11 @@ def test_a_faulty_cell_is_reported(
     assert problem.startswith("page.ipynb: ") and fault in problem
 
 
+def test_a_folded_listing_is_reported(tmp_path: Path) -> None:
+    folder = write_notebooks(tmp_path, ["a.ipynb"], source=["#| exports\n", "#| code-fold: true\n"])
+    assert "cannot be folded" in next(notebook_problems(folder))
+
+
 def test_the_sidebar_lists_exactly_the_notebooks(tmp_path: Path) -> None:
     write_notebooks(tmp_path, ["a.ipynb", ".ipynb_checkpoints/a-checkpoint.ipynb"])
     write_notebooks(tmp_path, ["guide/a.ipynb", "gone.ipynb"])
