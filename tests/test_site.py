@@ -67,6 +67,7 @@ FIGURE = {"output_type": "display_data", "data": {"image/png": ""}}
         ("1 / 0", [{"output_type": "error"}], "an error"),
         ("fit()", [{"output_type": "stream", "text": ["3/9 [2.1it/s]"]}], "a progress bar"),
         ("plot()", [FIGURE], "caption"),
+        ("#| exports\n#| code-fold: true\nx = 1", [], "cannot be folded"),
         ("#| fig-cap: Weights.\nplot()", [], "caption"),
     ],
 )
@@ -76,11 +77,6 @@ def test_a_faulty_cell_is_reported(
     write_notebooks(tmp_path, ["page.ipynb"], source=[source], outputs=outputs)
     [problem] = notebook_checks.notebook_problems(tmp_path)
     assert problem.startswith("page.ipynb: ") and fault in problem
-
-
-def test_a_folded_listing_is_reported(tmp_path: Path) -> None:
-    folder = write_notebooks(tmp_path, ["a.ipynb"], source=["#| exports\n", "#| code-fold: true\n"])
-    assert "cannot be folded" in next(notebook_problems(folder))
 
 
 def test_the_sidebar_lists_exactly_the_notebooks(tmp_path: Path) -> None:
