@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from .effects.sensitivity import e_value as e_value
     from .effects.shapes import break_down as break_down
     from .effects.shapes import rank_features as rank_features
+    from .effects.shapes import rank_pairs as rank_pairs
     from .effects.shapes import shape_bands as shape_bands
     from .effects.shapes import shape_table as shape_table
     from .present.plots import plot_distribution as plot_distribution
@@ -33,11 +34,13 @@ if TYPE_CHECKING:
     from .present.plots import plot_love as plot_love
     from .present.plots import plot_robustness as plot_robustness
     from .present.plots import plot_sensitivity as plot_sensitivity
+    from .present.plots import plot_sorted_effects as plot_sorted_effects
     from .present.plots import plot_subgroups as plot_subgroups
     from .present.plots import plot_weights as plot_weights
     from .present.plots import use_style as use_style
     from .present.report import write_rows as write_rows
     from .present.shape_plots import plot_breakdown as plot_breakdown
+    from .present.shape_plots import plot_pair as plot_pair
     from .present.shape_plots import plot_ranking as plot_ranking
     from .present.shape_plots import plot_shape as plot_shape
     from .present.shape_plots import plot_shapes as plot_shapes
@@ -60,6 +63,7 @@ _HOMES = {
     "shape_table": "effects.shapes",
     "shape_bands": "effects.shapes",
     "rank_features": "effects.shapes",
+    "rank_pairs": "effects.shapes",
     "break_down": "effects.shapes",
     "e_value": "effects.sensitivity",
     "plot_love": "present.plots",
@@ -69,7 +73,9 @@ _HOMES = {
     "plot_shapes": "present.shape_plots",
     "plot_ranking": "present.shape_plots",
     "plot_breakdown": "present.shape_plots",
+    "plot_pair": "present.shape_plots",
     "plot_subgroups": "present.plots",
+    "plot_sorted_effects": "present.plots",
     "plot_curves": "survival.estimator",
     "plot_dose_response": "dose_response.estimator",
     "plot_held_out": "present.plots",

@@ -140,6 +140,8 @@ RENAMED = {
     "balance.overlap.event_concerns": "_released.event_concerns",
     "balance.overlap.overlap_concerns": "_released.overlap_concerns",
     "balance.overlap.size_concerns": "_released.size_concerns",
+    "balance.dose_refinement.refine_doses": "_released.refine_doses",
+    "balance.refine.kernel_features": "_released.kernel_features",
     "balance.features.missed_covariates": "_released.missed_covariates",
     "balance.refine.missed_covariates": "_released.missed_covariates",
     "balance.weighting.balance_sample": "_released.balance_sample",

@@ -8,18 +8,18 @@ __all__ = ['category_concerns', 'cluster_concerns', 'code_concerns', 'copy_conce
            'size_concerns', 'weight_concerns', 'FORMULAS_VERSION', 'FIXED_SETTINGS', 'Sections', 'OldRecord',
            'OldSurvivalRecord', 'OldDoseRecord', 'warn_about', 'sample_concerns', 'dose_study_concerns',
            'follow_up_concerns', 'require_solver', 'balance_sample', 'balance_doses', 'missed_covariates',
-           'landmark_features', 'tame_limits', 'fit_record', 'fit_survival', 'fit_doses', 'require_feasible',
-           'solver_options', 'design_weights', 'late_concerns', 'errors_of_scores', 'difference', 'with_extrapolation',
-           'interval_table', 'with_p_values', 'contrast_rows', 'one_interval', 'with_titles', 'paragraph', 'bullets',
-           'folded_away', 'fact_table', 'wide_table', 'grouped_table', 'canvas', 'picture', 'whole_page',
-           'usual_sections', 'made', 'page_of', 'StandardErrors', 'standard_errors']
+           'landmark_features', 'tame_limits', 'kernel_features', 'refine_doses', 'fit_record', 'fit_survival',
+           'fit_doses', 'require_feasible', 'solver_options', 'design_weights', 'late_concerns', 'errors_of_scores',
+           'difference', 'with_extrapolation', 'interval_table', 'with_p_values', 'contrast_rows', 'one_interval',
+           'with_titles', 'paragraph', 'bullets', 'folded_away', 'fact_table', 'wide_table', 'grouped_table', 'canvas',
+           'picture', 'whole_page', 'usual_sections', 'made', 'page_of', 'StandardErrors', 'standard_errors']
 
 # %% ../nbs/4_internals/package/04-released.ipynb #d03b4579
 import io
 import re
 import warnings
 from base64 import b64encode
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial, wraps
 from html import escape
@@ -34,21 +34,24 @@ from scipy import stats
 
 import cbate_nb
 from . import pipeline
-from ._base.arrays import Floats
+from ._base.arrays import Floats, standardise
 from ._base.messages import Concern, DataWarning, InputError, show, worded
 from .arms import steps
 from .balance import overlap
 from cbate_nb.balance.features import (
     MOST_ENTRIES,
+    Metric,
     centred_features,
     covariates_behind,
     landmark_columns,
+    linear_propensities,
 )
+from .balance.refine import error_features
 from .balance.weighting import Solving, Weighting, balance_arms
 from .balance.weights import signed_weights
 from .dose_response.curve import Spline, change_basis
-from .dose_response.steps import DoseQuestion, DoseSettings
-from .dose_response.weights import DoseScale, check_dose_overlap, weigh_doses
+from .dose_response.steps import DoseQuestion, DoseRefinement, DoseSettings, rebalance_doses
+from .dose_response.weights import DoseScale, DoseWeighting, check_dose_overlap, weigh_doses
 from .effects.estimates import ESTIMATE_AND_LIMITS, SCALES
 from .effects.records import Comparison, Record, Settings, Study
 from .effects.scores import Scores
@@ -191,6 +194,37 @@ def tame_limits(
 ) -> tuple[float | None, float | None]:
     """The lowest and the highest value that are not outliers."""
     return covariates.winsorising_limits(values, gap)
+
+# %% ../nbs/4_internals/package/04-released.ipynb #9fb411bb
+def kernel_features(
+    sample: Sample,
+    predictions: Floats,
+    residuals: Floats,
+    further: Sequence[Floats],
+    rng: np.random.Generator,
+    entries: float = MOST_ENTRIES,
+) -> tuple[Floats, np.ndarray, Metric]:
+    """The features of the kernel, the propensity, the predictions and `further`, with their terms and the metric."""
+    spread = float(np.linalg.norm(predictions.std(axis=0))) or 1.0
+    blocks = [
+        np.empty((len(residuals), 0)),  # It keeps the later terms' numbers.
+        linear_propensities(sample.points, sample.arms, sample.survey),
+        standardise(predictions, predictions.mean(axis=0), spread),
+    ]
+    return error_features(sample, residuals, [*blocks, *further], rng, entries)
+
+
+def refine_doses(
+    design: DoseWeighting,
+    contrasts: Floats,
+    curve: Floats,
+    predictions: Floats,
+    residuals: Floats,
+    folds: np.ndarray,
+    seed: int,
+) -> DoseRefinement:
+    """Rebalance, given the dose's `contrasts`, the columns of a flexible `curve`, and held-out `residuals`."""
+    return rebalance_doses(design, contrasts, curve, residuals, folds, seed)
 
 # %% ../nbs/4_internals/package/04-released.ipynb #e950e973
 FORMULAS_VERSION = 4

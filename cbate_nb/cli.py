@@ -11,6 +11,7 @@ import atexit
 import gc
 import io
 import json
+import math
 import os
 import shlex
 import sys
@@ -19,7 +20,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack, redirect_stdout, suppress
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 from . import __version__
 from ._base.machine import require_writable, write_atomically
@@ -60,16 +61,34 @@ def _check_survival(arguments: argparse.Namespace) -> None:
         raise InputError(
             "A time to an event needs both --time, the column of follow-up times, and --horizon, the time at which to compare the arms. Give both."
         )
-    if arguments.time is not None and arguments.model != "nam":
+    if arguments.time is not None and arguments.model == "mlp":
         raise InputError("A time to an event uses the additive model. Leave out --model.")
 
 
 def _check_dose(arguments: argparse.Namespace) -> None:
-    usual = {"estimand": "ate", "model": "nam", "trim": False, "by": None}
-    changed = [f"--{name}" for name, value in usual.items() if getattr(arguments, name) != value]
+    allowed: dict[str, list[object]] = {
+        "estimand": ["ate"],
+        "model": ["auto", "nam"],
+        "trim": [False],
+        "by": [None],
+    }
+    changed = [
+        f"--{name}" for name, values in allowed.items() if getattr(arguments, name) not in values
+    ]
     if arguments.dose is not None and changed:
         raise InputError(
             f"A dose-response curve describes everyone, with the additive model. Leave out {' and '.join(changed)}, and choose rows with --where."
+        )
+
+
+def _check_rule(arguments: argparse.Namespace) -> None:
+    if arguments.rule is None and arguments.cost:
+        raise InputError(
+            "--cost is the cost of treatment in a rule. Give --rule higher or --rule lower too."
+        )
+    if arguments.rule is not None and (arguments.time is not None or arguments.dose is not None):
+        raise InputError(
+            "A rule needs each row's effect, which is not estimated for a time to an event or for a dose. Leave out --rule."
         )
 
 
@@ -82,6 +101,7 @@ def _estimate(arguments: argparse.Namespace) -> int:
 
     _check_survival(arguments)
     _check_dose(arguments)
+    _check_rule(arguments)
     _check_outputs(arguments.file, arguments.report, arguments.rows, arguments.save)
     columns = options("outcome", "covariates", "exclude", "categorical")
     is_dose = arguments.dose is not None
@@ -106,12 +126,14 @@ def _estimate(arguments: argparse.Namespace) -> int:
         fit.source_["command"] = arguments.command
         if arguments.save:
             fit.save(arguments.save)
+        extras = {} if study.by is None else {"by": study.by}
+        if arguments.rule is not None:
+            extras["rule"] = cast(Any, fit).rule(arguments.rule == "higher", cost=arguments.cost)
         if arguments.rows:
             write_rows(fit, arguments.rows, study.X.index)
-        grouping = {} if study.by is None else {"by": study.by}
-        summary = fit.summary(**grouping)
+        summary = fit.summary(**extras)
         if arguments.report:
-            fit.report(arguments.report, **grouping)
+            fit.report(arguments.report, **extras)
     counts = {"n_dropped": study.dropped, "n_filtered": study.filtered}
     print(json.dumps(summary.to_dict() | counts, indent=2) if arguments.json else summary)
     return 0
@@ -155,7 +177,11 @@ def _chosen_methods(arguments: argparse.Namespace) -> dict[str, Any]:
 
     known = METHODS | ABLATIONS | DOUBLED | EARLIER
     groups = {"all": list(METHODS), "ablations": list(ABLATIONS), "doubled": list(DOUBLED)}
-    default = ["all"] if arguments.benchmark in ("ihdp", "acic2016", "acic2018") else ["nam", "mlp"]
+    default = (
+        ["all"]
+        if arguments.benchmark in ("ihdp", "acic2016", "acic2018")
+        else ["auto", "nam", "mlp"]
+    )
     names = [name for word in arguments.methods or default for name in groups.get(word, [word])]
     for name in names:
         if name not in known:
@@ -182,11 +208,12 @@ def _tabulate_benchmark(arguments: argparse.Namespace, rows: Any) -> str:
     return benchmarks.league_table(rows, entries).round(4).to_string()
 
 
-_SUITES = ["calibration", "incomplete", "doses"]
+_SUITES = ["calibration", "incomplete", "doses", "benefit", "acic2018-tracks"]
 
 
 def _reproduced_rows(arguments: argparse.Namespace) -> Any:
     from cbate_nb.experiments.benchmarks import load_benchmark
+    from cbate_nb.experiments.calibration import acic2018_checks
     from cbate_nb.experiments.runner import run, run_checks
 
     options = ["replications", "jobs", "recheck", "recompute"]
@@ -194,6 +221,8 @@ def _reproduced_rows(arguments: argparse.Namespace) -> Any:
     if arguments.benchmark in _SUITES:
         names = arguments.methods or []
         running |= {"suite": arguments.benchmark, "command": _recorded(arguments, names)}
+        if arguments.benchmark == "acic2018-tracks":
+            running["checks"] = acic2018_checks(arguments.data)
         return run_checks(names, arguments.output, **running)
     methods = _chosen_methods(arguments)
     running |= {"protocol": arguments.protocol, "command": _recorded(arguments, list(methods))}
@@ -243,6 +272,13 @@ def _positive(text: str) -> int:
 
 def _workers(text: str) -> int:
     return -1 if text == "-1" else _positive(text)  # As in joblib, -1 is one for each core.
+
+
+def _finite(text: str) -> float:
+    with suppress(ValueError):
+        if math.isfinite(float(text)):
+            return float(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number")
 
 
 def _seed(text: str) -> int:
@@ -315,9 +351,9 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
     add(
         "--model",
         type=str.lower,
-        choices=["nam", "auto", "mlp"],
-        default="nam",
-        help="default: nam; auto adds a remainder for interactions",
+        choices=["auto", "nam", "mlp"],
+        default="auto",
+        help="auto: shapes and a remainder; nam: shapes alone",
     )
     add(
         "--metric",
@@ -342,6 +378,19 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("output").add_argument
     add("--by", metavar="COLUMN", help="also give the effect in each subgroup")
+    add(
+        "--rule",
+        type=str.lower,
+        choices=["higher", "lower"],
+        help="say whom to treat, given which outcome is better",
+    )
+    add(
+        "--cost",
+        type=_finite,
+        default=0.0,
+        metavar="C",
+        help="the rule's cost of treatment, in the outcome's units",
+    )
     add("--json", action="store_true", help="print the summary as JSON")
     add("--report", type=Path, metavar="FILE.html", help="write a self-contained report")
     add("--rows", type=Path, metavar="FILE.csv", help="write each row's weight and effect")
@@ -398,13 +447,13 @@ def _add_reproduce(parser: argparse.ArgumentParser) -> None:
         "--methods",
         nargs="+",
         metavar="NAME",
-        help="such as nam, mlp or bart; or all, ablations or doubled",
+        help="such as auto, nam or bart; or all, ablations or doubled",
     )
     parser.add_argument(
         "--protocol",
-        choices=["all", "split"],
+        choices=["all", "split", "tenth"],
         default="all",
-        help="all rows, or the paper's thirds",
+        help="all rows, the paper's thirds, or a tenth held out",
     )
     parser.add_argument("--replications", type=_positive, metavar="N", help="use only the first N")
     parser.add_argument(

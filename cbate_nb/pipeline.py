@@ -29,7 +29,7 @@ from cbate_nb.balance.overlap import (
     trimming_note,
 )
 from .balance.weighting import Weighting, balance_arms
-from .effects.contrasts import equality_test
+from .effects.contrasts import equality_test, number_needed_to_treat
 from cbate_nb.effects.records import (
     Absent,
     Answer,
@@ -431,6 +431,13 @@ class ArmEstimator(Estimator):
     def equality_test(self) -> float:
         """The p-value for every arm having the same mean."""
         return equality_test(self)
+
+    def number_needed_to_treat(self, level: float = 0.95) -> pd.DataFrame:
+        """For a risk, how many people must be treated for one more event, or for one fewer if it is negative.
+
+        If `ci_low` and `ci_high` differ in sign, the interval is everything outside them.
+        """
+        return number_needed_to_treat(self, level)
 
     def heterogeneity(self, *, arm: object = None) -> pd.DataFrame:
         """For each covariate, a test that the effect does not vary with it. The smallest `p_adjusted` is the overall test."""

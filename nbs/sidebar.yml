@@ -21,8 +21,9 @@ website:
           - 1_method/14-efficiency.ipynb
           - 1_method/15-survival.ipynb
           - 1_method/16-doses.ipynb
-          - 1_method/17-differences.ipynb
-          - 1_method/18-references.ipynb
+          - 1_method/17-benefit.ipynb
+          - 1_method/18-differences.ipynb
+          - 1_method/19-references.ipynb
       - section: The guide
         contents:
           - 2_practice/01-nhefs.ipynb
@@ -89,6 +90,7 @@ website:
               - 4_internals/effects/04-variation.ipynb
               - 4_internals/effects/05-shapes.ipynb
               - 4_internals/effects/06-sensitivity.ipynb
+              - 4_internals/effects/07-rules.ipynb
           - section: Presenting
             contents:
               - 4_internals/present/01-sections.ipynb

@@ -347,7 +347,6 @@ def test_block_weights_run_under_the_multiprocessing_backend():
     assert shared.weights == pytest.approx(energy_weights(X, treated, solver="blocks").weights)
 
 
-@pytest.mark.xfail(strict=True, reason="The standard error is 1.24 times as large.")
 def test_copies_within_clusters_hold_no_more_and_no_less_information():
     ratios, rows = [], np.arange(600).repeat(3)
     for seed in range(3):

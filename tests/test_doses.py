@@ -116,7 +116,7 @@ def test_a_straight_line_agrees_with_least_squares():
     fit = DoseResponse().fit(x, dose, outcome)
     theirs = sm.OLS(outcome, sm.add_constant(np.column_stack([dose, x]))).fit()
     row = fit.contrast(1, -1).iloc[0]
-    assert row["estimate"] == pytest.approx(2 * theirs.params[1], abs=1.5 * row["stderr"])
+    assert row["estimate"] == pytest.approx(2 * theirs.params[1], abs=row["stderr"])
     assert 1 < row["stderr"] / (2 * theirs.bse[1]) < 2
     assert row["estimate"] == pytest.approx(fit.curve([-1, 1])["estimate"].diff().iloc[1])
     assert DoseResponse().fit(x, dose, outcome - 0.4 * dose).flat_test() > 0.05

@@ -277,7 +277,12 @@ def test_a_competition_is_scored_beside_its_entries(tmp_path, capsys):
 
 
 @pytest.mark.parametrize(
-    "name", [name for name, method in ABLATIONS.items() if "constants" in method.settings]
+    "name",
+    [
+        name
+        for name, method in ABLATIONS.items()
+        if "constants" in method.settings and name.startswith("auto")
+    ],
 )
 def test_replacing_a_constant_changes_the_fit(name):
     # Overlap is poor and events are few, so that every tuned constant has work to do.
@@ -286,7 +291,7 @@ def test_replacing_a_constant_changes_the_fit(name):
     treated = 3 * X["a"].to_numpy() + rng.logistic(size=400) > 0
     task = Task(X, treated, (rng.random(400) < 0.05).astype(float), X[:1])
     with pytest.warns(UserWarning, match="overlap"):
-        default, changed = METHODS["nam"](task), ABLATIONS[name](task)
+        default, changed = METHODS["auto"](task), ABLATIONS[name](task)
     assert changed.interval != pytest.approx(default.interval, rel=1e-6)
 
 

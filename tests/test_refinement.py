@@ -39,16 +39,15 @@ def test_a_model_that_is_right_is_not_said_to_have_missed_anything():
     assert balance_table(fit)["smd_after"].abs().max() < 0.1
 
 
-@pytest.mark.parametrize("model", ["nam", "mlp"])
+@pytest.mark.parametrize("model", ["auto", "nam", "mlp"])
 def test_a_constant_added_to_one_arm_leaves_the_error_alone(model):
     study = confounded(600, confounding=1.5, seed=1)
     plain, shifted = (
         CBATE(model).fit(study.X, study.treated, study.outcome + shift * study.treated)
         for shift in (0, 50)
     )
-    # The shift changes single-precision rounding, which training magnifies on some processors.
-    assert shifted.estimate_ - 50 == pytest.approx(plain.estimate_, abs=0.15 * plain.stderr_)
-    assert shifted.stderr_ == pytest.approx(plain.stderr_, rel=0.03)
+    assert shifted.estimate_ - 50 == pytest.approx(plain.estimate_, abs=0.05 * plain.stderr_)
+    assert shifted.stderr_ == pytest.approx(plain.stderr_, rel=0.01)
 
 
 @pytest.mark.parametrize(

@@ -44,8 +44,7 @@ def test_weights_do_not_follow_their_own_noise(mirrored):
         (contrast(fit) - contrast(mirror)) @ noise_of(study) / 2 / fit.sample_stderr_
         for study, fit, mirror in mirrored
     ]
-    # A bias of a third of a standard error costs a 95% interval about one point of coverage.
-    assert abs(np.mean(biases)) < 1 / 3
+    assert abs(np.mean(biases)) < 0.2
 
 
 def test_confounding_that_the_network_misses_is_removed(mirrored):

@@ -6,7 +6,7 @@
 __all__ = ['CBATE']
 
 # %% ../../nbs/4_internals/arms/02-estimator.ipynb #bfeaee3d
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -16,10 +16,13 @@ import pandas as pd
 
 from .._base.arrays import Floats
 from .._base.machine import write_atomically
+from .._base.messages import InputError, require_flag
 from .steps import ArmAnswer, ArmQuestion, ArmSettings
+from ..effects.benefit import held_out_effects, sorted_effects
 from ..effects.contrasts import contrasts, means
 from ..effects.records import record_of
-from ..effects.variation import subgroups
+from ..effects.rules import Rule, learn_rule
+from ..effects.variation import linear_projection, subgroups
 from ..outcome.ensemble import Ensemble
 from ..pipeline import ArmEstimator, Learned
 from ..present.report import render
@@ -64,10 +67,10 @@ class CBATE(ArmEstimator):
 
     Parameters
     ----------
-    model : {"nam", "auto", "mlp"}
-        "nam" is the additive network, whose shapes can be drawn, and "mlp" the fully connected one.
-        "auto" has the shapes, and a remainder for interactions if held-out rows support one. It takes what
-        only one arm shows to hold in every arm. In joint training it is the additive network.
+    model : {"auto", "nam", "mlp"}
+        "auto" has a shape for each covariate, and a remainder for interactions if held-out rows support one.
+        "nam" is the purely additive network, which "auto" also means in joint training. "mlp" is the
+        fully connected network, which has no shapes.
     estimand : {"ate", "att", "atc"}
         Average the effect over everyone, the treated, or the controls (the reference arm).
     training : {"staged", "joint"}
@@ -153,7 +156,7 @@ class CBATE(ArmEstimator):
 
     def __init__(
         self,
-        model: str = "nam",
+        model: str = "auto",
         estimand: str = "ate",
         *,
         training: str = "staged",
@@ -258,14 +261,27 @@ class CBATE(ArmEstimator):
         )
         return self._fit(read, X, sample_weight)
 
-    def effect(self, X: Any = None, scale: str = "outcome", *, arm: object = None) -> Floats:
+    def effect(
+        self, X: Any = None, scale: str = "outcome", *, arm: object = None, held_out: bool = False
+    ) -> Floats:
         """The conditional effect for each row of `X`, or of the fitted data.
 
         For a binary outcome this is a risk difference, or with `scale="link"` a log odds ratio.
         Over the target population, the effects average to the reported estimate.
         Among several arms, `arm` names one to compare with the reference, or a pair.
+
+        With `held_out`, each fitted row's effect comes from the network that did not train on it, and
+        is not shrunk. Such effects are noisier, but can be compared with the rows' own outcomes.
         """
-        return record_of(self).effect(X, scale, arm)
+        record = record_of(self)
+        require_flag("held_out", held_out)
+        if not held_out:
+            return record.effect(X, scale, arm)
+        if X is not None or scale != "outcome":
+            raise InputError(
+                "Held-out effects are for the fitted rows, on the outcome's scale. Leave out `X` and `scale`. No network has seen a new row, so it needs no `held_out`."
+            )
+        return record.by_row(held_out_effects(record, record.sample.treatment.pair(arm)))
 
     def predict(self, X: Any, treatment: Any) -> Floats:
         """The expected outcome of each row of `X` under `treatment`: one level, or one for each row."""
@@ -312,6 +328,7 @@ class CBATE(ArmEstimator):
         *,
         bins: int | Sequence[float] | None = None,
         arm: object = None,
+        scale: str = "difference",
     ) -> pd.DataFrame:
         """The effect within each group. The column `p_difference` tests that the groups' effects are equal.
 
@@ -326,13 +343,50 @@ class CBATE(ArmEstimator):
             cut into quarters, unless it has only a few values.
         arm : optional
             Among several arms, one to compare with the reference, or a pair. By default, each in turn.
+        scale : {"difference", "ratio", "odds_ratio"}
+            As for `contrasts`. The test is then for equal ratios.
         """
-        return subgroups(self, by, level, bins=bins, arm=arm)
+        return subgroups(self, by, level, bins=bins, arm=arm, scale=scale)
 
-    def summary(self, level: float = 0.95, *, by: Any = None) -> Summary:
-        """The estimate, its intervals, the balance and any warnings. `by` adds subgroups."""
-        return summarise(self, level, by)
+    def sorted_effects(
+        self, groups: int = 5, level: float = 0.95, *, arm: object = None
+    ) -> pd.DataFrame:
+        """The effect in groups of equal size, from the lowest held-out `predicted` effect to the highest.
 
-    def report(self, path: str | Path, *, by: Any = None) -> None:
-        """Write a self-contained HTML report to `path`. `by` adds subgroups."""
-        write_atomically(path, render(self, by).encode())
+        The column `p_difference` is a one-sided test that the ranking is real.
+        """
+        return sorted_effects(self, groups, level, arm=arm)
+
+    def linear_projection(
+        self, covariates: Iterable[object] | None = None, level: float = 0.95, *, arm: object = None
+    ) -> pd.DataFrame:
+        """The best straight-line summary of the effect in the named `covariates`, or in all of them.
+
+        A slope is for one unit of its covariate, or for a category against the first. The intercept is
+        the effect at the covariates' means.
+        """
+        return linear_projection(self, covariates, level, arm=arm)
+
+    def rule(
+        self, higher_is_better: bool = True, depth: int = 2, cost: float | Mapping[Any, float] = 0
+    ) -> Rule:
+        """A small decision tree that says whom to treat, valued on rows that did not choose it.
+
+        Parameters
+        ----------
+        higher_is_better : bool
+            Whether the aim is a higher outcome, or for a binary one a higher risk of the event.
+        depth : {1, 2}
+            The most questions that are asked about one person.
+        cost : float or dict
+            The cost of treating one person, in the outcome's units. A dictionary has one for each arm.
+        """
+        return learn_rule(self, higher_is_better, depth, cost)
+
+    def summary(self, level: float = 0.95, *, by: Any = None, rule: Rule | None = None) -> Summary:
+        """The estimate, its intervals, the balance and any warnings. `by` adds subgroups, and `rule` a rule."""
+        return summarise(self, level, by, rule)
+
+    def report(self, path: str | Path, *, by: Any = None, rule: Rule | None = None) -> None:
+        """Write a self-contained HTML report to `path`. `by` adds subgroups, and `rule` a rule."""
+        write_atomically(path, render(self, by, rule).encode())

@@ -25,7 +25,7 @@ from ..balance.refine import Refinement, refine
 from ..balance.solver import energy_matrices
 from ..balance.weighting import Weighting, require_target_arm
 from ..effects.formulas import arm_means, best_epsilon
-from ..effects.records import Comparison, Settings, Study
+from ..effects.records import Comparison, CrossFit, Settings, Study
 from ..effects.scores import gather_scores
 from ..outcome.bases import Design
 from cbate_nb.outcome.ensemble import (
@@ -53,6 +53,7 @@ class ArmSettings(Settings):
 
     fixed = ()
 
+    model: str = "auto"
     missing_outcomes: str = "error"
     alpha: float = 0.05
     beta: float = 1.0
@@ -279,6 +280,11 @@ def _predictor(
             ensemble = pool_arms(ensemble, model.links, sample.treated, factor)
     return ensemble
 
+# %% ../../nbs/4_internals/arms/01-steps.ipynb #02e930a3
+def _cross_fit(used: Weighting, model: _Model, members: Floats, means: Floats) -> CrossFit:
+    levels = used.target @ members
+    return CrossFit(model.folds.astype(np.int16), model.held_out + (means - levels)[model.folds])
+
 
 @dataclass(frozen=True, kw_only=True)
 class ArmAnswer(Comparison):
@@ -288,17 +294,6 @@ class ArmAnswer(Comparison):
     has_row_effects = True
 
     epsilon: float
-
-# %% ../../nbs/4_internals/arms/01-steps.ipynb #02e930a3
-def _borrowed(used: Weighting, predictions: Floats) -> Floats:
-    """The covariance of the errors in the arms' means that may come from what they borrow."""
-    own = [
-        each[rows & used.sample.informative]
-        for each, rows in zip(predictions.T, used.sample.arm_masks, strict=True)
-    ]
-    within = predictions.clip([each.min() for each in own], [each.max() for each in own])
-    errors = used.target @ (predictions - within) / 2
-    return np.outer(errors, errors)
 
 # %% ../../nbs/4_internals/arms/01-steps.ipynb #ed3505c3
 @dataclass(frozen=True)
@@ -358,8 +353,6 @@ class ArmQuestion(Question[_Model, Refinement]):
         means, epsilon = _means(settings, used, model, outcome)
         members = model.ensemble.scale.to_outcome(model.links)
         scores = gather_scores(means[formula], used, refinement, outcome, members)
-        if isinstance(model.ensemble.network, WithRemainder):
-            scores = replace(scores, allowance=scores.allowance + _borrowed(used, model.held_out))
         with running_clock("Predicting", settings.progress):
             chances = propensities(sample)
             ensemble = _predictor(settings, used, model, refinement, outcome, chances)
@@ -370,7 +363,13 @@ class ArmQuestion(Question[_Model, Refinement]):
             held_out=sample.in_own_arm(model.held_out),
             pattern=sample.in_own_arm(refinement.pattern),
             answer=ArmAnswer.of(
-                scores, used, means, formula, epsilon=epsilon, propensities=chances
+                scores,
+                used,
+                means,
+                formula,
+                epsilon=epsilon,
+                propensities=chances,
+                cross_fit=_cross_fit(used, model, members, scores.means),
             ),
             concerns=check_events(outcome[sample.informative], sample.treated[sample.informative]),
         )

@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['MOST_ENTRIES', 'coordinates_for', 'linear_scores', 'linear_propensities', 'confounding_products',
            'propensity_products', 'powered_distances', 'without_cluster_effects', 'Metric', 'learn_metric',
-           'landmark_columns', 'centred_features', 'anchored_masses', 'Variances', 'learn_variances',
-           'coefficient_covariance', 'fold_grams', 'held_out_pattern', 'covariates_behind']
+           'learned_coordinates', 'landmark_columns', 'centred_features', 'anchored_masses', 'Variances',
+           'design_effects', 'learn_variances', 'coefficient_covariance', 'fold_grams', 'held_out_pattern',
+           'covariates_behind']
 
 # %% ../../nbs/4_internals/balance/07-features.ipynb #d1b57007
 from collections.abc import Callable, Sequence
@@ -35,7 +36,7 @@ from cbate_nb.balance.distances import (
     linear_function,
     side_by_side,
 )
-from ..study.sample import Sample
+from ..study.sample import Sample, intraclass_correlation
 
 # %% ../../nbs/4_internals/balance/07-features.ipynb #dae8e6dd
 _CLIP = 4  # Standard deviations. A longer tail would let a few rows set the scales.
@@ -141,6 +142,19 @@ def _boosted_residuals(
     return _held_out(fit, folds, rng)
 
 # %% ../../nbs/4_internals/balance/07-features.ipynb #8074aba3
+def _boosted_columns(
+    points: Floats,
+    treated: np.ndarray,
+    residuals: Floats,
+    groups: np.ndarray,
+    rng: np.random.Generator,
+) -> Floats:
+    folds = (rng.permutation(groups.max() + 1) % _TREE_FOLDS)[groups]
+    propensities = _boosted_propensities(points, treated, folds, rng)
+    patterns = _boosted_residuals(points, propensities, treated, residuals, folds, rng)
+    return np.hstack([propensities, patterns])
+
+
 def coordinates_for(
     points: Floats,
     owners: np.ndarray,
@@ -151,10 +165,7 @@ def coordinates_for(
     rng: np.random.Generator,
 ) -> tuple[Floats, np.ndarray]:
     """The columns that the metric scales, and the number of the scale that each one shares."""
-    folds = (rng.permutation(groups.max() + 1) % _TREE_FOLDS)[groups]
-    propensities = _boosted_propensities(points, treated, folds, rng)
-    patterns = _boosted_residuals(points, propensities, treated, residuals, folds, rng)
-    boosted = np.hstack([propensities, patterns])
+    boosted = _boosted_columns(points, treated, residuals, groups, rng)
     boosted = (boosted - boosted.mean(axis=0)) / np.maximum(boosted.std(axis=0), 1e-6)
     coordinates = np.hstack([points, boosted.clip(-_CLIP, _CLIP)], dtype=np.float32)
     own = coordinates[:, : points.shape[1]]  # A view, which is changed in place to save memory.
@@ -354,9 +365,23 @@ def learn_metric(
     metric = current()
     return replace(metric, signal=metric.signal * spreads**2, noise=metric.noise * spreads**2)
 
+# %% ../../nbs/4_internals/balance/07-features.ipynb #0d6f1ef7
+def learned_coordinates(
+    sample: Sample, residuals: Floats, rng: np.random.Generator
+) -> tuple[Floats, Metric]:
+    """The columns that the pattern in the `residuals` may depend on, and the metric on them."""
+    if sample.clusters is not None and not sample.adjusts_for_clusters:
+        residuals = without_cluster_effects(residuals, sample.clusters)
+    weighted = sample.survey * residuals  # So that the population's pattern is the one found.
+    encoder, arms = sample.encoder, sample.arms
+    coordinates, owners = coordinates_for(
+        sample.points, encoder.owners, encoder.continuous, arms, weighted, sample.groups, rng
+    )
+    return coordinates, learn_metric(coordinates, owners, arms, weighted, rng)
+
 # %% ../../nbs/4_internals/balance/07-features.ipynb #65b25c1a
 _LANDMARKS = 384  # More follow finer patterns, and cost in proportion to their square.
-MOST_ENTRIES = 6.4e7  # For each kernel, 256 MB. Larger samples get fewer landmarks.
+MOST_ENTRIES = 1.28e8  # 512 MB. Larger samples get fewer landmarks.
 _LEAST_LANDMARKS = 64
 _ROWS_PER_LANDMARK = 4  # Landmarks any denser would add little.
 
@@ -445,22 +470,50 @@ def anchored_masses(
     return raw.clip(0) / raw.clip(0).sum(), False
 
 # %% ../../nbs/4_internals/balance/07-features.ipynb #f0887cc3
+_MOST_RESIDUAL = 3
 _ROUNDS = 8  # Variances that are heading for zero take longer, and by then no longer matter.
 _START = (0.1, 0.8)  # Each term's share of the residual variance, and that of the noise.
 
 
 @dataclass(frozen=True)
 class Variances:
-    """The variance of each feature's coefficient, and of the noise."""
+    """The variance of each feature's coefficient, and of the noise, with the features' design effects."""
 
     signal: Floats
     noise: float
+    inflation: Floats | float = 1.0
+
+    @property
+    def ridges(self) -> Floats:
+        """Each feature's penalty in the regression."""
+        return self.noise * self.inflation / self.signal
 
 
 def _inverse_root(matrix: Floats) -> Floats:
     """The triangular `R` for which `R.T @ R` is the inverse of `matrix`, which is overwritten."""
     factor = cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
     return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+
+# %% ../../nbs/4_internals/balance/07-features.ipynb #49ea7e23
+_COLUMNS_AT_ONCE = 16
+
+
+def design_effects(
+    sample: Sample, features: Floats, residuals: Floats, masses: Floats
+) -> Floats | float:
+    """How many times clustering multiplies the noise in each feature's coefficient, among the rows with `masses`."""
+    if sample.clusters is None or sample.adjusts_for_clusters:
+        return 1.0
+    rows = np.flatnonzero(masses)
+    clusters = np.unique(sample.clusters[rows], return_inverse=True)[1]
+    sizes = []
+    for left in range(0, features.shape[1], _COLUMNS_AT_ONCE):
+        columns = features[rows, left : left + _COLUMNS_AT_ONCE]
+        terms = masses[rows, None] * (columns - np.average(columns, axis=0, weights=masses[rows]))
+        totals = sample.design.sums(terms, rows)
+        sizes.append(np.square(totals).sum(axis=0) / np.square(terms).sum(axis=0).clip(1e-300))
+    likeness = intraclass_correlation(residuals[rows], clusters)
+    return 1 + likeness * (np.concatenate(sizes) - 1).clip(0)
 
 # %% ../../nbs/4_internals/balance/07-features.ipynb #40fedb1b
 def learn_variances(
@@ -470,18 +523,21 @@ def learn_variances(
     masses: Floats,
     products: Floats,
     least_signal: float,
+    inflation: Floats | float = 1.0,
 ) -> Variances:
     """Fit the rows with positive `masses`, which average one, and whose Gram matrix is `products`.
 
     `terms` numbers the block that each feature is in. No block gets less than `least_signal`
-    times the variance of the residuals.
+    times the variance of the residuals. `inflation` has the features' design effects.
     """
     used = masses > 0
     centred = residuals - np.average(residuals, weights=masses)
     # Uneven survey weights make the rows worth fewer, which counts as more noise.
     design_effect = np.mean(masses[used] ** 2)
     spread = max(np.sqrt(np.average(centred**2, weights=masses)), 1e-100)
-    centred = centred / spread
+    centred = (centred / spread).clip(-_MOST_RESIDUAL, _MOST_RESIDUAL)
+    centred -= np.average(centred, weights=masses)
+    clipped_off = design_effect * (1 - np.average(centred**2, weights=masses))
     gram = products[1:, 1:] - np.outer(products[0, 1:], products[0, 1:]) / products[0, 0]
     cross = column_sums(features, masses * centred)[1:]
     squares = max(masses @ centred**2, 1e-100)
@@ -489,16 +545,17 @@ def learn_variances(
     signal, noise = np.full(len(terms), _START[0]), _START[1]
     for _ in range(_ROUNDS):
         ridged = gram.copy()
-        ridged[np.diag_indices_from(gram)] += noise / signal
+        ridged[np.diag_indices_from(gram)] += noise * inflation / signal
         root = _inverse_root(ridged)
         coefficients = root.T @ (root @ cross)
-        uncertainty = noise * np.einsum("ij,ij->j", root, root)
-        determined = np.bincount(terms, 1 - uncertainty / signal).clip(1e-12)
+        uncertainty = noise * inflation * np.einsum("ij,ij->j", root, root)
+        known = 1 - uncertainty / signal
+        determined = np.bincount(terms, known).clip(1e-12)
         signal = (np.bincount(terms, coefficients**2) / determined).clip(least_signal)[terms]
-        unexplained = 1 - coefficients @ (2 * cross - gram @ coefficients) / squares
-        freedom = max(used.sum() - 1 - determined.sum(), 1)
+        unexplained = (squares - coefficients @ (2 * cross - gram @ coefficients)) / masses.sum()
+        freedom = max(used.sum() - 1 - np.sum(known * inflation), 1)
         noise = max(design_effect * unexplained * used.sum() / freedom, _LEAST_NOISE)
-    return Variances(signal * spread**2, noise * spread**2)
+    return Variances(signal * spread**2, (noise + clipped_off) * spread**2, inflation)
 
 # %% ../../nbs/4_internals/balance/07-features.ipynb #07899907
 def coefficient_covariance(gram: Floats, noise: float, ridge: Floats) -> Floats:

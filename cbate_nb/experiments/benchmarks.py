@@ -246,6 +246,9 @@ def load_benchmark(name: str, data: str | Path | None = None) -> Benchmark:
     return Benchmark(name, replications, "ate", fingerprint, population_only=name == "acic2019")
 
 # %% ../../nbs/4_internals/experiments/02-benchmarks.ipynb #4ed23a93
+_TENTH_SEED = 41
+
+
 def score(
     method: Method, study: Study, seed: int, protocol: str = "all", estimand: str = "ate"
 ) -> dict[str, Any]:
@@ -257,6 +260,9 @@ def score(
             study.take(np.flatnonzero(thirds > 0)),
             study.take(np.flatnonzero(thirds == 0)),
         )
+    elif protocol == "tenth":
+        order = np.random.default_rng(_TENTH_SEED + seed).permutation(len(study.outcome))
+        seen, query = map(study.take, np.split(order, [int(0.9 * len(order))]))
     task = Task(
         seen.X,
         seen.treated,
@@ -285,7 +291,7 @@ def score(
     )
     if result.effects is not None:
         row["root_pehe"] = np.sqrt(np.mean((result.effects - query.effects) ** 2))
-        if protocol == "split":
+        if protocol != "all":
             row["test_error"] = np.mean(result.effects - query.effects)
     warned = sum(issubclass(warning.category, DataWarning) for warning in caught)
     return row | result.formulas | {"seconds": round(seconds, 2), "warnings": warned}

@@ -65,17 +65,30 @@ class Result:
     formulas: dict[str, float] = field(default_factory=dict)
 
 # %% ../../nbs/4_internals/experiments/01-methods.ipynb #eb12ab0c
+_PARTS = {
+    "kernel": "refine.landmark_columns",
+    "propensity": "refine.linear_propensities",
+    "products": "refine.propensity_products",
+    "trees": "features._boosted_columns",
+}
+
+
+def _no_columns(points: Floats, *_: Any) -> Floats:
+    return np.empty((len(points), 0), np.float32)
+
+
 def cbate(
     task: Task,
     intervals: bool = True,
     budget: int = 1,
     constants: Mapping[str, float] | None = None,
+    without: str | None = None,
     **settings: Any,
 ) -> Result:
     """`CBATE` with the given settings, and without its intervals if they are not wanted.
 
     `budget` multiplies the patience of joint training. `constants` replaces tuned constants,
-    each named by its module within the package.
+    each named by its module within the package. `without` names a part of the refinement to leave out.
     """
     from cbate_nb.arms.estimator import CBATE
     from cbate_nb.outcome.ensemble import PAPER_SCHEDULE, RECIPES
@@ -91,6 +104,8 @@ def cbate(
         )
         for name, value in (constants or {}).items():
             swaps.enter_context(patch(f"cbate_nb.{name}", value))
+        if without:
+            swaps.enter_context(patch(f"cbate_nb.balance.{_PARTS[without]}", _no_columns))
         fit.fit(task.X, task.treated, task.outcome)
     effects = fit.effect(task.X_query)
     if fit.training == "joint":
@@ -182,9 +197,9 @@ def _library(label: str, name: str, package: str) -> Method:
 # The paper gives no interval, so its configuration is scored without ours.
 _PAPER: dict[str, Any] = {"training": "joint", "members": 3, "intervals": False}
 METHODS = {
-    "auto": _ours("Ours, shapes and remainder", model="auto"),
-    "nam": _ours("Ours, NAM, default", model="nam"),
-    "mlp": _ours("Ours, MLP, default", model="mlp"),
+    "auto": _ours("Ours, default", model="auto"),
+    "nam": _ours("Ours, NAM", model="nam"),
+    "mlp": _ours("Ours, MLP", model="mlp"),
     "paper-nam": _ours("Ours, NAM, paper, regularised", model="nam", **_PAPER),
     "paper-nam-plain": _ours("Ours, NAM, paper, unregularised", model="nam", beta=0, **_PAPER),
     "paper-mlp": _ours("Ours, MLP, paper, regularised", model="mlp", **_PAPER),
@@ -209,34 +224,37 @@ METHODS = {
 }
 
 # %% ../../nbs/4_internals/experiments/01-methods.ipynb #0bbbd7fd
+_CONSTANTS = {
+    "alignment1": ("alignment 1", "balance.refine.ALIGNMENT", 1),
+    "alignment100": ("alignment 100", "balance.refine.ALIGNMENT", 100),
+    "no-least-harm": ("no least harm", "balance.refine._LEAST_HARM", 0),
+    "bold": ("no caution about overlap", "balance.refine._NO_TRUST", 1e9),
+    "no-floor": ("no variance floor", "effects.scores.UNSEEN_EVENTS", 0),
+}
 ABLATIONS = {
     "paper-mlp-alpha0": _ours("paper MLP, α = 0", model="mlp", alpha=0, **_PAPER),
     "paper-mlp-alpha1": _ours("paper MLP, α = 1", model="mlp", alpha=1, **_PAPER),
-    "mlp-beta0": _ours("default MLP, β = 0", model="mlp", beta=0),
-    "mlp-beta5": _ours("default MLP, β = 5", model="mlp", beta=5),
-    "mlp-weighted": _ours("default MLP, weighted loss", model="mlp", weighted_loss=True),
-    "nam-standard": _ours("default NAM, outcome-free weights", model="nam", metric="standard"),
-    "nam-plug-in": _ours("default NAM, plug-in", model="nam", formula="plug_in"),
-    "nam-weights-only": _ours("default NAM, weights only", model="nam", formula="weights_only"),
+    "mlp-beta0": _ours("MLP, β = 0", model="mlp", beta=0),
+    "mlp-beta5": _ours("MLP, β = 5", model="mlp", beta=5),
+    "mlp-weighted": _ours("MLP, weighted loss", model="mlp", weighted_loss=True),
+    "nam-standard": _ours("NAM, outcome-free weights", model="nam", metric="standard"),
+    "nam-plug-in": _ours("NAM, plug-in", model="nam", formula="plug_in"),
+    "nam-weights-only": _ours("NAM, weights only", model="nam", formula="weights_only"),
     "paper-nam-interval": _ours(
         "paper NAM, with our interval", model="nam", training="joint", members=3
     ),
-    "nam-three-way": _ours("default NAM, three-way weights", model="nam", three_way=True),
-    "nam-alignment1": _ours("default NAM, alignment 1", constants={"balance.refine._ALIGNMENT": 1}),
-    "nam-alignment100": _ours(
-        "default NAM, alignment 100", constants={"balance.refine._ALIGNMENT": 100}
-    ),
-    "nam-no-least-signal": _ours(
-        "default NAM, no least amplitude", constants={"balance.refine.LEAST_SIGNAL": 1e-9}
-    ),
-    "nam-bold": _ours(
-        "default NAM, no caution about overlap", constants={"balance.refine._NO_TRUST": 1e9}
-    ),
-    "nam-no-floor": _ours(
-        "default NAM, no variance floor", constants={"effects.scores.UNSEEN_EVENTS": 0}
-    ),
+    "nam-three-way": _ours("NAM, three-way weights", model="nam", three_way=True),
+    "auto-standard": _ours("default, outcome-free weights", metric="standard"),
+    "auto-three-way": _ours("default, three-way weights", three_way=True),
+    **{f"auto-no-{part}": _ours(f"default, no {part}", without=part) for part in _PARTS},
+    **{
+        f"{model}-{name}": _ours(f"{label}, {change}", model=model, constants={constant: value})
+        for model, label in {"auto": "default", "nam": "NAM"}.items()
+        for name, (change, constant, value) in _CONSTANTS.items()
+    },
+    "nam-no-least-signal": _ours("NAM, no least amplitude", model="nam"),
     "mlp-joint": _ours(
-        "joint training, default MLP's layers",
+        "joint training, the staged MLP's layers",
         model="mlp",
         training="joint",
         hidden=(32, 32),

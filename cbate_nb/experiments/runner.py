@@ -418,8 +418,8 @@ def run(
     `recompute` replaces rows from other commits. With `recheck`, nothing is written: that many
     replications are computed again, and returned with a column that says whether each `matches`.
     """
-    require_choice("protocol", protocol, ["all", "split"])
-    suffix = "-split" if protocol == "split" else ""
+    require_choice("protocol", protocol, ["all", "split", "tenth"])
+    suffix = "" if protocol == "all" else f"-{protocol}"
     journal = Journal(Path(folder) / f"{benchmark.name}{suffix}.csv", COLUMNS)
     seeds = {key: seed for seed, key in enumerate(benchmark.replications, start=1)}
     described = replace(benchmark, replications={})  # A worker is sent only its own study.
@@ -448,6 +448,7 @@ def run(
 # The modules are named as text, since each is imported only when its suite is run.
 SUITES = {
     "calibration": "cbate_nb.experiments.calibration:CHECKS",
+    "benefit": "cbate_nb.experiments.calibration:BENEFIT",
     "incomplete": "cbate_nb.experiments.incomplete:INCOMPLETE",
     "doses": "cbate_nb.experiments.doses:DOSES",
 }

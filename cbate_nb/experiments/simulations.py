@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['ARM_EFFECTS', 'confounded', 'product_design', 'uneven_noise', 'several_arms', 'kang_schafer', 'weak_confounders',
-           'interaction', 'rare_outcome', 'poor_overlap', 'untreated_debtors']
+           'interaction', 'rare_outcome', 'poor_overlap', 'untreated_debtors', 'varying_effect']
 
 # %% ../../nbs/3_experiments/07-simulations.ipynb #d98a07f8
 from dataclasses import replace
@@ -14,6 +14,7 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from .._base.arrays import Floats
+from .._base.messages import require_choice
 from ..datasets import Study
 
 # %% ../../nbs/3_experiments/07-simulations.ipynb #4de1afe5
@@ -148,3 +149,31 @@ def untreated_debtors(rows: int = 1000, seed: int = 0, *, relief: float = 0.0) -
     mu0 = x[:, 0] - 6 * debt
     treated = (debt == 0) & (rng.random(rows) < 0.5)
     return _observe(x, treated, mu0, mu0 + 1 + relief * 6 * debt, False, rng)
+
+# %% ../../nbs/3_experiments/07-simulations.ipynb #d3a27733
+def varying_effect(design: str, rows: int = 1000, seed: int = 0) -> Study:
+    """Draw Nie and Wager's `design` "A", "B", "C" or "D", or ours with "steps"."""
+    require_choice("design", design, [*"ABCD", "steps"])
+    rng = np.random.default_rng(seed)
+    x = rng.random((rows, 6)) if design == "A" else rng.normal(size=(rows, 6))
+    x1, x2, x3, x4, x5, _ = x.T
+    match design:
+        case "A":
+            wave = np.sin(np.pi * x1 * x2)
+            chance, effect = wave.clip(0.1, 0.9), (x1 + x2) / 2
+            level = wave + 2 * (x3 - 0.5) ** 2 + x4 + x5 / 2
+        case "B":
+            chance, effect = 0.5, x1 + np.logaddexp(0, x2)
+            level = np.maximum(x1 + x2, x3).clip(0) + (x4 + x5).clip(0)
+        case "C":
+            chance, effect = expit(-x2 - x3), np.ones(rows)
+            level = 2 * np.logaddexp(0, x1 + x2 + x3)
+        case "D":
+            first, second = (x1 + x2 + x3).clip(0), (x4 + x5).clip(0)
+            chance, effect = 1 / (1 + np.exp(-x1) + np.exp(-x2)), first - second
+            level = (first + second) / 2
+        case _:
+            chance, effect = expit((x1 - x4) / 2), 1.5 * (x1 > 0) * (x2 > -0.5) + (x3 > 1) / 2
+            level = x1 + (x4 > 0) + x5 / 2
+    treated = rng.random(rows) < chance
+    return _observe(x, treated, level - effect / 2, level + effect / 2, False, rng)

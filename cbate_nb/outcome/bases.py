@@ -224,6 +224,17 @@ class OutcomeNetwork(nn.Module):
         """The parameters in which the scores are linear, with the constants last. Their second-last axis is the head."""
         raise NotImplementedError
 
+    def own_heads(self, by_head: Tensor) -> Tensor:
+        """A view of the arms' own heads, in a tensor whose second-last axis is the head."""
+        return by_head[..., 1:, :]
+
+    def tie_arms(self) -> None:
+        """Clear the gradient of whatever lets the arms differ in more than a constant."""
+        *shaping, _ = self.head_parameters()
+        for parameter in shaping:
+            if parameter.grad is not None:
+                self.own_heads(parameter.grad).zero_()
+
 
 def to_arms(heads: Tensor) -> Tensor:
     """Add the common head, which comes first on the second axis, to each arm's own."""

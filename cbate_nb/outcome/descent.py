@@ -70,6 +70,10 @@ class Schedule:
         """Each of the `stages`, and whether the arms must share everything during it."""
         return ((stage, False) for stage in self.stages(history))
 
+    def stops_together(self, is_tied: bool) -> bool:
+        """Whether, in such a stage, all the members must keep the same checkpoint."""
+        return False
+
     def _until_plateau(self, rate: float, history: list[list[float]]) -> Stage:
         spacing = math.ceil(self.steps / _CHECKPOINTS)
         for step in range(1, _MOST_WAITS * self.patience * spacing + 1):
@@ -96,9 +100,8 @@ def _has_stalled(history: list[list[float]], patience: int) -> bool:
 _ROUND = 0.6  # As a share of the last stage's steps.
 _MOST_ROUNDS = 8
 _ROUND_GAIN = 0.05
-_SETTLING = (
-    4  # Checkpoints. A round's gain is what comes after these, since any round begins with a drop.
-)
+# Checkpoints. A round's gain is what comes after these, since any round begins with a drop.
+_SETTLING = 4
 _FULL_RATE_ERROR = 0.3
 
 
@@ -117,6 +120,9 @@ class SharedFirst(Schedule):
             if not _lowest(history) < (1 - _ROUND_GAIN) * _lowest(history[: start + _SETTLING]):
                 break
         yield self._fresh(self.steps, history), False
+
+    def stops_together(self, is_tied: bool) -> bool:
+        return not is_tied
 
     def _fresh(self, steps: int, history: list[list[float]]) -> Stage:
         rate = self.rate * min(1, _lowest(history) / _FULL_RATE_ERROR)
@@ -256,6 +262,9 @@ class Batches:
         return self.checked, self.in_fold[:, self.checked].float()
 
 # %% ../../nbs/4_internals/outcome/03-descent.ipynb #a29e8a7c
+_FORGIVEN = 0.03  # As a share of the held-out error.
+
+
 class Checkpoints:
     """Each member's parameters at its lowest held-out loss so far."""
 
@@ -266,13 +275,22 @@ class Checkpoints:
         self.history: list[list[float]] = []
 
     @torch.no_grad()
-    def record(self, losses: Tensor) -> None:
-        """Note the members' `losses`, and keep the parameters of those that have improved."""
+    def record(self, losses: Tensor, together: bool = False) -> None:
+        """Note the members' `losses`, and keep the parameters of those that have improved.
+
+        If they are judged `together`, all are kept or none, by their mean loss.
+        """
         improved = losses < self.lowest
+        if together:
+            improved.fill_(losses.mean() < self.lowest.mean())
         self.lowest = torch.where(improved, losses, self.lowest)
         for kept, parameter in zip(self.best, self.parameters, strict=True):
             kept[improved] = parameter[improved]
         self.history.append(losses.tolist())
+
+    def forgive(self) -> None:
+        """Let a later checkpoint replace the best so far, even if it is slightly worse."""
+        self.lowest = self.lowest * (1 + _FORGIVEN)
 
     @torch.no_grad()
     def restore(self) -> None:

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['PAPER_SCHEDULE', 'RECIPES', 'Recipe', 'for_each_chunk', 'Ensemble', 'folds_for', 'train_ensemble', 'supported_share',
-           'link_scores', 'pool_arms', 'network_parts', 'pool_parts', 'with_means']
+           'bounded_risks', 'link_scores', 'pool_arms', 'network_parts', 'pool_parts', 'with_means']
 
 # %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #345b5d49
 from collections.abc import Callable, Sequence
@@ -83,7 +83,7 @@ RECIPES = {
         lengthens=False,
     ),
     ("nam", "staged"): Recipe(
-        Additive, (16, 16), True, 1.0, Schedule(150, 512, 0.03), most_steps=_MOST_ADDITIVE_STEPS
+        Additive, (16, 16), True, 1.0, SharedFirst(120, 512, 0.03), most_steps=_MOST_ADDITIVE_STEPS
     ),
     ("mlp", "staged"): Recipe(
         FullyConnected, (32, 32), True, 1.0, Schedule(250, 256, 0.03), taper=1 / 3
@@ -208,6 +208,12 @@ def supported_share(
 _RISK_LIMIT = 0.05  # Nearer 0 or 1 than this, one residual would swamp the log-odds.
 
 
+def bounded_risks(risks: Floats, rate: float) -> Floats:
+    """`risks`, kept away from 0 and 1, for an event whose overall `rate` is given."""
+    limit = min(_RISK_LIMIT, rate / 2, (1 - rate) / 2)
+    return risks.clip(limit, 1 - limit)
+
+
 def link_scores(
     expected: Floats, outcome: Floats, weighting: Weighting, scale: OutcomeScale
 ) -> Floats:
@@ -217,9 +223,7 @@ def link_scores(
     observed = np.where(has_outcome, outcome - scale.origin, 0)[:, None] / scale.unit
     residuals = observed - expected
     if scale.binary:
-        rate = observed[has_outcome].mean()
-        limit = min(_RISK_LIMIT, rate / 2, (1 - rate) / 2)
-        risks = expected.clip(limit, 1 - limit)
+        risks = bounded_risks(expected, observed[has_outcome].mean())
         expected, residuals = logit(risks), (observed - risks) / (risks * (1 - risks))
     return weighting.target[:, None] * expected + weighting.masses.T * residuals
 

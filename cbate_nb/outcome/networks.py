@@ -35,6 +35,8 @@ def _log_penalty(size: Tensor, bend: float) -> Tensor:
 class Additive(AdditiveBase):
     """The neural additive model."""
 
+    shape_cost = _SHAPE_COST
+
     def __init__(
         self,
         design: Design,
@@ -66,7 +68,7 @@ class Additive(AdditiveBase):
         curves = self.curves() if curves is None else curves
         size = _log_penalty(self.sizes(curves), _SHAPE_BEND).sum((1, 2))
         total_variation = curves.diff().abs().sum((1, 2, 3))
-        return _SHAPE_COST * size + _WIGGLE_COST * total_variation
+        return self.shape_cost * size + _WIGGLE_COST * total_variation
 
 # %% ../../nbs/1_method/08-networks.ipynb #bcb37c10
 # Each cost trades flexibility against noise.

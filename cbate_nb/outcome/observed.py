@@ -111,10 +111,7 @@ class Observed(Trainable):
         return scores, self.strength * penalty
 
     def tie_arms(self) -> None:
-        *shaping, _ = self.network.head_parameters()
-        for parameter in shaping:
-            if parameter.grad is not None:
-                parameter.grad[..., 1:, :] = 0
+        self.network.tie_arms()
 
     def validate(self, rows: Tensor, held_out: Tensor) -> Tensor:
         """Each member's held-out loss. With a penalty, this also re-estimates `noise`."""

@@ -41,6 +41,9 @@ class _Interactions(FullyConnected):
 class WithRemainder(Additive):
     """An additive network, plus a fully connected one for what it cannot draw."""
 
+    # Shapes pay more here, or they would take up stray pieces of an interaction.
+    shape_cost = 1.6 * Additive.shape_cost
+
     def __init__(
         self,
         design: Design,

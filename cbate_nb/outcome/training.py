@@ -67,6 +67,8 @@ def train(
     length = None if schedule.patience else schedule.steps
     with torch_threads(step_work(model)):
         for stage, is_tied in schedule.plan(checkpoints.history):
+            if together := schedule.stops_together(is_tied):
+                checkpoints.forgive()
             for rate, is_checkpoint in progress_bar("Training", progress, stage, total=length):
                 model.loss(*batches.training()).sum().backward()
                 if is_tied:
@@ -75,6 +77,7 @@ def train(
                 with torch.no_grad():
                     model.constrain()
                     if is_checkpoint:
-                        checkpoints.record(model.validate(*batches.held_out()))
+                        losses = model.validate(*batches.held_out())
+                        checkpoints.record(losses, together)
             checkpoints.restore()
     return np.array(checkpoints.history)

@@ -15,10 +15,13 @@ from .._base.arrays import Floats
 from .._base.messages import require_choice
 from ..balance.diagnostics import titled_balance, weighting_of
 from ..balance.weights import effective_sample_size
-from ..effects.records import Fitted, record_of
+from ..effects.benefit import sorted_effects
+from ..effects.contrasts import means_on_scale
+from ..effects.estimates import Estimates
+from ..effects.records import Fitted, Record, record_of
 from ..effects.sensitivity import Robustness, e_value, robustness, sensitivity
 from ..effects.variation import subgroups
-from .summary import p_text
+from .summary import p_text, ratio_name
 from ..study.sample import Sample
 
 if TYPE_CHECKING:
@@ -28,8 +31,8 @@ if TYPE_CHECKING:
 # %% auto #0
 __all__ = ['CONTROL', 'TREATED', 'WEIGHTED', 'ACCENT', 'NEUTRAL', 'ARM_COLOURS', 'ARM_NAMES', 'LOVE_COVARIATES', 'arm_colours',
            'use_style', 'new_figure', 'axes_or_new', 'round_ticks', 'draw_counts', 'as_text', 'arm_label', 'love_rows',
-           'plot_love', 'plot_weights', 'plot_distribution', 'plot_held_out', 'plot_subgroups', 'plot_sensitivity',
-           'plot_robustness']
+           'plot_love', 'plot_weights', 'plot_distribution', 'plot_held_out', 'effect_label', 'plot_subgroups',
+           'plot_sorted_effects', 'plot_sensitivity', 'plot_robustness']
 
 # %% ../../nbs/4_internals/present/03-plots.ipynb #3ce0ba6d
 CONTROL, TREATED, WEIGHTED, ACCENT, NEUTRAL = "#0173b2", "#d55e00", "#029e73", "#cc78bc", "#949494"
@@ -270,36 +273,91 @@ def plot_held_out(fit: Fitted, *, ax: Axes | None = None) -> Axes:
     return ax
 
 # %% ../../nbs/4_internals/present/03-plots.ipynb #b4e179ea
+def effect_label(record: Record) -> str:
+    """What to call an axis of effects."""
+    outcome = as_text(record.sample.title(record.study.outcome_name))
+    return f"effect on {'the risk of ' if record.ensemble.scale.binary else ''}{outcome}"
+
+
+def _overall(record: Record, arm: object, scale: str) -> float:
+    pair = list(record.sample.treatment.pair(arm))
+    means = Estimates(record.require_scores().means[pair], np.zeros((2, 2)))
+    on_scale = means_on_scale(means, record, scale, record.event_counts[pair])
+    return float(on_scale.contrast(np.array([[1, -1]])).table()["estimate"].item())
+
+
 def plot_subgroups(
     fit: Fitted,
     by: Any,
     *,
     bins: int | Sequence[float] | None = None,
     arm: object = None,
+    scale: str = "difference",
     ax: Axes | None = None,
 ) -> Axes:
     """A forest plot of each subgroup's effect and 95% interval. The dashed line is the overall effect."""
     record = record_of(fit)
-    first, second = record.sample.treatment.pair(arm)
-    table = subgroups(record, by, bins=bins, arm=arm)
+    overall = _overall(record, arm, scale)
+    table = subgroups(record, by, bins=bins, arm=arm, scale=scale)
     ax = axes_or_new(ax, 1.2 + 0.3 * len(table))
     rows = np.arange(len(table))
     ax.hlines(rows, table["ci_low"], table["ci_high"], color=WEIGHTED)
     ax.plot(table["estimate"], rows, "s", color=WEIGHTED)
-    overall = record.require_scores().means
-    ax.axvline(overall[first] - overall[second], color=NEUTRAL, ls="--", lw=1)
-    ax.axvline(0, color="black", lw=0.6)
+    ax.axvline(overall, color=NEUTRAL, ls="--", lw=1)
+    ax.axvline(int(scale != "difference"), color="black", lw=0.6)
     ax.set_yticks(rows, [f"{as_text(name)} ({size:,})" for name, size in table["rows"].items()])
-    outcome = as_text(record.sample.title(record.study.outcome_name))
-    quantity = f"the risk of {outcome}" if record.ensemble.scale.binary else outcome
     ax.set(
-        xlabel=f"effect on {quantity}",
+        xlabel=effect_label(record),
         ylabel=f"{as_text(record.sample.title(str(table.index.name)))} (rows)",
         ylim=(len(table) - 0.5, -0.5),
     )
+    if scale != "difference":
+        _use_ratio_axis(ax)
+        outcome = as_text(record.sample.title(record.study.outcome_name))
+        ax.set_xlabel(f"{ratio_name(record, scale)} for {outcome}")
     ax.set_title(
         f"test that the groups' effects are equal: {p_text(table['p_difference'].iloc[0])}"
     )
+    return ax
+
+
+def _use_ratio_axis(ax: Axes) -> None:
+    """A log scale, on which halving is as far from one as doubling, with plain numbers."""
+    from matplotlib.ticker import LogLocator
+
+    ax.set_xscale("log")
+    low, high = ax.get_xlim()
+    steps = [1] if high / low > 100 else [1, 2, 5]
+    ticks = (
+        round_ticks(low, high, 6)
+        if high / low < 6
+        else LogLocator(subs=steps).tick_values(low, high)
+    )
+    ticks = [tick for tick in ticks if low <= tick <= high]
+    ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    ax.minorticks_off()
+
+# %% ../../nbs/4_internals/present/03-plots.ipynb #464de0c8
+def plot_sorted_effects(
+    fit: Fitted, groups: int = 5, *, arm: object = None, ax: Axes | None = None
+) -> Axes:
+    """The effect that was found in each group, with its 95% interval, against the one that was predicted."""
+    record = record_of(fit)
+    record.require_cross_fit("plot_sorted_effects")
+    overall, table = _overall(record, arm, "difference"), sorted_effects(record, groups, arm=arm)
+    ax = axes_or_new(ax)
+    ax.vlines(table["predicted"], table["ci_low"], table["ci_high"], color=WEIGHTED)
+    ax.plot(table["predicted"], table["estimate"], "s", color=WEIGHTED)
+    ax.axline((overall, overall), slope=1, color="black", lw=0.6, label="as predicted")
+    ax.axhline(overall, color=NEUTRAL, ls="--", lw=1, label="the same for all")
+    # A constant prediction would otherwise stretch its rounding errors across the axis.
+    reach = max(
+        1.15 * np.abs(table["predicted"] - overall).max(), record.arm_means.population.max() ** 0.5
+    )
+    ax.set_xlim(overall - reach, overall + reach)
+    ax.set(xlabel=f"predicted {effect_label(record)}", ylabel="effect that was found")
+    ax.set_title(f"test that the ranking is real: {p_text(table['p_difference'].iloc[0])}")
+    ax.legend()
     return ax
 
 # %% ../../nbs/4_internals/present/03-plots.ipynb #e57a61ae

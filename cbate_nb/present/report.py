@@ -12,6 +12,7 @@ import csv
 import io
 import math
 import re
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cache, partial
@@ -23,11 +24,13 @@ import numpy as np
 import pandas as pd
 
 from .._base.machine import write_atomically
-from .._base.messages import each_concern_once, listed
+from .._base.messages import DataWarning, each_concern_once, listed
 from ..balance.diagnostics import baseline_table, titled_balance
-from ..effects.records import Fitted, Record, record_of
+from ..effects.benefit import held_out_effects
+from ..effects.records import Absent, Fitted, Record, record_of
+from ..effects.rules import Rule
 from ..effects.sensitivity import robustness, sensitivity
-from ..effects.shapes import rank_features, shape_share
+from ..effects.shapes import rank_features
 from cbate_nb.present.plots import (
     LOVE_COVARIATES,
     love_rows,
@@ -35,6 +38,7 @@ from cbate_nb.present.plots import (
     plot_love,
     plot_robustness,
     plot_sensitivity,
+    plot_sorted_effects,
     plot_subgroups,
     plot_weights,
 )
@@ -53,6 +57,7 @@ from cbate_nb.present.shape_plots import (
     MOST_SHAPES,
     PANELS_ACROSS,
     RANKED_FEATURES,
+    plot_pair,
     plot_ranking,
     plot_shapes,
 )
@@ -67,7 +72,10 @@ from cbate_nb.present.summary import (
     is_risk,
     model_facts,
     p_text,
+    pairs_in_words,
     rounded,
+    rule_parts,
+    sorted_table,
     subgroup_table,
     summarise,
     table_parts,
@@ -103,8 +111,8 @@ _CONFOUNDING_CAVEAT = (
 
 def opening_section(summary: Account, answer: Sequence[Part], caveats: Sequence[str]) -> Section:
     """The first screen: the `answer`, every warning, and the `caveats`."""
-    warnings = [Paragraph(warning, "warning") for warning in summary.warnings]
-    return Section(summary.title, [*answer, *warnings, Bullets([_CONFOUNDING_CAVEAT, *caveats])])
+    doubts = [Paragraph(warning, "warning") for warning in summary.warnings]
+    return Section(summary.title, [*answer, *doubts, Bullets([_CONFOUNDING_CAVEAT, *caveats])])
 
 # %% ../../nbs/4_internals/present/05-report.ipynb #9f24082d
 def balance_parts(
@@ -212,19 +220,32 @@ def _variation_in_words(summary: Summary) -> str:
             "This model was saved without the influence-function values that are needed to test "
             "whether the effect varies. Refit it before reading anything into its shapes."
         )
+    test, findings = f"adjusted {p_text(summary.heterogeneity_p)}", []
+    if summary.drivers:
+        drivers = listed(summary.drivers, 8)
+        findings.append(f"There is evidence that the effect varies with {drivers} ({test}).")
+    if summary.subgroups_p is not None and (summary.subgroups_differ or summary.drivers):
+        verdict = "It differs" if summary.subgroups_differ else "It is not shown to differ"
+        groups = f"the groups of {summary.subgroups_by} ({p_text(summary.subgroups_p)})"
+        findings.append(
+            f"{verdict} between {groups}." if findings else f"The effect differs between {groups}."
+        )
+    if summary.ranking_is_real and not summary.drivers:
+        findings.append(f"The model can tell who gains more ({p_text(summary.ranking_p)}).")
     if summary.heterogeneity_p is None:
-        return (
+        findings.append(
             "No covariate has enough rows in its levels to test whether the effect varies with it."
         )
-    test = f"adjusted {p_text(summary.heterogeneity_p)}"
-    if summary.drivers:
-        return (
-            f"There is evidence that the effect varies with {listed(summary.drivers, 8)} ({test})."
+    elif not findings:
+        findings.append(
+            f"There is no evidence that the effect varies with any covariate ({test}). "
+            "That does not show that it is the same for all."
         )
-    return (
-        f"There is no evidence that the effect varies with any covariate ({test}). "
-        "That does not show that it is the same for all."
-    )
+    elif not summary.drivers:
+        findings.append(
+            f"A search of all the covariates, which must allow for their number, singles out none ({test})."
+        )
+    return " ".join(findings)
 
 
 def _opening(summary: Summary) -> Section:
@@ -323,6 +344,9 @@ def _variation(summary: Summary, shapes: Sequence[Part]) -> Section:
         headings = ["unadjusted", "adjusted for multiple testing"]
         cells = tests.map(p_text).set_axis(headings, axis=1)
         parts.append(Fold("The test for each covariate", [Table(cells)]))
+    if has_remainder(summary.shape_share):
+        pairs = pairs_in_words(summary)
+        parts.append(Paragraph(_REMAINDER.format(share=summary.shape_share, pairs=pairs)))
     return Section("Does the effect vary?", [*parts, *shapes])
 
 # %% ../../nbs/4_internals/present/05-report.ipynb #ab962712
@@ -333,7 +357,7 @@ _SHAPES_CAPTION = (
 _BAND_CAPTION = (
     " Shading is a simultaneous 95% confidence band, which should contain the whole of that "
     "covariate's curve in the best additive approximation to the true effect. The lines are shrunk "
-    "towards zero, and the band is not."
+    "towards zero, so a band can be lopsided. Hatching marks values at which one arm has no rows."
 )
 _RANKING_CAPTION = (
     "How much each covariate makes the fitted effect vary. A bar is grey if the test for that "
@@ -341,11 +365,10 @@ _RANKING_CAPTION = (
 )
 _REMAINDER = (
     "The shapes carry {share:.0%} of the fitted effect's variation. The rest lies in interactions "
-    "between covariates, which neither the shapes nor the tests of single covariates can show."
+    "between covariates{pairs}, which neither the shapes nor the tests of single covariates can show."
 )
 _NO_SHAPES = (
-    "The fully connected network has no shape functions. "
-    "Refit with the additive model (nam) to see them."
+    "The fully connected network has no shape functions. Refit with the default model to see them."
 )
 
 
@@ -355,8 +378,6 @@ def _effect_shapes(record: Record, drivers: list[str]) -> list[Part]:
     caption = _SHAPES_CAPTION + _BAND_CAPTION if record.has_scores else _SHAPES_CAPTION
     ranking_height = 1 + 0.25 * min(len(record.sample.names), RANKED_FEATURES)
     parts: list[Part] = []
-    if has_remainder(share := shape_share(record)):
-        parts.append(Paragraph(_REMAINDER.format(share=share)))
     for arm, lead in drawn_comparisons(record).items():
         ranked = drivers or rank_features(record, arm=arm).index
         pictures = [
@@ -370,6 +391,43 @@ def _effect_shapes(record: Record, drivers: list[str]) -> list[Part]:
         else:
             parts.append(Fold(f"{lead}The fitted shapes, which may be noise", pictures))
     return parts
+
+# %% ../../nbs/4_internals/present/05-report.ipynb #dcec1cb8
+_SORTED_CAPTION = (
+    "People in five groups, by the effect that a network predicted without seeing their outcomes. "
+    "Each group's effect was then estimated from its outcomes, and has a 95% interval."
+)
+_PAIR_CAPTION = (
+    "The fitted effect for each combination of the two covariates that interact most. "
+    "Dots are a sample of the rows. Where an arm has none, the colour is an extrapolation."
+)
+
+
+def _plot_sorted_quietly(record: Record, **options: Any) -> None:
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # As in the summary.
+        plot_sorted_effects(record, **options)
+
+
+def _who_benefits(record: Record, summary: Summary, pairs: Sequence[Sequence[str]]) -> Section:
+    if summary.sorted_effects is None:
+        return Section("Who benefits?", [])
+    comparisons, test = drawn_comparisons(record), p_text(summary.ranking_p)
+    evidence: list[Part] = [
+        Picture(partial(_plot_sorted_quietly, record, arm=arm), 3.4, lead + _SORTED_CAPTION)
+        for arm, lead in comparisons.items()
+    ]
+    evidence.append(sorted_table(summary))
+    if not summary.ranking_is_real:
+        words = f"There is no evidence that the model can tell who gains more from the treatment ({test})."
+        parts = [Paragraph(words), Fold("The effect in groups of predicted effect", evidence)]
+        return Section("Who benefits?", [*parts, *rule_parts(summary)])
+    evidence += [
+        Picture(partial(plot_pair, record, *pair, arm=arm), 4, lead + _PAIR_CAPTION)
+        for pair in pairs[:1]
+        for arm, lead in comparisons.items()
+    ]
+    words = f"People who were predicted to have a larger effect did have one ({test})."
+    return Section("Who benefits?", [Paragraph(words), *evidence, *rule_parts(summary)])
 
 # %% ../../nbs/4_internals/present/05-report.ipynb #9154679b
 def _e_value_in_words(record: Record, arm: str) -> str:
@@ -466,6 +524,7 @@ def comparison_page(
         _baseline(record, titled),
         _balance(record, titled),
         _variation(titled, shapes),
+        _who_benefits(record, titled, summary.pairs),
         _hidden_confounding(record),
         assumptions_section(titled),
         _model(record, titled),
@@ -475,10 +534,10 @@ def comparison_page(
         return render_page(_opening(titled), sections)
 
 
-def render(fit: Fitted, by: Any = None) -> str:
-    """The report, as the text of an HTML page. `by` adds subgroups."""
+def render(fit: Fitted, by: Any = None, rule: Rule | None = None) -> str:
+    """The report, as the text of an HTML page. `by` adds subgroups, and `rule` a rule."""
     record = record_of(fit)
-    summary = summarise(record, REPORT_LEVEL, by)
+    summary = summarise(record, REPORT_LEVEL, by, rule)
     return comparison_page(record, summary, by, _effect_shapes(record, summary.drivers))
 
 # %% ../../nbs/4_internals/present/05-report.ipynb #124c0d02
@@ -496,7 +555,9 @@ def _row_numbers(record: Record, numbers: Iterable[int] | None) -> list[int]:
 
 
 def _data_heading(name: str) -> str:
-    return _inert(f"{name} (data)" if name in ("row", "weight", "effect") else name)
+    return _inert(
+        f"{name} (data)" if name in ("row", "weight", "effect", "held-out effect") else name
+    )
 
 
 def _cells(values: np.ndarray) -> list[float | str]:
@@ -504,11 +565,16 @@ def _cells(values: np.ndarray) -> list[float | str]:
 
 
 def _effect_columns(record: Record) -> dict[str, list[float]]:
-    others = record.sample.treatment.labels[1:] if record.answer.has_row_effects else []
-    return {
-        "effect" if record.arms == 2 else f"effect of {arm}": record.effect(arm=arm).tolist()
-        for arm in others
-    }
+    treatment = record.sample.treatment
+    others = treatment.labels[1:] if record.answer.has_row_effects else []
+    names = {arm: "effect" if record.arms == 2 else f"effect of {arm}" for arm in others}
+    columns = {name: record.effect(arm=arm) for arm, name in names.items()}
+    if others and not isinstance(record.answer.cross_fit, Absent):
+        columns |= {
+            f"held-out {name}": record.by_row(held_out_effects(record, treatment.pair(arm)))
+            for arm, name in names.items()
+        }
+    return {name: effects.tolist() for name, effects in columns.items()}
 
 # %% ../../nbs/4_internals/present/05-report.ipynb #cbb062c9
 def write_rows(fit: Fitted, path: str | Path, numbers: Iterable[int] | None = None) -> None:

@@ -17,7 +17,14 @@ import pandas as pd
 from .._base.arrays import Floats
 from .._base.messages import Concern, InputError, Severity, require_choice, show
 from ..effects.records import Fitted, Record, record_of
-from ..effects.shapes import TooFewRows, break_down, rank_features, shape_bands, shape_table
+from cbate_nb.effects.shapes import (
+    TooFewRows,
+    arm_is_absent,
+    break_down,
+    rank_features,
+    shape_bands,
+    shape_table,
+)
 from ..effects.variation import heterogeneity
 from cbate_nb.present.plots import (
     ACCENT,
@@ -28,6 +35,7 @@ from cbate_nb.present.plots import (
     as_text,
     axes_or_new,
     draw_counts,
+    effect_label,
     new_figure,
     round_ticks,
 )
@@ -41,7 +49,7 @@ if TYPE_CHECKING:
 
 # %% auto #0
 __all__ = ['MOST_SHAPES', 'PANELS_ACROSS', 'RANKED_FEATURES', 'plot_shape', 'plot_shapes', 'plot_ranking', 'plot_breakdown',
-           'plot_architecture']
+           'plot_pair', 'plot_architecture']
 
 # %% ../../nbs/4_internals/present/04-shape-plots.ipynb #b6f204be
 @dataclass(frozen=True)
@@ -110,10 +118,34 @@ def _draw_band(ax: Axes, layout: _Layout, bands: pd.DataFrame) -> None:
         rows = labels.get_indexer(band["label"])
     else:
         rows = np.searchsorted(layout.grid, band["value"])
-    places, joined = layout.places[rows], layout.joined[rows]
-    low, high = band["ci_low"].to_numpy(), band["ci_high"].to_numpy()
+    places, joined = layout.places, layout.joined
+    low, high = np.full((2, len(places)), np.nan)  # Shading stops at a missing limit.
+    low[rows], high[rows] = band["ci_low"], band["ci_high"]
     ax.fill_between(places[joined], low[joined], high[joined], color=WEIGHTED, alpha=0.15, lw=0)
-    ax.vlines(places[~joined], low[~joined], high[~joined], color=WEIGHTED, alpha=0.2, lw=10)
+    dotted = ~joined & ~np.isnan(low)
+    ax.vlines(places[dotted], low[dotted], high[dotted], color=WEIGHTED, alpha=0.2, lw=10)
+
+# %% ../../nbs/4_internals/present/04-shape-plots.ipynb #ed36e5aa
+def _hatch_absences(ax: Axes, layout: _Layout, record: Record, arm: object) -> None:
+    if not record.has_scores:  # A dose has no arms.
+        return
+    pair = record.sample.treatment.pair(arm)[::-1]
+    place = record.sample.encoder.position(layout.feature.name)
+    places, joined = layout.places, layout.joined
+    reach = np.ptp(places) / 30 if layout.feature.continuous else 0.4
+    middles, linked = (places[1:] + places[:-1]) / 2, joined[1:] & joined[:-1]
+    lefts = np.append(places[0] - reach, np.where(linked, middles, places[1:] - reach))
+    rights = np.append(np.where(linked, middles, places[:-1] + reach), places[-1] + reach)
+    absences = arm_is_absent(record, place, layout.grid, pair)
+    for absent, colour, name in zip(absences, ARM_COLOURS, record.compared(arm)[1], strict=True):
+        continues = absent[1:] & absent[:-1] & linked
+        starts, ends = absent & ~np.append(False, continues), absent & ~np.append(continues, False)
+        label = f"no {as_text(name)} rows"
+        for left, right in zip(lefts[starts], rights[ends], strict=True):
+            ax.axvspan(
+                left, right, fc="none", ec=colour, hatch="///", lw=0, alpha=0.35, label=label
+            )
+            label = "_"  # One entry in the legend serves every stretch.
 
 # %% ../../nbs/4_internals/present/04-shape-plots.ipynb #ad575824
 _NO_BANDS = Concern("bands", Severity.TIDINESS, "The shapes are drawn without bands. {reason}")
@@ -164,12 +196,13 @@ def _draw_shape(
         _draw_members(ax, layout, shown, colour, label)
     if bands is not None:
         _draw_band(ax, layout, bands)
+    _hatch_absences(ax, layout, record, arm)
     ax.axhline(0, color="black", lw=0.5)
     ax.set_xlabel(fill(as_text(sample.title(layout.feature.name)), _PANEL_LETTERS))
     units = fill(f"({as_text(record.shape_units)})", _PANEL_LETTERS)
     ax.set_ylabel(f"change in {part}\n{units}")
-    if part == "outcome":
-        ax.legend()
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small")
     return ax
 
 # %% ../../nbs/4_internals/present/04-shape-plots.ipynb #5e67fa0d
@@ -278,6 +311,74 @@ def plot_breakdown(
     ax.plot([intercept, intercept + sizes.sum()], [0, len(sizes) + 1], "kD")
     ax.set_yticks(range(len(sizes) + 2), ["average (intercept)", *labels, "this row"])
     ax.set(xlabel=f"effect ({as_text(record.shape_units)})", ylim=(len(sizes) + 1.7, -0.7))
+    return ax
+
+# %% ../../nbs/4_internals/present/04-shape-plots.ipynb #acf58199
+_MAP_SIZE = 16
+_MAP_ROWS = 60
+_MAP_DOTS = 400
+_MAP_TAIL = 0.01
+
+
+def _map_axis(sample: Sample, place: int) -> tuple[Floats, Floats, Floats]:
+    """The values at which to predict, where they stand on the axis, and where each row stands."""
+    feature, values = sample.encoder.features[place], sample.values[:, place]
+    grid = feature.grid(values, _MAP_SIZE)
+    if not feature.continuous:
+        jitter = np.random.default_rng(place).uniform(-0.35, 0.35, len(values))
+        return grid, np.arange(len(grid), dtype=float), np.searchsorted(grid, values) + jitter
+    low, high = np.nanquantile(values, [_MAP_TAIL, 1 - _MAP_TAIL])
+    low, high = (low, high) if low < high else (np.nanmin(values), np.nanmax(values))
+    grid = np.linspace(low, high, _MAP_SIZE)
+    return grid, grid, values
+
+
+def _partial_dependence(
+    record: Record, places: list[int], grids: Sequence[Floats], arm: object
+) -> Floats:
+    sample = record.sample
+    first, second = sample.treatment.pair(arm)
+    rows = np.random.default_rng(0).choice(len(sample.values), _MAP_ROWS, p=record.weighting.target)
+    cells = np.stack(np.meshgrid(*grids), axis=-1)
+    values = np.tile(sample.values[rows], (*cells.shape[:2], 1, 1))
+    values[..., places] = cells[:, :, None]
+    predictions = record.ensemble.predict(
+        sample.encoder.encode(values.reshape(-1, values.shape[-1]))
+    )
+    return (predictions[:, first] - predictions[:, second]).reshape(values.shape[:3]).mean(axis=2)
+
+# %% ../../nbs/4_internals/present/04-shape-plots.ipynb #16084933
+def plot_pair(
+    fit: Fitted, first: object, second: object, *, arm: object = None, ax: Axes | None = None
+) -> Axes:
+    """The effect at each combination of two covariates, averaged over the others."""
+    record = record_of(fit)
+    record.require_row_effects("plot_pair")
+    sample = record.sample
+    places = [sample.encoder.position(name) for name in (first, second)]
+    if places[0] == places[1]:
+        raise InputError(f"Both covariates are {first!r}. Name two, or use `plot_shape` for one.")
+    grids, ticks, dots = zip(*(_map_axis(sample, place) for place in places), strict=True)
+    effects = _partial_dependence(record, places, grids, arm)
+    ax, reach = axes_or_new(ax, 4), np.abs(effects).max()
+    cells = ax.pcolormesh(*ticks, effects, cmap="PRGn", vmin=-reach, vmax=reach, shading="nearest")
+    ax.figure.colorbar(cells, ax=ax, label=effect_label(record))
+    ax.autoscale(False)
+    shown = np.random.default_rng(0).permutation(len(sample.values))[:_MAP_DOTS]
+    arms = zip(sample.treatment.pair(arm)[::-1], ARM_COLOURS, record.compared(arm)[1], strict=True)
+    for number, colour, name in arms:
+        rows = shown[sample.arms[shown] == number]
+        ax.scatter(
+            dots[0][rows], dots[1][rows], s=9, fc=colour, ec="white", lw=0.3, label=as_text(name)
+        )
+    for axis, place, grid in zip([ax.xaxis, ax.yaxis], places, grids, strict=True):
+        feature = sample.encoder.features[place]
+        axis.set_label_text(as_text(sample.title(feature.name)))
+        if not feature.continuous:
+            axis.set_ticks(
+                range(len(grid)), [as_text(sample.level_title(feature, each)) for each in grid]
+            )
+    ax.legend(ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax
 
 # %% ../../nbs/4_internals/present/04-shape-plots.ipynb #00bc3e2c

@@ -5,10 +5,12 @@
 # %% auto #0
 __all__ = ['Rows', 'SCALE_HEADINGS', 'rounded', 'p_text', 'as_rows', 'with_band', 'estimates_as_text', 'Account', 'table_parts',
            'displayed_balance', 'is_risk', 'means_heading', 'estimate_facts', 'method_facts', 'Summary', 'target_arm',
-           'headline_facts', 'has_remainder', 'model_facts', 'subgroup_table', 'encoding_notes', 'solver_notes',
-           'missed_notes', 'shared_fields', 'contrast_rows', 'summarise']
+           'headline_facts', 'has_remainder', 'pairs_in_words', 'model_facts', 'ratio_name', 'sorted_table',
+           'rule_parts', 'subgroup_table', 'encoding_notes', 'solver_notes', 'missed_notes', 'shared_fields',
+           'contrast_rows', 'summarise']
 
 # %% ../../nbs/4_internals/present/02-summary.ipynb #00fd8d49
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -18,19 +20,31 @@ import numpy as np
 import pandas as pd
 from sklearn.metrics import r2_score
 
-from .._base.messages import InputError, listed
+from .._base.messages import DataWarning, InputError, listed
 from ..balance.blocks import EXACT_ROWS
 from ..balance.diagnostics import balance_summary, observed_balance
 from ..balance.refine import trust_in
-from ..effects.contrasts import contrasts, equality_test, means
-from ..effects.records import Comparison, Fitted, Record, record_of
+from ..effects.benefit import sorted_effects
+from ..effects.contrasts import contrasts, equality_test, means, number_needed_to_treat
+from ..effects.records import Absent, Comparison, Fitted, Record, record_of
+from ..effects.rules import Rule
 from ..effects.scores import critical_value
 from ..effects.sensitivity import robustness
-from ..effects.shapes import shape_share
+from ..effects.shapes import rank_pairs, shape_share
 from ..effects.variation import heterogeneity, subgroups
 from ..outcome.networks import Additive, FullyConnected
 from ..outcome.remainder import WithRemainder
-from .sections import Facts, Part, Remark, Section, Table, render_html, render_text
+from cbate_nb.present.sections import (
+    Bullets,
+    Facts,
+    Paragraph,
+    Part,
+    Remark,
+    Section,
+    Table,
+    render_html,
+    render_text,
+)
 from ..study.covariates import Encoder
 
 # %% ../../nbs/4_internals/present/02-summary.ipynb #5d764583
@@ -149,6 +163,9 @@ class Account(ABC):
     @abstractmethod
     def _printed_facts(self) -> dict[str, str]: ...
 
+    def _closing_parts(self) -> list[Part]:
+        return []
+
     @property
     def further_assumptions(self) -> list[str]:
         """What this fit assumes, beyond what every fit does."""
@@ -208,6 +225,7 @@ def _as_section(summary: Account) -> Section:
     parts = [
         Facts(summary._printed_facts()),
         *table_parts(summary),
+        *summary._closing_parts(),
         Table(displayed_balance(summary), "Balance"),
         *(Remark("Note", note) for note in summary.notes),
         *(Remark("Warning", warning) for warning in summary.warnings),
@@ -314,6 +332,11 @@ class Summary(Account):
     n_missing_outcomes: int = 0
     missing_outcomes: Rows | None = None
     shape_share: float | None = None  # Of the effect's variance. The rest is in the remainder.
+    pairs: Sequence[Sequence[str]] = ()  # The covariates that carry most of the remainder.
+    sorted_effects: Rows | None = None
+    ranking_p: float | None = None
+    number_needed_to_treat: Rows | None = None
+    rule: Mapping[str, Any] | None = None
 
     @property
     def several(self) -> bool:
@@ -334,6 +357,23 @@ class Summary(Account):
     def drivers(self) -> list[str]:
         """The effect modifiers: covariates whose adjusted test is significant, smallest p-value first."""
         return _significant(self.heterogeneity or {}, self.level)
+
+    @property
+    def ranking_is_real(self) -> bool:
+        """Whether those who were predicted to gain more did so, beyond chance."""
+        return self.ranking_p is not None and self.ranking_p < 1 - self.level
+
+    @property
+    def subgroups_p(self) -> float | None:
+        """The test that the subgroups' effects are equal, adjusted for the number of comparisons."""
+        return _overall_p(
+            self.subgroups or {}, len(self.contrasts["difference"]) if self.contrasts else 1
+        )
+
+    @property
+    def subgroups_differ(self) -> bool:
+        """Whether that test is significant."""
+        return self.subgroups_p is not None and self.subgroups_p < 1 - self.level
 
     def facts(self) -> dict[str, str]:
         """The main results, as labelled text."""
@@ -360,11 +400,15 @@ class Summary(Account):
             super().with_titles(),
             treatment=title(self.treatment),
             subgroups_by=self.subgroups_by and title(self.subgroups_by),
+            pairs=[list(map(title, pair)) for pair in self.pairs],
             heterogeneity=tests and {title(name): row for name, row in tests.items()},
         )
 
     def _printed_facts(self) -> dict[str, str]:
         return headline_facts(self) | _background(self)
+
+    def _closing_parts(self) -> list[Part]:
+        return rule_parts(self)
 
 # %% ../../nbs/4_internals/present/02-summary.ipynb #ac6adae1
 _ESTIMANDS = {
@@ -398,11 +442,32 @@ def _test_facts(summary: Summary) -> dict[str, str]:
     return {} if summary.p_value is None else {"Test of no effect": p_text(summary.p_value)}
 
 
+def _needed_words(row: Mapping[str, Any]) -> str:
+    def people(number: float) -> str:
+        return f"{abs(number):,.{1 if abs(number) < 10 else 0}f}"
+
+    low, high = row["ci_low"], row["ci_high"]
+    if None in (row["estimate"], low, high):
+        return "not defined, since the estimate or one of its limits is zero"
+    words = f"{people(row['estimate'])} for one {'more' if row['estimate'] > 0 else 'fewer'} event"
+    if low * high > 0:
+        return f"{words} ({' to '.join(map(people, sorted([low, high], key=abs)))})"
+    return f"{words} (from {people(low)} for one more, through no effect, to {people(high)} for one fewer)"
+
+
+def _needed_facts(summary: Summary) -> dict[str, str]:
+    rows = summary.number_needed_to_treat or {}
+    words = [f"{arm}: " * summary.several + _needed_words(row) for arm, row in rows.items()]
+    return {"Number needed to treat": "; ".join(words)} if rows else {}
+
+
 def headline_facts(summary: Summary) -> dict[str, str]:
     """The answer, with the population's interval alone."""
     if summary.several:
-        return {"All arms equal": p_text(summary.p_value), "Scale": summary.scale}
-    return estimate_facts(summary) | _test_facts(summary)
+        return {"All arms equal": p_text(summary.p_value), "Scale": summary.scale} | _needed_facts(
+            summary
+        )
+    return estimate_facts(summary) | _test_facts(summary) | _needed_facts(summary)
 
 
 def _sample_interval(summary: Summary) -> dict[str, str]:
@@ -427,20 +492,40 @@ def has_remainder(share: float | None) -> bool:
     return share is not None and round(share, 2) < 1
 
 
+def _overall_p(rows: Rows, comparisons: int) -> float | None:
+    tests = [row["p_difference"] for row in rows.values() if row["p_difference"] is not None]
+    return min(1.0, comparisons * min(tests)) if tests else None
+
+
+def pairs_in_words(summary: Summary) -> str:
+    """The end of a sentence about the remainder, which names its main pairs."""
+    named = " and of ".join(" with ".join(pair) for pair in summary.pairs)
+    return f", mainly of {named}" if named else ""
+
+
+def _variation_verdict(summary: Summary) -> str:
+    test = f"(adjusted {p_text(summary.heterogeneity_p)})"
+    if summary.drivers:
+        return f"yes, with {', '.join(summary.drivers)} {test}"
+    if summary.subgroups_differ:
+        between = f"between the groups of {summary.subgroups_by} ({p_text(summary.subgroups_p)})"
+        return f"yes, {between}, though a search of all the covariates finds none {test}"
+    if summary.ranking_is_real or has_remainder(summary.shape_share):
+        return f"not with any single covariate {test}"
+    return f"no evidence that it does {test}"
+
+
 def _finding_facts(summary: Summary) -> dict[str, str]:
     facts = {}
     if summary.heterogeneity_p is not None:
-        drivers = ", ".join(summary.drivers)
-        otherwise = (
-            "not with any single covariate"
-            if has_remainder(summary.shape_share)
-            else "no evidence that it does"
-        )
-        verdict = f"yes, with {drivers}" if summary.drivers else otherwise
-        facts["Does the effect vary?"] = f"{verdict} (adjusted {p_text(summary.heterogeneity_p)})"
+        facts["Does the effect vary?"] = _variation_verdict(summary)
+    if summary.ranking_p is not None:
+        verdict = "yes" if summary.ranking_is_real else "no evidence that it can"
+        facts["Can the model rank people?"] = f"{verdict} ({p_text(summary.ranking_p)})"
     if has_remainder(summary.shape_share):
         facts["Carried by the shapes"] = (
-            f"{summary.shape_share:.0%} of the effect's variation; the rest is in interactions"
+            f"{summary.shape_share:.0%} of the effect's variation; "
+            f"the rest is in interactions{pairs_in_words(summary)}"
         )
     if summary.robustness:
         facts["Robustness value"] = ", ".join(
@@ -485,6 +570,31 @@ def model_facts(summary: Summary) -> dict[str, str]:
 
 # %% ../../nbs/4_internals/present/02-summary.ipynb #d2dda8fe
 SCALE_HEADINGS = {"difference": "Difference", "ratio": "Risk ratio", "odds_ratio": "Odds ratio"}
+
+
+def ratio_name(record: Record, scale: str) -> str:
+    """What to call a contrast on one of the ratio scales."""
+    return SCALE_HEADINGS[scale].lower() if record.ensemble.scale.binary else "ratio of means"
+
+
+def sorted_table(summary: Summary) -> Table:
+    """The effect in each group of predicted effects."""
+    rows = summary.sorted_effects or {}
+    cells = estimates_as_text(rows, summary.level).drop(columns="groups equal", errors="ignore")
+    predicted = [
+        "" if row["estimate"] is None else rounded(row["predicted"], 10 * row["stderr"])
+        for row in rows.values()
+    ]
+    cells.insert(0, "predicted", predicted)
+    return Table(cells, "Group")
+
+
+def rule_parts(summary: Summary) -> list[Part]:
+    """The verdict on a rule, its sentences and its gains, if one was asked for."""
+    if (rule := summary.rule) is None:
+        return []
+    gains = Table(estimates_as_text(rule["value"], summary.level), "The rule's gain")
+    return [Paragraph(rule["verdict"]), Bullets(rule["sentences"]), Paragraph(rule["aim"]), gains]
 
 
 def subgroup_table(summary: Summary) -> Table:
@@ -703,6 +813,48 @@ def _from_scores(record: Record, level: float) -> dict[str, Any]:
         },
     }
 
+# %% ../../nbs/4_internals/present/02-summary.ipynb #f94765ff
+_MOST_PAIRS = 3
+_LEAST_PAIR_SHARE = 0.15
+
+
+def _main_pairs(record: Record) -> list[list[str]]:
+    tables = [rank_pairs(record, arm=arm) for arm in record.sample.treatment.labels[1:]]
+    variances = (pd.concat(tables)["effect"] ** 2).groupby(level=[0, 1]).sum()
+    main = variances[variances > _LEAST_PAIR_SHARE * variances.sum()].nlargest(_MOST_PAIRS)
+    return list(map(list, main.index))
+
+
+def _benefit_fields(record: Record, level: float, share: float | None) -> dict[str, Any]:
+    fields: dict[str, Any] = {}
+    if record.ensemble.scale.binary and record.provenance.rules.gives_numbers_needed:
+        needed = number_needed_to_treat(record, level).replace([np.inf, -np.inf], np.nan)
+        fields["number_needed_to_treat"] = as_rows(needed)
+    if isinstance(record.answer.cross_fit, Absent):
+        return fields
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        groups = as_rows(sorted_effects(record, level=level))
+    return fields | {
+        "sorted_effects": groups,
+        "ranking_p": _overall_p(groups, record.arms - 1),
+        "pairs": _main_pairs(record) if has_remainder(share) else [],
+    }
+
+
+def _rule_fields(record: Record, rule: Rule, level: float) -> dict[str, Any]:
+    if not isinstance(rule, Rule) or not rule.is_from(record):
+        raise InputError("`rule` must be a rule of this very fit. Make one with its `rule` method.")
+    names = [
+        "verdict",
+        "is_clearly_better",
+        "sentences",
+        "aim",
+        "higher_is_better",
+        "costs",
+        "shares",
+    ]
+    return {name: getattr(rule, name) for name in names} | {"value": as_rows(rule.value(level))}
+
 # %% ../../nbs/4_internals/present/02-summary.ipynb #42fcce91
 def _arm_fields(record: Record) -> dict[str, Any]:
     sample = record.sample
@@ -722,18 +874,21 @@ def _arm_fields(record: Record) -> dict[str, Any]:
     }
 
 # %% ../../nbs/4_internals/present/02-summary.ipynb #f54a8920
-def summarise(fit: Fitted, level: float, by: Any = None) -> Summary:
-    """Gather the summary of a fit. `by` adds subgroups."""
+def summarise(fit: Fitted, level: float, by: Any = None, rule: Rule | None = None) -> Summary:
+    """Gather the summary of a fit. `by` adds subgroups, and `rule` a rule."""
     record = record_of(fit)
     critical_value(level)  # A bad level is refused here, and not mistaken for a missing ratio.
     fields = shared_fields(record, level) | _arm_fields(record) | _one_comparison(record, level)
-    notes, warnings = _notes(record), list(record.remarks.warnings)
+    notes, doubts = _notes(record), list(record.remarks.warnings)
     if record.has_scores:
         fields |= _from_scores(record, level)
+        fields |= _benefit_fields(record, level, fields["shape_share"])
         fields["contrasts"], undefined = _contrasts_by_scale(record, level)
         notes += undefined
     if by is not None:
         table = subgroups(record, by, level)
         fields |= {"subgroups": as_rows(table), "subgroups_by": str(table.index.names[-1])}
-        warnings += table.attrs["warnings"]
-    return Summary(**fields, notes=notes, warnings=warnings)
+        doubts += table.attrs["warnings"]
+    if rule is not None:
+        fields["rule"] = _rule_fields(record, rule, level)
+    return Summary(**fields, notes=notes, warnings=doubts)

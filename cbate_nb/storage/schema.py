@@ -24,6 +24,7 @@ from .._base.messages import Concern, InputError, Severity
 from ..balance.weighting import Weighting
 from cbate_nb.effects.records import (
     Absent,
+    CrossFit,
     Fitted,
     Provenance,
     Record,
@@ -48,7 +49,7 @@ from types import NoneType
 from . import upgrades
 
 # %% ../../nbs/4_internals/storage/01-schema.ipynb #2cd67375
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 
 
 class Codec(NamedTuple):
@@ -237,7 +238,13 @@ def settings_part(kind: type, **own: Any) -> Codec:
 
 # %% ../../nbs/4_internals/storage/01-schema.ipynb #efcc16bc
 SCORES = part(
-    Scores, means=ARRAY, expected=ARRAY, residuals=ARRAY, allowance=ARRAY, unseen_events=NUMBER
+    Scores,
+    means=ARRAY,
+    expected=ARRAY,
+    residuals=ARRAY,
+    allowance=ARRAY,
+    unseen_events=NUMBER,
+    borrows=FLAG,
 )
 
 
@@ -247,6 +254,7 @@ def comparison_part(kind: type, **own: Any) -> Codec:
         kind,
         scores=_or_absent(SCORES),
         propensities=_or_absent(ARRAY),
+        cross_fit=_or_absent(part(CrossFit, folds=ARRAY, predictions=ARRAY)),
         formula=TEXT,
         estimates=_named(NUMBER),
         estimate=NUMBER,
@@ -283,6 +291,8 @@ _RULES = part(
     joint_tests_weigh_strata=FLAG,
     holm_counts_only_tests=FLAG,
     means_keep_their_sign=FLAG,
+    doubts_extrapolation=FLAG,
+    gives_numbers_needed=FLAG,
 )
 # A user may add anything to the source that JSON can hold.
 _PROVENANCE = part(Provenance, source=_named(_plain(object)), versions=_named(TEXT), rules=_RULES)

@@ -128,8 +128,23 @@ def _to_format_6(header: dict[str, Any]) -> dict[str, Any]:
         "answer": _answer(header, fitted),
     }
 
+# %% ../../nbs/4_internals/storage/02-upgrades.ipynb #a1db1491
+_NO_CROSS_FIT = {
+    "absent": "This model was saved without its held-out effects. Refit it to get this result."
+}
+
+
+def _to_format_7(header: dict[str, Any]) -> dict[str, Any]:
+    answer, provenance = header["answer"] | {"cross_fit": _NO_CROSS_FIT}, header["provenance"]
+    for key in {"scores", "restricted"} & answer.keys():
+        answer[key] = answer[key] | {"borrows": False}
+    if "earlier" in answer:
+        answer["earlier"] = [each | {"borrows": False} for each in answer["earlier"]]
+    rules = provenance["rules"] | {"doubts_extrapolation": False, "gives_numbers_needed": False}
+    return header | {"version": 7, "answer": answer, "provenance": provenance | {"rules": rules}}
+
 # %% ../../nbs/4_internals/storage/02-upgrades.ipynb #bfa74e85
-_STEPS = {6: _to_format_6}
+_STEPS = {6: _to_format_6, 7: _to_format_7}
 
 
 def upgraded(header: dict[str, Any]) -> dict[str, Any]:

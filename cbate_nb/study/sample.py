@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['MOSTLY', 'by_group', 'within_strata', 'covariance_of_means', 'satterthwaite', 'read_frequency', 'for_each_person',
-           'SamplingDesign', 'name_of', 'nesting_hint', 'Sample', 'read_all', 'design_notes']
+           'SamplingDesign', 'intraclass_correlation', 'name_of', 'nesting_hint', 'Sample', 'read_all', 'design_notes']
 
 # %% ../../nbs/4_internals/study/04-sample.ipynb #18da7a9a
 from collections.abc import Iterable, Mapping
@@ -254,11 +254,11 @@ class SamplingDesign:
         if self.clusters is None:
             return np.bincount(groups).astype(float)
         companions = pd.Series(groups).groupby([groups, self.clusters]).transform("size") - 1
-        likeness = _intraclass_correlation(1.0 * target, self.clusters)
+        likeness = intraclass_correlation(1.0 * target, self.clusters)
         return np.bincount(groups, 1 / (1 + likeness * companions.to_numpy()))
 
 # %% ../../nbs/4_internals/study/04-sample.ipynb #cd6eb376
-def _intraclass_correlation(values: Floats, clusters: np.ndarray) -> float:
+def intraclass_correlation(values: Floats, clusters: np.ndarray) -> float:
     sizes = np.bincount(clusters)
     if len(sizes) == len(values) or not np.ptp(values):
         return 0.0

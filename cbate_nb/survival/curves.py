@@ -55,9 +55,8 @@ class SurvivalAnswer(Comparison):
         if measure == "risk":
             return record
         in_time = replace(record.ensemble, scale=replace(record.ensemble.scale, binary=False))
-        return replace(
-            record, ensemble=in_time, answer=Comparison.of(self.restricted, record.weighting)
-        )
+        answer = Comparison.of(self.restricted, record.weighting, propensities=self.propensities)
+        return replace(record, ensemble=in_time, answer=answer)
 
 # %% ../../nbs/4_internals/survival/02-curves.ipynb #c2dac41d
 SurvivalRecord = Record[SurvivalAnswer]

@@ -20,7 +20,7 @@ from .._base.messages import listed
 from ..effects.contrasts import contrasts
 from ..effects.records import Fitted
 from ..effects.shapes import rank_features
-from ..effects.variation import subgroups
+from ..effects.variation import linear_projection, subgroups
 from ..pipeline import ArmEstimator
 from ..present.plots import arm_colours, arm_label, as_text, axes_or_new, round_ticks
 from ..present.report import REPORT_LEVEL, comparison_page, drawn_comparisons, shapes_picture
@@ -433,9 +433,22 @@ class SurvivalEffect(ArmEstimator):
         measure: str = "risk",
         bins: int | Sequence[float] | None = None,
         arm: object = None,
+        scale: str = "difference",
     ) -> pd.DataFrame:
-        """The difference in the "risk" or the "restricted_mean" within each group, as for `CBATE`."""
-        return subgroups(survival_record(self).of(measure), by, level, bins=bins, arm=arm)
+        """The effect on the "risk" or the "restricted_mean" within each group, as for `CBATE`."""
+        record = survival_record(self).of(measure)
+        return subgroups(record, by, level, bins=bins, arm=arm, scale=scale)
+
+    def linear_projection(
+        self,
+        covariates: Iterable[object] | None = None,
+        level: float = 0.95,
+        *,
+        measure: str = "risk",
+        arm: object = None,
+    ) -> pd.DataFrame:
+        """The slopes of the effect on the "risk" or the "restricted_mean", as for `CBATE`."""
+        return linear_projection(survival_record(self).of(measure), covariates, level, arm=arm)
 
     def summary(self, level: float = 0.95, *, by: Any = None) -> SurvivalSummary:
         """The risks, the restricted means, the balance and any warnings. `by` adds subgroups."""

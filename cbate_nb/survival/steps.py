@@ -70,6 +70,9 @@ class HazardNetwork(Additive):
         groups = heads.unflatten(1, (-1, 1 + self.arms)).flatten(0, 1)
         return to_arms(groups).unflatten(0, (len(heads), -1)).flatten(1, 2)
 
+    def own_heads(self, by_head: Tensor) -> Tensor:
+        return by_head.unflatten(-2, (-1, 1 + self.arms))[..., 1:, :]
+
     def by_cause(self, outputs: Tensor) -> Tensor:
         """The network's `outputs`, as (members, causes, terms, arms, rows)."""
         return outputs.unflatten(1, (_CAUSES, _TIME_TERMS, self.arms))
@@ -159,6 +162,9 @@ class _HazardLoss(Trainable):
         outputs, penalty = self.network.scores_and_penalty(self.inputs[rows])
         errors = (self.deviance(rows, outputs) / self.noise[:, None]).sum(1)
         return (errors * training).sum(1) / training.sum(1).clamp(min=1) + self.strength * penalty
+
+    def tie_arms(self) -> None:
+        self.network.tie_arms()
 
     def validate(self, rows: Tensor, held_out: Tensor) -> Tensor:
         chunks = [
