@@ -15,7 +15,7 @@ from scipy.special import expit
 import cbate_nb
 from cbate_nb import CBATE, DataWarning, DoseResponse, independence_weights, plot_dose_response
 from cbate_nb.cli import main
-from cbate_nb.dose_response.steps import refine_doses
+from cbate_nb.dose_response.steps import rebalance_doses
 from cbate_nb.experiments.doses import simulate_doses, true_curve
 
 
@@ -237,12 +237,12 @@ def test_unsupported_doses_warn(response):
 
 def test_final_weights_that_rest_on_a_few_rows_warn(wave, monkeypatch):
     def concentrated(*arguments):
-        refinement = refine_doses(*arguments)
+        refinement = rebalance_doses(*arguments)
         weights = refinement.weights.copy()
         weights[wave["mg"][:400].argmax()] = 200
         return replace(refinement, weights=weights)
 
-    monkeypatch.setattr("cbate_nb.dose_response.steps.refine_doses", concentrated)
+    monkeypatch.setattr("cbate_nb.dose_response.steps.rebalance_doses", concentrated)
     with pytest.warns(DataWarning, match="Small effective sample size: under the final weights"):
         fitted(wave[:400])
 

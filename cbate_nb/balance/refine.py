@@ -53,8 +53,9 @@ def error_features(
 
 # %% ../../nbs/1_method/12-refine.ipynb #25d8a75d
 ALIGNMENT = 4  # More removes more bias, and makes the weights less even.
-_PROPENSITY = 1  # The number of that term.
-_LEAST_HARM = 0.002  # Its least variance in the weights, as a share of the noise's.
+_LEAST_HARM = (
+    0.002  # Added to the variance of each term after the kernel, as a share of the noise's.
+)
 
 
 def _best_masses(
@@ -67,7 +68,7 @@ def _best_masses(
     ridge: float,
 ) -> tuple[Floats, bool]:
     """One arm's shares of the weight, given the target's mean features, and whether they converged."""
-    harm = variances.signal + _LEAST_HARM * variances.noise * (terms == _PROPENSITY)
+    harm = variances.signal + _LEAST_HARM * variances.noise * (terms > 0)
     ridges = replace(variances, signal=ALIGNMENT * harm).ridges + ridge
     equal = survey / survey.sum()
     return anchored_masses(features, goal, equal, survey, ridges, gram)
