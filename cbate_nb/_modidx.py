@@ -1809,6 +1809,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                     'cbate_nb/outcome/ensemble.py'),
                                            'cbate_nb.outcome.ensemble.pool_parts': ( '4_internals/outcome/04-ensemble.html#pool_parts',
                                                                                      'cbate_nb/outcome/ensemble.py'),
+                                           'cbate_nb.outcome.ensemble.solve_intercepts': ( '4_internals/outcome/04-ensemble.html#solve_intercepts',
+                                                                                           'cbate_nb/outcome/ensemble.py'),
                                            'cbate_nb.outcome.ensemble.supported_share': ( '4_internals/outcome/04-ensemble.html#supported_share',
                                                                                           'cbate_nb/outcome/ensemble.py'),
                                            'cbate_nb.outcome.ensemble.train_ensemble': ( '4_internals/outcome/04-ensemble.html#train_ensemble',

@@ -24,7 +24,7 @@ def test_confounding_through_a_product_is_removed_and_named(settings, monkeypatc
     monkeypatch.setattr(blocks, "BLOCK_ROWS", 300)
     monkeypatch.setattr(blocks, "LANDMARKS", 200)
     study = product_design(seed=3)
-    fit = CBATE(**settings).fit(study.X, study.treated, study.outcome)
+    fit = CBATE("nam", **settings).fit(study.X, study.treated, study.outcome)
     assert abs(imbalance(study, fit.weights_)) < imbalance(study, fit.design_weights_) / 2
     assert fit.estimate_ == pytest.approx(1, abs=2.5 * fit.sample_stderr_)
     assert fit.sample_stderr_ < 0.11 and fit.warnings_ == []
@@ -109,7 +109,7 @@ def test_awkward_outcomes_give_sensible_answers(case):
 
 def test_a_large_sample_leaves_less_bias_than_its_noise():
     study = product_design(8000, seed=0)
-    fit = CBATE().fit(study.X, study.treated, study.outcome)
+    fit = CBATE("nam").fit(study.X, study.treated, study.outcome)
     assert abs(imbalance(study, fit.weights_)) < fit.sample_stderr_ / 3
 
 
@@ -118,7 +118,7 @@ def test_the_summary_does_not_credit_a_refinement_that_was_abandoned():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(1000, 3))
     treated = rng.logistic(size=1000) < 12 * X[:, 0]
-    fit = CBATE(steps=60).fit(X, treated, 2 * X[:, 1] * X[:, 2] + rng.normal(size=1000))
+    fit = CBATE("nam", steps=60).fit(X, treated, 2 * X[:, 1] * X[:, 2] + rng.normal(size=1000))
     assert fit.weights_ == pytest.approx(fit.design_weights_)
     assert "at most in part" in fit.summary().notes[-1]
 

@@ -34,6 +34,7 @@ from cbate_nb.outcome.ensemble import (
     link_scores,
     pool_arms,
     pool_parts,
+    solve_intercepts,
     supported_share,
     train_ensemble,
     with_means,
@@ -229,6 +230,9 @@ def _model(settings: ArmSettings, design: Weighting, outcome: Floats) -> _Model:
     objective, ensemble, folds = _train(settings, design, outcome)
     with running_clock("Predicting", settings.progress):
         links = ensemble.links(design.sample.points)
+    if settings.training == "staged":
+        masses = design.sample.arm_masks * design.sample.survey
+        solve_intercepts(ensemble, links, folds, masses, outcome)
     held_out_links = links[folds, np.arange(len(folds))]
     held_out = ensemble.scale.to_outcome(held_out_links)
     moved = objective.weights().detach().mean(0).cpu().numpy()

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['PAPER_SCHEDULE', 'RECIPES', 'Recipe', 'for_each_chunk', 'Ensemble', 'folds_for', 'train_ensemble', 'supported_share',
-           'bounded_risks', 'link_scores', 'pool_arms', 'network_parts', 'pool_parts', 'with_means']
+           'bounded_risks', 'link_scores', 'pool_arms', 'network_parts', 'pool_parts', 'with_means', 'solve_intercepts']
 
 # %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #345b5d49
 from collections.abc import Callable, Sequence
@@ -310,3 +310,17 @@ def with_means(ensemble: Ensemble, points: Floats, target: Floats, means: Floats
         for arm, offset in enumerate(scale.offsets)
     ]
     return replace(ensemble, scale=replace(scale, offsets=offsets))
+
+# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #9cfcb63e
+def solve_intercepts(
+    ensemble: Ensemble, links: Floats, folds: np.ndarray, masses: Floats, outcome: Floats
+) -> None:
+    """Move the intercepts and the members' `links` in place, to fit each arm's mean. `masses` is (arms, rows)."""
+    intercepts = ensemble.network.own_heads(ensemble.network.head_parameters()[-1])
+    for member, arm in np.ndindex(len(links), len(masses)):
+        rows = np.flatnonzero(masses[arm] * (folds != member))
+        shares = masses[arm, rows] / masses[arm, rows].sum()
+        if len(rows) and np.ptp(outcome[rows]):  # With one value, the log-odds would be infinite.
+            shift = _shift(ensemble.scale, links[member, rows, arm], shares, shares @ outcome[rows])
+            links[member, :, arm] += shift
+            intercepts[member, arm] += shift
