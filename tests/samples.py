@@ -98,6 +98,9 @@ def _questions(fit):
         "band": lambda: cbate_nb.shape_bands(fit)[::10],
         "effects": lambda: [fit.effect(new), fit.predict(new, True)],
         "break-down": lambda: cbate_nb.break_down(fit, new),
+        "sorted": fit.sorted_effects,
+        "rule": lambda: str(fit.rule(cost=0.5)),
+        "slopes": fit.linear_projection,
     }
 
 

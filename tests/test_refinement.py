@@ -4,7 +4,12 @@ from scipy import stats
 
 from cbate_nb import CBATE, balance_table
 from cbate_nb.balance import blocks, features
-from cbate_nb.experiments.simulations import confounded, kang_schafer, product_design
+from cbate_nb.experiments.simulations import (
+    confounded,
+    kang_schafer,
+    product_design,
+    varying_effect,
+)
 from cbate_nb.present.report import render
 
 
@@ -134,3 +139,14 @@ def test_a_product_that_only_the_treatment_reveals_is_balanced():
         for each in (1, weights)
     )
     assert abs(after) < before / 3
+
+
+def test_a_confounder_that_bends_is_balanced_though_the_residuals_hardly_show_it():
+    biases = []
+    for seed in range(3):
+        study = varying_effect("A", seed=seed)
+        fit = CBATE().fit(study.X, study.treated, study.outcome)
+        noise = study.outcome - np.where(study.treated, study.mu1, study.mu0)
+        error = fit.estimate_ - study.effects.mean()
+        biases.append((error - np.diff(fit.weighting_.masses @ noise).item()) / fit.stderr_)
+    assert abs(np.mean(biases)) < 0.4

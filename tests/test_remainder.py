@@ -5,7 +5,17 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 
-from cbate_nb import CBATE, break_down, plot_breakdown, rank_features, shape_table
+from cbate_nb import (
+    CBATE,
+    DoseResponse,
+    SurvivalEffect,
+    break_down,
+    plot_breakdown,
+    plot_shape,
+    rank_features,
+    shape_bands,
+    shape_table,
+)
 from cbate_nb.cli import main
 from cbate_nb.experiments.simulations import confounded, poor_overlap, untreated_debtors
 from cbate_nb.present.report import render
@@ -86,12 +96,53 @@ def test_a_table_of_categories_alone_can_have_a_remainder():
     assert np.abs(fit.effect() - effects).max() < 0.4
 
 
-def test_what_only_one_arm_shows_is_no_effect_but_widens_the_interval():
+@pytest.mark.parametrize("model", ["auto", "nam"])
+def test_what_only_one_arm_shows_is_no_effect_but_widens_the_interval(model):
     study, relieved = untreated_debtors(), untreated_debtors(relief=0.5)
-    fit = CBATE("auto").fit(study.X, study.treated, study.outcome)
+    fit = CBATE(model).fit(study.X, study.treated, study.outcome)
     assert fit.estimate_ == pytest.approx(1, abs=0.3) and fit.effect().std() < 0.3
     low, high = fit.conf_int()
     assert low < 1 < relieved.effects.mean() < high
+
+    assert shape_bands(fit, "x5")["value"].tolist() in ([], [0])
+    assert plot_shape(fit, "x5").get_legend().get_texts()[0].get_text() == "no treated rows"
+    assert plot_shape(fit, "x1").get_legend() is None
+
+
+def test_survival_takes_what_only_one_arm_shows_for_no_effect():
+    study, rng = untreated_debtors(1500), np.random.default_rng(1)
+    rates = 0.1 * np.exp(0.7 * study.X["x5"])
+    times = rng.exponential(1 / rates)
+    fit = SurvivalEffect(2).fit(study.X, study.treated, times, np.ones(1500))
+    # If treatment undid half of what a debt does to the risk.
+    relieved = -np.mean(np.exp(-0.2) - np.exp(-2 * rates)) / 2
+    low, high = fit.conf_int()
+    assert abs(fit.estimate_) < 0.04 and low < relieved < 0 < high
+
+
+def test_a_dose_takes_what_only_low_doses_show_for_no_effect():
+    study, rng = untreated_debtors(), np.random.default_rng(1)
+    dose = rng.uniform(0, np.where(study.X["x5"] > 0, 1, 3))
+    fit = DoseResponse().fit(study.X, dose, study.mu0 + dose + rng.normal(size=1000))
+    row = fit.contrast(2.5, 0.5).iloc[0]
+    assert row["estimate"] == pytest.approx(2, abs=0.6)
+    assert row["ci_low"] < 2 < 2 + 3 * study.X["x5"].mean() < row["ci_high"]
+
+
+def test_skewed_costs_hardly_move_a_trials_means():
+    plans, moves = [0, 25, 50, 95], {"arms": [], "dose": []}
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        X, plan = rng.normal(size=(1000, 5)), rng.choice(plans, 1000, p=[0.4, 0.2, 0.1, 0.3])
+        cost = (rng.random(1000) < 0.8) * rng.lognormal(4 + 0.3 * X[:, 0], 1.6)
+        raw = pd.Series(cost).groupby(plan)
+        found = {
+            "arms": CBATE().fit(X, plan, cost, reference=0).means(),
+            "dose": DoseResponse().fit(X, plan, cost).curve(plans),
+        }
+        for name, means in found.items():
+            moves[name] += list((means["estimate"].to_numpy() - raw.mean()) / raw.sem())
+    assert max(np.sqrt(np.mean(np.square(each))) for each in moves.values()) < 0.35
 
 
 def test_joint_training_stays_the_papers(parts):

@@ -19,6 +19,7 @@ from .._base.machine import one_blas_thread, running_clock
 from .._base.messages import Concern
 from ..balance.distances import column_sums, side_by_side
 from cbate_nb.balance.features import (
+    LEAST_SIGNAL,
     anchored_masses,
     coefficient_covariance,
     confounding_products,
@@ -29,7 +30,7 @@ from cbate_nb.balance.features import (
     linear_scores,
 )
 from ..balance.overlap import check_events
-from ..balance.refine import ALIGNMENT, LEAST_SIGNAL, error_features, trust_in
+from ..balance.refine import ALIGNMENT, error_features, trust_in
 from ..balance.weighting import Weighting
 from cbate_nb.dose_response.curve import (
     DoseAnswer,

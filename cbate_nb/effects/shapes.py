@@ -330,7 +330,8 @@ def shape_bands(
     for place in range(len(bases)) if names is None else map(sample.encoder.position, names):
         feature, own = sample.encoder.features[place], owners == place
         grid = feature.grid(sample.values[:, place], size=100)
-        grid, shared = grid[_supported(record, place, grid, pair)], np.ones(len(rows), dtype=bool)
+        grid = grid[_supported(record, place, grid, pair)]
+        shared: Any = np.ones(len(rows), dtype=bool)
         if doubts:
             grid = grid[~arm_is_absent(record, place, grid, pair).any(axis=0)]
             shared = ~arm_is_absent(record, place, sample.values[rows, place], pair).any(axis=0)

@@ -82,7 +82,7 @@ def residualised(record: Record, pair: tuple[int, int], log_odds: bool = False) 
         risks = bounded_risks(
             (expected - scale.origin) / scale.unit, events[sample.has_outcome].mean()
         )
-        own = np.where(is_first, *risks.T)
+        own = np.where(is_first, risks[:, 0], risks[:, 1])
         expected, residuals = logit(risks), (events - own) / (own * (1 - own))
         chances, weights = chances * risks * (1 - risks), weights * own * (1 - own)
     surprise = is_first - chances[:, 0] / chances.sum(axis=1).clip(1e-300)

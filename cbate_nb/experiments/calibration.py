@@ -8,6 +8,7 @@ __all__ = ['BENEFIT', 'CHECKS', 'continuous', 'binary', 'constant_product', 'con
            'small_trial', 'arms', 'arms_doubleml', 'bound_doubleml', 'efficiency', 'who_benefits', 'acic2018_checks']
 
 # %% ../../nbs/3_experiments/03-calibration.ipynb #f15eeeb8
+from collections.abc import Callable
 from functools import cache, partial
 from itertools import combinations
 from pathlib import Path
@@ -328,7 +329,7 @@ def efficiency(seed: int) -> Rows:
     )
 
 # %% ../../nbs/3_experiments/03-calibration.ipynb #91b201a1
-_VARYING = {
+_VARYING: dict[str, Callable[..., Study]] = {
     **{design: partial(varying_effect, design) for design in [*"ABCD", "steps"]},
     "poor-overlap": poor_overlap,
 }

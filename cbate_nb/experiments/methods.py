@@ -67,7 +67,8 @@ class Result:
 # %% ../../nbs/4_internals/experiments/01-methods.ipynb #eb12ab0c
 _PARTS = {
     "kernel": "refine.landmark_columns",
-    "propensity": "refine.linear_propensities",
+    "linear-score": "features.linear_propensities",
+    "kernel-score": "features._kernel_scores",
     "products": "refine.propensity_products",
     "trees": "features._boosted_columns",
 }
@@ -246,7 +247,10 @@ ABLATIONS = {
     "nam-three-way": _ours("NAM, three-way weights", model="nam", three_way=True),
     "auto-standard": _ours("default, outcome-free weights", metric="standard"),
     "auto-three-way": _ours("default, three-way weights", three_way=True),
-    **{f"auto-no-{part}": _ours(f"default, no {part}", without=part) for part in _PARTS},
+    **{
+        f"auto-no-{part}": _ours(f"default, no {part.replace('-', ' ')}", without=part)
+        for part in _PARTS
+    },
     **{
         f"{model}-{name}": _ours(f"{label}, {change}", model=model, constants={constant: value})
         for model, label in {"auto": "default", "nam": "NAM"}.items()

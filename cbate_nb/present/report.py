@@ -419,7 +419,10 @@ def _who_benefits(record: Record, summary: Summary, pairs: Sequence[Sequence[str
     evidence.append(sorted_table(summary))
     if not summary.ranking_is_real:
         words = f"There is no evidence that the model can tell who gains more from the treatment ({test})."
-        parts = [Paragraph(words), Fold("The effect in groups of predicted effect", evidence)]
+        parts: list[Part] = [
+            Paragraph(words),
+            Fold("The effect in groups of predicted effect", evidence),
+        ]
         return Section("Who benefits?", [*parts, *rule_parts(summary)])
     evidence += [
         Picture(partial(plot_pair, record, *pair, arm=arm), 4, lead + _PAIR_CAPTION)
