@@ -141,6 +141,7 @@ RENAMED = {
     "balance.overlap.overlap_concerns": "_released.overlap_concerns",
     "balance.overlap.size_concerns": "_released.size_concerns",
     "balance.dose_refinement.refine_doses": "_released.refine_doses",
+    "balance.refine.LEAST_SIGNAL": "balance.features.LEAST_SIGNAL",
     "balance.refine.kernel_features": "_released.kernel_features",
     "balance.features.missed_covariates": "_released.missed_covariates",
     "balance.refine.missed_covariates": "_released.missed_covariates",

@@ -435,7 +435,7 @@ def _add_reproduce(parser: argparse.ArgumentParser) -> None:
             "product",
             *coverage,
             "coverage-blocks",
-            *["weak-60", "weak-200", "rare-events", "rare-costs"],
+            *["weak-60", "weak-200", "rare-events", "rare-costs", "nie-wager-a"],
             *[f"interaction-{rows}" for rows in (1000, 3000, 10_000)],
             *_SUITES,
         ],

@@ -54,7 +54,7 @@ def test_the_page_works_in_a_browser(awkward, tmp_path):
         assert page.evaluate("document.documentElement.scrollWidth") <= 400
     assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
     assert all(words in text for words in [MARKUP, DOLLARS, "E-value", "random_state=0", "torch"])
-    assert len(images) == 6 and all(width > 0 for width, _ in images)
+    assert len(images) == 7 and all(width > 0 for width, _ in images)
     love_plot = set(ElementTree.fromstring(b64decode(images[0][1].split(",")[1])).itertext())
     assert {MARKUP, DOLLARS, "喫煙: yes"} <= love_plot
 
@@ -133,6 +133,6 @@ def test_glyphs_that_matplotlib_lacks_raise_no_warning(awkward):
 
 def test_a_report_warns_once_about_each_subgroup(fit):
     with pytest.warns(DataWarning) as caught:
-        page = render(fit, by="age")
+        page = render(fit, by=np.arange(240) % 8)
     said = [str(warning.message) for warning in caught]
     assert len(said) == len(set(said)) == page.count('class="warning">Subgroup')

@@ -6,7 +6,7 @@
 __all__ = ['MOST_ENTRIES', 'LEAST_SIGNAL', 'coordinates_for', 'linear_scores', 'linear_propensities', 'confounding_products',
            'propensity_products', 'powered_distances', 'without_cluster_effects', 'Metric', 'learn_metric',
            'learned_coordinates', 'landmark_columns', 'centred_features', 'anchored_masses', 'Variances',
-           'design_effects', 'learn_variances', 'coefficient_covariance', 'fold_grams', 'held_out_pattern',
+           'learn_variances', 'variances_in', 'coefficient_covariance', 'fold_grams', 'held_out_pattern',
            'propensity_scores', 'covariates_behind']
 
 # %% ../../nbs/4_internals/balance/07-features.ipynb #d1b57007
@@ -36,7 +36,7 @@ from cbate_nb.balance.distances import (
     linear_function,
     side_by_side,
 )
-from ..study.sample import Sample, intraclass_correlation
+from ..study.sample import Sample, by_group, intraclass_correlation
 
 # %% ../../nbs/4_internals/balance/07-features.ipynb #dae8e6dd
 _CLIP = 4  # Standard deviations. A longer tail would let a few rows set the scales.
@@ -374,12 +374,15 @@ def learned_coordinates(
     sample: Sample, residuals: Floats, rng: np.random.Generator
 ) -> tuple[Floats, Metric]:
     """The columns that the pattern in the `residuals` may depend on, and the metric on them."""
+    groups = sample.groups
     if sample.clusters is not None and not sample.adjusts_for_clusters:
         residuals = without_cluster_effects(residuals, sample.clusters)
+        # A tree's prediction betrays its fold, so the folds must not differ between the arms.
+        groups = sample.design.turns(sample.treated, rng) % _TREE_FOLDS
     weighted = sample.survey * residuals  # So that the population's pattern is the one found.
     encoder, arms = sample.encoder, sample.arms
     coordinates, owners = coordinates_for(
-        sample.points, encoder.owners, encoder.continuous, arms, weighted, sample.groups, rng
+        sample.points, encoder.owners, encoder.continuous, arms, weighted, groups, rng
     )
     return coordinates, learn_metric(coordinates, owners, arms, weighted, rng)
 
@@ -503,21 +506,17 @@ def _inverse_root(matrix: Floats) -> Floats:
 _COLUMNS_AT_ONCE = 16
 
 
-def design_effects(
-    sample: Sample, features: Floats, residuals: Floats, masses: Floats
-) -> Floats | float:
-    """How many times clustering multiplies the noise in each feature's coefficient, among the rows with `masses`."""
-    if sample.clusters is None or sample.adjusts_for_clusters:
-        return 1.0
-    rows = np.flatnonzero(masses)
-    clusters = np.unique(sample.clusters[rows], return_inverse=True)[1]
+def _design_effects(
+    features: Floats, residuals: Floats, masses: Floats, clusters: np.ndarray
+) -> Floats:
+    """How many times the `clusters` multiply the noise in each feature's coefficient."""
     sizes = []
     for left in range(0, features.shape[1], _COLUMNS_AT_ONCE):
-        columns = features[rows, left : left + _COLUMNS_AT_ONCE]
-        terms = masses[rows, None] * (columns - np.average(columns, axis=0, weights=masses[rows]))
-        totals = sample.design.sums(terms, rows)
+        columns = features[:, left : left + _COLUMNS_AT_ONCE]
+        terms = masses[:, None] * (columns - np.average(columns, axis=0, weights=masses))
+        totals = by_group(terms, clusters)
         sizes.append(np.square(totals).sum(axis=0) / np.square(terms).sum(axis=0).clip(1e-300))
-    likeness = intraclass_correlation(residuals[rows], clusters)
+    likeness = intraclass_correlation(residuals, clusters)
     return 1 + likeness * (np.concatenate(sizes) - 1).clip(0)
 
 # %% ../../nbs/4_internals/balance/07-features.ipynb #40fedb1b
@@ -561,6 +560,39 @@ def learn_variances(
         freedom = max(used.sum() - 1 - np.sum(known * inflation), 1)
         noise = max(design_effect * unexplained * used.sum() / freedom, _LEAST_NOISE)
     return Variances(signal * spread**2, (noise + clipped_off) * spread**2, inflation)
+
+# %% ../../nbs/4_internals/balance/07-features.ipynb #d2b3ee89
+_MOST_LIKENESS = 0.8  # Copies have a likeness of one, and would be left with nothing.
+
+
+def variances_in(
+    sample: Sample,
+    features: Floats,
+    terms: np.ndarray,
+    residuals: Floats,
+    masses: Floats,
+    gram: Floats,
+) -> Variances:
+    """The variances for the rows of `sample` that have `masses`, allowing for any clusters."""
+    if sample.clusters is None or sample.adjusts_for_clusters:
+        return learn_variances(features, terms, residuals, masses, gram, LEAST_SIGNAL)
+    rows = np.flatnonzero(masses)
+    features, residuals, masses = features[rows], residuals[rows], masses[rows]
+    _, clusters, sizes = np.unique(sample.clusters[rows], return_inverse=True, return_counts=True)
+    inflation, total = _design_effects(features, residuals, masses, clusters), residuals.var()
+
+    likeness = min(intraclass_correlation(residuals, clusters), _MOST_LIKENESS)
+    shares = 1 - np.sqrt((1 - likeness) / (1 - likeness + likeness * sizes))
+    for column in [residuals, *features.T]:
+        column -= column.mean()
+        column -= (shares * np.bincount(clusters, column) / sizes)[clusters]
+    left_over = _design_effects(features, residuals, masses, clusters)
+    found = learn_variances(
+        features, terms, residuals, masses, gram_matrix(features, masses), LEAST_SIGNAL, left_over
+    )
+    return Variances(
+        found.signal, found.noise * (total / residuals.var() if total else 1), inflation
+    )
 
 # %% ../../nbs/4_internals/balance/07-features.ipynb #07899907
 def coefficient_covariance(gram: Floats, noise: float, ridge: Floats) -> Floats:
@@ -617,8 +649,7 @@ def _kernel_score(
     if not features.shape[1]:
         return np.zeros(rows)
     gram, terms = gram_matrix(features, survey), np.zeros(features.shape[1], int)
-    inflation = design_effects(sample, features, centred, survey)
-    variances = learn_variances(features, terms, centred, survey, gram, LEAST_SIGNAL, inflation)
+    variances = variances_in(sample, features, terms, centred, survey, gram)
     ridged = gram + np.diag(_penalties(features, variances.ridges))
     coefficients = _solve(ridged, column_sums(features, survey * centred))
     score = linear_function(features, coefficients, np.ones(rows, bool))

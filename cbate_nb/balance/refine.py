@@ -15,20 +15,18 @@ from .._base.arrays import Floats
 from .._base.machine import one_blas_thread
 from .distances import LazyColumns, column_sums
 from cbate_nb.balance.features import (
-    LEAST_SIGNAL,
     MOST_ENTRIES,
     Metric,
     Variances,
     anchored_masses,
     centred_features,
-    design_effects,
     fold_grams,
     held_out_pattern,
     landmark_columns,
-    learn_variances,
     learned_coordinates,
     propensity_products,
     propensity_scores,
+    variances_in,
 )
 from .solver import reweighted_arms
 from .weighting import Weighting
@@ -121,10 +119,7 @@ def refine(
         survey = rows * sample.survey / sample.survey[rows].mean()
         grams = fold_grams(features, survey, folds)
         gram = np.sum(grams, axis=0)
-        inflation = design_effects(sample, features, residuals, survey)
-        variances = learn_variances(
-            features, terms, residuals, survey, gram, LEAST_SIGNAL, inflation
-        )
+        variances = variances_in(sample, features, terms, residuals, survey, gram)
         pattern[:, arm] = held_out_pattern(
             features, residuals, survey, folds, variances.ridges, grams
         )

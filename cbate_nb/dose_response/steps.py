@@ -19,15 +19,13 @@ from .._base.machine import one_blas_thread, running_clock
 from .._base.messages import Concern
 from ..balance.distances import column_sums, side_by_side
 from cbate_nb.balance.features import (
-    LEAST_SIGNAL,
     anchored_masses,
     coefficient_covariance,
     confounding_products,
-    design_effects,
     fold_grams,
     held_out_pattern,
-    learn_variances,
     linear_scores,
+    variances_in,
 )
 from ..balance.overlap import check_events
 from ..balance.refine import ALIGNMENT, error_features, trust_in
@@ -177,10 +175,8 @@ def rebalance_doses(
 
     grams = fold_grams(features, survey, folds)
     gram = np.sum(grams, axis=0)
-    inflation = np.broadcast_to(design_effects(sample, features, residuals, survey), len(all_terms))
-    variances = learn_variances(
-        features, all_terms, residuals, survey, gram, LEAST_SIGNAL, inflation
-    )
+    variances = variances_in(sample, features, all_terms, residuals, survey, gram)
+    inflation = np.broadcast_to(variances.inflation, len(all_terms))
     signal, noise = variances.signal, variances.noise
     ridges = np.where(of_covariates, variances.ridges, 1e-3)
     pattern = held_out_pattern(features, residuals, survey, folds, ridges, grams, of_covariates)

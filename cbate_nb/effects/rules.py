@@ -43,7 +43,7 @@ class _Question:
     def words(self, sample: Sample, answer: bool) -> str:
         feature = sample.encoder.features[self.place]
         if feature.continuous:
-            limit = np.format_float_positional(self.cut, trim="-")
+            limit = np.format_float_positional(self.cut + 0.0, trim="-")
             options = [f"at most {limit}" if answer else f"over {limit}"]
             if np.isinf(self.cut):
                 options = [] if answer else ["known"]

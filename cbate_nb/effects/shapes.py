@@ -28,9 +28,7 @@ from ..outcome.remainder import WithRemainder
 # %% ../../nbs/4_internals/effects/05-shapes.ipynb #f8991f7c
 def _network(record: Record) -> Additive:
     if not isinstance(record.ensemble.network, Additive):
-        raise InputError(
-            'Only the additive model has shapes. Fit with model="nam", or with the default.'
-        )
+        raise InputError('Only the additive model has shapes. Fit with model="nam".')
     return record.ensemble.network
 
 

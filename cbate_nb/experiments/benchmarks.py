@@ -33,6 +33,7 @@ from cbate_nb.experiments.simulations import (
     product_design,
     rare_outcome,
     uneven_noise,
+    varying_effect,
     weak_confounders,
 )
 from ..outcome.training import deal_folds
@@ -117,6 +118,9 @@ _BUILT_IN: dict[str, Callable[[str], Benchmark]] = {
         f"interaction-{rows}": partial(_constant_effect, draw=partial(interaction, rows), count=100)
         for rows in [1000, 3000, 10_000]
     },
+    "nie-wager-a": lambda name: Benchmark(
+        name, _seeded(partial(varying_effect, "A"), 200), population_effect=0.5
+    ),
     "rare-events": partial(_rare, risks=[0.01, 0.02, 0.03], costs=False, count=270),
     "rare-costs": partial(_rare, risks=[0.025], costs=True, count=210),
 }

@@ -136,7 +136,7 @@ _NO_CROSS_FIT = {
 
 def _to_format_7(header: dict[str, Any]) -> dict[str, Any]:
     answer, provenance = header["answer"] | {"cross_fit": _NO_CROSS_FIT}, header["provenance"]
-    for key in {"scores", "restricted"} & answer.keys():
+    for key in filter(answer.get, ["scores", "restricted"]):
         answer[key] = answer[key] | {"borrows": False}
     if "earlier" in answer:
         answer["earlier"] = [each | {"borrows": False} for each in answer["earlier"]]

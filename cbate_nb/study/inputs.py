@@ -183,7 +183,15 @@ def in_pandas(values: Any) -> Any:
     wrapped = nw.from_native(values, pass_through=True, allow_series=True)
     if isinstance(wrapped, nw.LazyFrame):
         wrapped = wrapped.collect()
-    return wrapped.to_pandas() if isinstance(wrapped, nw.DataFrame | nw.Series) else values
+    if isinstance(wrapped, nw.Series):
+        return wrapped.to_pandas()
+    if not isinstance(wrapped, nw.DataFrame):
+        return values
+    table = wrapped.to_pandas()
+    for name, kind in wrapped.schema.items():
+        if kind == nw.Categorical:  # Its levels come in the order in which they were first seen.
+            table[name] = table[name].cat.reorder_categories(sorted(table[name].cat.categories))
+    return table
 
 # %% ../../nbs/4_internals/study/01-inputs.ipynb #2a65c10b
 def as_table(X: Any) -> pd.DataFrame:
