@@ -48,30 +48,33 @@ test-install: .venv/dev.stamp
 # IHDP=path/to/replications.npz uses the published replications instead of simulated ones.
 # ACIC=folder adds the competitions, from the output of nbs/3_experiments/export-acic.R.
 # ACIC2019=folder adds the low-dimensional track of 2019.
-# ACIC2018=folder adds the ten sets of 2018 that have the paper's sizes.
+# ACIC2018=folder adds the public sets of 2018.
 # RECOMPUTE=1 replaces the rows that other commits computed.
 # RECHECK=2 compares two replications of each method with the saved rows, and writes nothing.
 DATA := $(if $(IHDP),--data "$(IHDP)")
 REPRODUCE := $(BIN)/cbate reproduce $(if $(RECHECK),--recheck $(RECHECK)) $(if $(RECOMPUTE),--recompute)
 SIMPLE := difference least-squares weights
-QUICK := nam mlp auto $(SIMPLE)
+QUICK := auto mlp $(SIMPLE)
 ADDITIVE_PEERS := tarnet-nam dragonnet-nam flextenet-nam
 PAPER := paper-nam paper-nam-plain paper-mlp paper-mlp-plain
 ALPHAS := paper-mlp-alpha0 paper-mlp-alpha1
-CHANGES := mlp-beta0 mlp-beta5 mlp-weighted mlp-joint nam-three-way nam-standard nam-alignment1 nam-alignment100
-UNFAMILIAR := interaction-1000 interaction-3000 interaction-10000 rare-events rare-costs
-COVERAGE := $(foreach design,- -product- -uneven-,$(addprefix coverage$(design),ate att binary)) coverage-blocks
+CHANGES := mlp-beta0 mlp-beta5 mlp-weighted mlp-joint
+COVERAGE := $(foreach design,- -product- -uneven-,$(addprefix coverage$(design),ate att binary))
+# Each design, with its number of studies.
+UNFAMILIAR := coverage-blocks:6 weak-60:30 weak-200:8 interaction-1000:30 interaction-3000:10 \
+	interaction-10000:4 nie-wager-a:20 rare-events:27 rare-costs:21
 reproduce: .venv/baselines.stamp
 ifdef ACIC
-	$(REPRODUCE) acic2016-competition --data "$(ACIC)" --methods nam auto
-	$(REPRODUCE) acic2017-competition --data "$(ACIC)" --methods nam
-	$(REPRODUCE) acic2017-competition --data "$(ACIC)" --methods nam-bold --replications 32
+	$(REPRODUCE) acic2016-competition --data "$(ACIC)" --methods auto
+	$(REPRODUCE) acic2017-competition --data "$(ACIC)" --methods auto --replications 32
+	$(REPRODUCE) acic2017-competition --data "$(ACIC)" --methods auto-bold --replications 16
 endif
 ifdef ACIC2018
 	$(REPRODUCE) acic2018 --data "$(ACIC2018)" --methods auto nam $(SIMPLE) $(ADDITIVE_PEERS) cbps causal-forest
+	$(REPRODUCE) acic2018-tracks --data "$(ACIC2018)"
 endif
 ifdef ACIC2019
-	$(REPRODUCE) acic2019 --data "$(ACIC2019)" --methods nam nam-3de6ff9 bart doubleml
+	$(REPRODUCE) acic2019 --data "$(ACIC2019)" --methods auto bart doubleml
 endif
 	$(REPRODUCE) ihdp $(DATA) --methods $(QUICK)
 	$(REPRODUCE) ihdp $(DATA) --methods all $(ALPHAS) $(CHANGES) --replications 50
@@ -79,19 +82,27 @@ endif
 	$(REPRODUCE) ihdp $(DATA) --protocol split --methods all --replications 50
 	$(REPRODUCE) ihdp $(DATA) --protocol split --methods $(SIMPLE) $(PAPER) $(ADDITIVE_PEERS) cbps causal-forest bart-per-arm
 	$(REPRODUCE) acic2016 --methods all
-	$(REPRODUCE) kang-schafer --methods nam mlp auto
-	$(REPRODUCE) kang-schafer --methods $(QUICK) $(CHANGES) nam-plug-in nam-weights-only --replications 20
+	$(REPRODUCE) acic2016 --protocol tenth --methods auto
+	$(REPRODUCE) kang-schafer --methods auto mlp
+	$(REPRODUCE) kang-schafer --methods nam $(SIMPLE) $(CHANGES) --replications 20
 	$(REPRODUCE) kang-schafer --methods paper-mlp paper-mlp-plain paper-nam-interval bart bart-per-arm doubleml --replications 20
 	$(REPRODUCE) kang-schafer --methods $(ALPHAS) paper-mlp-doubled paper-mlp-plain-doubled --replications 10
-	$(REPRODUCE) product --methods nam mlp auto nam-standard
-	for design in weak-60 weak-200; do $(REPRODUCE) $$design --methods nam least-squares || exit 1; done
-	$(REPRODUCE) weak-60 --methods nam-no-least-signal nam-alignment1 --replications 50
-	$(REPRODUCE) interaction-3000 --methods nam-no-least-signal --replications 30
-	$(REPRODUCE) rare-events --methods nam-no-floor --replications 90
-	for design in $(UNFAMILIAR) $(COVERAGE); do $(REPRODUCE) $$design --methods nam || exit 1; done
-	$(REPRODUCE) calibration
-	$(REPRODUCE) incomplete
-	$(REPRODUCE) doses
+	$(REPRODUCE) product --methods auto nam --replications 20
+	for design in weak-60 weak-200; do $(REPRODUCE) $$design --methods least-squares || exit 1; done
+	for design in $(UNFAMILIAR) $(addsuffix :25,$(COVERAGE)); do \
+		$(REPRODUCE) $${design%:*} --methods auto --replications $${design#*:} || exit 1; done
+	$(REPRODUCE) kang-schafer --methods auto-no-trees auto-no-kernel auto-standard --replications 10
+	$(REPRODUCE) weak-60 --methods auto-no-linear-score auto-no-least-harm --replications 15
+	$(REPRODUCE) nie-wager-a --methods auto-no-kernel-score --replications 20
+	$(REPRODUCE) coverage-product-binary --methods auto-no-products --replications 25
+	$(REPRODUCE) ihdp $(DATA) --methods auto-alignment1 auto-alignment100 --replications 20
+	$(REPRODUCE) rare-events --methods auto-no-floor --replications 27
+	$(REPRODUCE) calibration --replications 20
+	$(REPRODUCE) incomplete --replications 25
+	$(REPRODUCE) doses --replications 25
+	$(REPRODUCE) benefit --methods A B C D steps poor-overlap --replications 15
+	$(REPRODUCE) benefit --methods $(addsuffix -econml,A B C D steps) --replications 5
+	$(REPRODUCE) benefit --methods $(addsuffix -bcf,A B C D steps) --replications 3
 
 benchmark: .venv/baselines.stamp .venv/cluster.stamp
 	$(BIN)/cbate benchmark

@@ -330,13 +330,16 @@ class Rule:
         outcome = sample.title(study.outcome_name)
         if study.event is not None:
             outcome = f"the risk of {outcome} = {study.event}"
-        whom = "people" if record.settings.estimand == "ate" else "the target arm's people"
-        treated = 1 - self.shares[sample.treatment.labels[0]]
+        whom = {"ate": "people", "att": "the treated", "atc": "the controls"}[
+            record.settings.estimand
+        ]
+        name, (reference, *others) = sample.title(sample.treatment.name), sample.treatment.labels
         words = f"The aim is to {'raise' if self.higher_is_better else 'lower'} {outcome}"
         if any(self.costs.values()):
-            costs = [f"{cost:g} for {arm}" for arm, cost in self.costs.items() if cost]
-            words += f", less a cost of {' and '.join(costs)}"
-        return f"{words}. The rule treats {treated:.0%} of {whom}."
+            costs = [f"{cost:g} for {name} = {arm}" for arm, cost in self.costs.items() if cost]
+            words += f", counting a cost of {' and '.join(costs)}"
+        treated = sum(self.shares[arm] for arm in others)
+        return f"{words}. The rule treats {treated:.0%} of {whom}, and the rest get {name} = {reference}."
 
     def __repr__(self) -> str:
         gains = [

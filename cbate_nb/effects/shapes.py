@@ -184,6 +184,7 @@ def rank_pairs(fit: Fitted, *, arm: object = None) -> pd.DataFrame:
     """
     record = record_of(fit)
     record.require_row_effects("rank_pairs")
+    _network(record)
     sample, pair = record.sample, record.sample.treatment.pair(arm)
     rng = np.random.default_rng(0)
     own, others = sample.points[rng.integers(len(sample.points), size=(2, _SWAPPED_ROWS))]

@@ -111,6 +111,14 @@ _USUAL_BINS = 4
 _FEW_VALUES = 8  # A number with no more values than this needs no bins.
 
 
+_NO_CUT = Concern(
+    "subgroup",
+    Severity.ESTIMATE,
+    "None of the cuts divides the values, which run from {low:g} to {high:g}, so the largest value is compared with the rest.",
+    "Choose cuts within that range.",
+)
+
+
 def _bins(values: Floats, bins: int | Sequence[float] | None) -> pd.Series:
     bins = _USUAL_BINS if bins is None else bins
     if np.ndim(bins) == 0:
@@ -118,6 +126,9 @@ def _bins(values: Floats, bins: int | Sequence[float] | None) -> pd.Series:
         cuts = np.nanquantile(values, np.linspace(0, 1, cast(int, bins) + 1)[1:-1], method="lower")
     else:
         cuts = np.asarray(bins, dtype=float)
+        low, high = float(np.nanmin(values)), float(np.nanmax(values))
+        if not np.any((cuts >= low) & (cuts < high)):
+            show([_NO_CUT.about(low=low, high=high)])
     cuts = np.unique(cuts[(cuts >= np.nanmin(values)) & (cuts < np.nanmax(values))])
     if not len(cuts):
         cuts = np.unique(values[~np.isnan(values)])[-2:-1]
@@ -224,7 +235,7 @@ _EMPTY_GROUP = Concern(
 _NO_RATIO = Concern(
     "subgroup",
     Severity.ESTIMATE,
-    "Subgroup {group!r} has no ratio, since an arm's estimate there is at or beyond the outcome's limit.",
+    "Subgroup {group!r} has no ratio, since an arm's mean there is not positive, or its risk is 0 or 1.",
     'Merge it with another, or use scale="difference".',
 )
 _NOTHING_TO_COMPARE = Concern(

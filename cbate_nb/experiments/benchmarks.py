@@ -4,8 +4,9 @@
 
 # %% auto #0
 __all__ = ['REPORTED', 'TUNING', 'COMPETITIONS', 'LABELS', 'Rows', 'Checks', 'Benchmark', 'competition_files',
-           'read_competition_set', 'score_entries', 'read_acic2019', 'load_benchmark', 'score', 'tabulate', 'readable',
-           'paired', 'league_table', 'against', 'all_at_once', 'as_test', 'any_warning', 'tabulate_checks']
+           'read_competition_set', 'score_entries', 'read_acic2019', 'without_imitations', 'load_benchmark', 'score',
+           'tabulate', 'readable', 'paired', 'league_table', 'against', 'all_at_once', 'as_test', 'any_warning',
+           'tabulate_checks']
 
 # %% ../../nbs/4_internals/experiments/02-benchmarks.ipynb #c6a3ca0c
 import hashlib
@@ -215,6 +216,11 @@ def read_acic2019(folder: str | Path) -> dict[str, Study]:
     return studies
 
 # %% ../../nbs/4_internals/experiments/02-benchmarks.ipynb #e8f4ddff
+def without_imitations(rows: pd.DataFrame) -> pd.DataFrame:
+    """The results for ACIC 2019, less processes 29 to 36, whose generators are not the organisers' own."""
+    return rows[~rows["replication"].str.partition("-")[0].astype(int).between(29, 36)]
+
+
 _DOWNLOADED = {"acic2018": read_acic2018, "acic2019": read_acic2019}
 
 

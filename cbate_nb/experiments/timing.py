@@ -145,7 +145,7 @@ def fit_with_arms(study: Study, arms: int) -> Quality:
     from cbate_nb.arms.estimator import CBATE
 
     dose = study.treated * (1 + np.arange(len(study.X)) % (arms - 1))
-    table = CBATE(progress=False).fit(study.X, dose, study.outcome, reference=0).contrasts()
+    table = CBATE("nam", progress=False).fit(study.X, dose, study.outcome, reference=0).contrasts()
     return lambda: {"error": table["estimate"].mean() - study.effects.mean()}
 
 
@@ -185,7 +185,7 @@ def fit_in_blocks(study: Study) -> Quality:
         spent.append(time.perf_counter() - start)
         return solved
 
-    fit = CBATE(solver="blocks", progress=False)
+    fit = CBATE("nam", solver="blocks", progress=False)
     with patch.object(blocks, "solved_blocks", timed):
         fit.fit(study.X, study.treated, study.outcome)
     low, high = fit.conf_int(target="sample")
@@ -230,10 +230,10 @@ import sys, time, warnings
 from cbate_nb import CBATE, load_nhefs
 warnings.simplefilter("ignore")
 study = load_nhefs()
-CBATE(steps=5, progress=False).fit(*(part[:200] for part in study))
+CBATE("nam", steps=5, progress=False).fit(*(part[:200] for part in study))
 while sys.stdin.readline():
     start = time.perf_counter()
-    CBATE(progress=False).fit(*study)
+    CBATE("nam", progress=False).fit(*study)
     print(time.perf_counter() - start, flush=True)
 """
 

@@ -363,7 +363,7 @@ def plot_pair(
     ax, reach = axes_or_new(ax, 4), np.abs(effects).max()
     cells = ax.pcolormesh(*ticks, effects, cmap="PRGn", vmin=-reach, vmax=reach, shading="nearest")
     ax.figure.colorbar(cells, ax=ax, label=effect_label(record))
-    ax.autoscale(False)
+    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
     shown = np.random.default_rng(0).permutation(len(sample.values))[:_MAP_DOTS]
     arms = zip(sample.treatment.pair(arm)[::-1], ARM_COLOURS, record.compared(arm)[1], strict=True)
     for number, colour, name in arms:
@@ -378,6 +378,7 @@ def plot_pair(
             axis.set_ticks(
                 range(len(grid)), [as_text(sample.level_title(feature, each)) for each in grid]
             )
+    ax.set(**limits)
     ax.legend(ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax
 
