@@ -339,7 +339,7 @@ class Rule:
             costs = [f"{cost:g} for {name} = {arm}" for arm, cost in self.costs.items() if cost]
             words += f", counting a cost of {' and '.join(costs)}"
         treated = sum(self.shares[arm] for arm in others)
-        return f"{words}. The rule treats {treated:.0%} of {whom}, and the rest get {name} = {reference}."
+        return f"{words}. The rule treats {treated:.0%} of {whom}, where {name} = {reference} counts as untreated."
 
     def __repr__(self) -> str:
         gains = [

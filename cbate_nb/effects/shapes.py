@@ -208,6 +208,7 @@ def rank_pairs(fit: Fitted, *, arm: object = None) -> pd.DataFrame:
 
 # %% ../../nbs/4_internals/effects/05-shapes.ipynb #2d0eea04
 _GAP_BY_CHANCE = 5
+_LEAST_GAP = 0.02
 
 
 def arm_is_absent(record: Record, place: int, at: Floats, arms: Sequence[int]) -> np.ndarray:
@@ -223,7 +224,8 @@ def arm_is_absent(record: Record, place: int, at: Floats, arms: Sequence[int]) -
             between = np.searchsorted(everyone, edges[1:]) - np.searchsorted(
                 everyone, edges[:-1], "right"
             )
-            is_wide = between * len(own) / counted.sum() > np.log(len(own)) + _GAP_BY_CHANCE
+            by_chance = (np.log(len(own)) + _GAP_BY_CHANCE) / len(own)
+            is_wide = between / counted.sum() > max(by_chance, _LEAST_GAP)
             absent &= np.isnan(at) | is_wide[np.searchsorted(edges, np.nan_to_num(at)) - 1]
         masks.append(absent)
     return np.array(masks)

@@ -357,7 +357,7 @@ def plot_sorted_effects(
     ax.set_xlim(overall - reach, overall + reach)
     ax.set(xlabel=f"predicted {effect_label(record)}", ylabel="effect that was found")
     ax.set_title(f"test that the ranking is real: {p_text(table['p_difference'].iloc[0])}")
-    ax.legend()
+    ax.legend(loc="upper left")
     return ax
 
 # %% ../../nbs/4_internals/present/03-plots.ipynb #e57a61ae
