@@ -245,6 +245,8 @@ def test_the_command_line(data, tmp_path, capsys):
     held_out = pd.read_csv(tmp_path / "rows.csv")["held-out effect"]
     assert held_out.mean() == pytest.approx(2, abs=0.3)
     assert main([*command, "--cost", "1"]) == 2 and "--rule" in capsys.readouterr().err
+
+
 def test_a_cut_outside_the_data_warns(corner):
     with pytest.warns(DataWarning, match="None of the cuts"):
         corner[0].subgroups("age", bins=[5])

@@ -7,7 +7,7 @@ import pandas as pd
 
 from cbate_nb.balance.blocks import EXACT_ROWS
 from cbate_nb.cli import main
-from cbate_nb.experiments.benchmarks import LABELS, league_table, tabulate
+from cbate_nb.experiments.benchmarks import LABELS, league_table, tabulate, without_imitations
 from cbate_nb.experiments.runner import read_results
 from cbate_nb.study import inputs
 
@@ -41,7 +41,7 @@ def test_the_links_lead_somewhere():
 def test_the_competition_figures():
     entries = pd.read_csv(ROOT / "results" / "acic2016-competition-entries.csv")
     league = league_table(read_results(ROOT / "results" / "acic2016-competition.csv"), entries)
-    ours, best = league.loc[LABELS["nam"]], league.loc[entries["method"].unique(), "error"].min()
+    ours, best = league.loc[LABELS["auto"]], league.loc[entries["method"].unique(), "error"].min()
     assert f"is {ours['error']:.4f} standard deviations, against {best:.4f}" in PROSE
     assert entries["method"].nunique() == 15 + 9
     assert "best of 24 methods: 15 entries, and 9 added after the competition" in PROSE
@@ -55,8 +55,8 @@ def test_the_table_of_errors():
         common = rows["replication"].isin(rows.query("method == 'doubleml'")["replication"])
         tables.append(tabulate(rows[common]))
     for method in [
+        "auto",
         "nam",
-        "mlp",
         "paper-mlp",
         "paper-mlp-plain",
         "bart",
@@ -74,28 +74,26 @@ def test_the_table_of_errors():
 
 def test_the_errors_on_all_replications():
     ihdp, kang_schafer = (
-        tabulate(read_results(ROOT / "results" / f"{name}.csv"))["error"]["nam"]
+        tabulate(read_results(ROOT / "results" / f"{name}.csv")).loc["auto"]
         for name in ["ihdp", "kang-schafer"]
     )
-    assert f"errors are higher: {ihdp:.3f} and {kang_schafer:.3f}" in PROSE
+    assert f"{ihdp['error']:.3f} over {ihdp['fits']:.0f} sets of IHDP" in PROSE
+    assert f"{kang_schafer['error']:.3f} over {kang_schafer['fits']:.0f} of Kang" in PROSE
+    assert f"each person's effect on IHDP is {ihdp['root_pehe']:.2f}" in PROSE
 
 
-def test_the_remainder_beside_the_default():
-    acic, ihdp = (
-        tabulate(read_results(ROOT / "results" / f"{name}.csv")) for name in ["acic2018", "ihdp"]
-    )
-    for method in ["auto", "nam"]:
-        cells = f"{acic['error'][method]:.2f} | {ihdp['root_pehe'][method]:.2f}"
-        assert f"| {LABELS[method]} | {cells} |" in README
+def test_the_papers_own_benchmark():
+    error = tabulate(read_results(ROOT / "results" / "acic2018.csv"))["error"]["auto"]
+    assert f"the error is {error:.2f} on the ten public sets" in PROSE
 
 
 def test_the_untouched_test():
-    table = tabulate(read_results(ROOT / "results" / "acic2019.csv"))
+    table = tabulate(without_imitations(read_results(ROOT / "results" / "acic2019.csv")))
     for method, row in table.iterrows():
         cells = "{error:.3f} | {population_coverage:.1%} | {population_width:.2f}".format(**row)
         assert f"| {LABELS[method]} | {cells} |" in README
-    assert table["error"].idxmin() == "bart" and table["population_coverage"].max() < 0.92
-    assert (table["fits"] == 160).all()
+    assert table["population_coverage"].max() < 0.95
+    assert (table["fits"] == 120).all()
 
 
 def test_the_timings():
