@@ -94,11 +94,12 @@ def test_a_rule_finds_the_corner_and_knows_its_gain(corner):
     fresh, effects = people(np.random.default_rng(1), 20_000)
     treats = rule.assign(fresh) == "pill"
     assert np.mean(treats == (effects > 0)) > 0.95
-    # The reference is a plain comparison of the arms, among the people whom the rule moves.
-    fit, value = corner[0], rule.value()
+    # The reference compares the arms among the people whom the rule moves, adjusted for age.
+    (fit, X, _), value = corner, rule.value()
     pill, chosen = fit.weighting_.sample.treated, rule.assign() == "pill"
     for gain, moved, sign in zip(value.itertuples(), [chosen, ~chosen], [1, -1], strict=True):
-        gap = fit.outcome_[moved & pill].mean() - fit.outcome_[moved & ~pill].mean()
+        terms = sm.add_constant(np.column_stack([pill, X["age"]]))
+        gap = sm.OLS(fit.outcome_[moved], terms[moved]).fit().params[1]
         assert gain.estimate == pytest.approx(sign * moved.mean() * gap, abs=gain.stderr / 2)
     assert (value["stderr"] < 0.06).all() and str(rule).startswith("This rule does clearly better")
     assert "region is e or w" in str(rule) and "noise" not in str(rule)
