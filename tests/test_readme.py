@@ -92,7 +92,7 @@ def test_the_untouched_test():
     for method, row in table.iterrows():
         cells = "{error:.3f} | {population_coverage:.1%} | {population_width:.2f}".format(**row)
         assert f"| {LABELS[method]} | {cells} |" in README
-    assert table["population_coverage"].max() < 0.95
+    assert table["error"].idxmin() == "bart" and table["population_coverage"].max() < 0.92
     assert (table["fits"] == 120).all()
 
 

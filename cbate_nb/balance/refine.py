@@ -52,9 +52,8 @@ def error_features(
 
 # %% ../../nbs/1_method/12-refine.ipynb #25d8a75d
 ALIGNMENT = 4  # More removes more bias, and makes the weights less even.
-_LEAST_HARM = (
-    0.002  # Added to the variance of each term after the kernel, as a share of the noise's.
-)
+# Added to the variance of each term after the kernel, as a share of the noise's.
+_LEAST_HARM = 0.002
 
 
 def _best_masses(
