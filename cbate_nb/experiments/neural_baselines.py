@@ -34,6 +34,9 @@ from ..outcome.objective import Factual
 from ..outcome.observed import OutcomeScale
 
 # %% ../../nbs/3_experiments/09-neural-baselines.ipynb #03e366da
+_WIDTH = 100
+
+
 def _chances(logits: Tensor) -> Tensor:
     """Propensities that stay between 0.01 and 0.99, so that their inverses are bounded."""
     return 0.01 + 0.98 * logits.sigmoid()
@@ -62,12 +65,12 @@ class Headed(OutcomeNetwork):
 class DenseHeads(Headed):
     """Two fully connected layers, then one hidden layer in each arm's head."""
 
-    width = 48
+    width = _WIDTH
 
     def __init__(self, design: Design, members: int, generator: torch.Generator) -> None:
         super().__init__(design, members)
         self.body = Layers([members], (len(design.owners), self.width, self.width), generator)
-        self.heads = Layers([members, 2], (self.width, 32, 1), generator)
+        self.heads = Layers([members, 2], (self.width, self.width, 1), generator)
         self.propensity = Layers([members], (self.width, 1), generator)
 
     def parts(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -84,8 +87,10 @@ class AdditiveHeads(Headed):
 
     def __init__(self, design: Design, members: int, generator: torch.Generator) -> None:
         super().__init__(design, members)
-        self.grid, self.body = KnotGrid(design), subnetworks(members, design, (16, 16), generator)
-        self.heads = Layers([members, len(design.knots), 3], (16, 8, 1), generator).scale_(-1, 0)
+        self.grid = KnotGrid(design)
+        self.body = subnetworks(members, design, (_WIDTH, _WIDTH), generator)
+        self.heads = Layers([members, len(design.knots), 3], (_WIDTH, _WIDTH, 1), generator)
+        self.heads.scale_(-1, 0)
         self.slopes = uniform((members, 3, len(design.owners)), 0, generator)
         self.intercepts = uniform((members, 3, 1), 0, generator)
 
@@ -105,14 +110,15 @@ class FlexNAM(OutcomeNetwork):
     """A FlexTENet for each feature."""
 
     def __init__(
-        self, design: Design, members: int, generator: torch.Generator, width: int = 8
+        self, design: Design, members: int, generator: torch.Generator, width: int = _WIDTH // 2
     ) -> None:
         super().__init__(design, members)
         self.grid, stack = KnotGrid(design), (members, len(design.knots))
         self.first = subnetworks(members, design, [3 * width], generator)
-        self.shared = nn.ModuleList(Layers(stack, (width, size), generator) for size in (width, 1))
+        sizes = (width, width, 1)
+        self.shared = nn.ModuleList(Layers(stack, (width, size), generator) for size in sizes)
         self.private = nn.ModuleList(
-            Layers((*stack, 2), (2 * width, size), generator) for size in (width, 1)
+            Layers((*stack, 2), (2 * width, size), generator) for size in sizes
         )
         self.slopes = uniform((members, 3, len(design.owners)), 0, generator)
         self.intercepts = uniform((members, 2, 1), 0, generator)
@@ -157,7 +163,7 @@ class Baseline(Factual):
     """A baseline's network and loss. The plain version minimises the factual error."""
 
     network: Any
-    schedule = Schedule(steps=150, batch=192, rate=0.015, patience=10)
+    schedule = Schedule(steps=150, batch=192, rate=0.005, patience=10)
 
     def __init__(self, task: Task, additive: bool = False) -> None:
         encoder, self.points, self.queries = task.encoded()
@@ -215,7 +221,7 @@ class Dragonnet(Baseline):
 class FlexTENet(Baseline):
     """Shared and private subspaces in each feature's subnetwork."""
 
-    schedule = Schedule(steps=150, batch=192, rate=0.03, patience=10)
+    schedule = Schedule(steps=150, batch=192, rate=0.01, patience=10)
 
     def build(self, design: Design, additive: bool) -> FlexNAM:
         return FlexNAM(design, self.members, self.generator)
@@ -333,7 +339,7 @@ class PerfectMatch(Baseline):
 class CBPSNetwork(Baseline):
     """A propensity head that is trained to balance the covariates."""
 
-    schedule = Schedule(steps=120, batch=400, rate=0.015, patience=10)
+    schedule = Schedule(steps=120, batch=400, rate=0.005, patience=10)
 
     def loss(self, rows: Tensor, training: Tensor) -> Tensor:
         inputs = self.inputs[rows]
@@ -349,6 +355,7 @@ class CBPSNetwork(Baseline):
         return self.average(self.errors(rows, scores)[0], rows, training) + 0.1 * criterion
 
 # %% ../../nbs/3_experiments/09-neural-baselines.ipynb #4a8773b2
+_ADDITIVE_RATE = 0.015  # Additive heads start flat, and do worse with the dense networks' steps.
 _BASELINES = {
     "tarnet": TARNet,
     "dragonnet": Dragonnet,
@@ -366,5 +373,7 @@ def run_baseline(task: Task, name: str, additive: bool = False, budget: int = 1)
     TARNet and Dragonnet can be `additive`.
     """
     baseline = _BASELINES[name](task, additive)
-    baseline.schedule = replace(baseline.schedule, patience=budget * baseline.schedule.patience)
+    usual = baseline.schedule
+    rate = _ADDITIVE_RATE if additive else usual.rate
+    baseline.schedule = replace(usual, rate=rate, patience=budget * usual.patience)
     return baseline.result()

@@ -172,9 +172,10 @@ class Journal:
             os.fsync(file.fileno())
 
     def drop_replaced(self, entries: Sequence[Mapping[str, Any]]) -> None:
-        """Remove the rows of these experiments that have been computed again, and any emptied run."""
+        """Remove these methods' rows that have been computed again or had other settings, and any emptied run."""
         rows, runs = self.rows(), self.provenance()
-        names = [name for entry in entries for name in _agreeing(runs, entry)]
+        same_data = ("method", "benchmark")
+        names = [name for entry in entries for name in _agreeing(runs, entry, same_data)]
         replaced = rows["run"].isin(names) & ~rows.index.isin(self.rows_like(entries).index)
         if not replaced.any():
             return
