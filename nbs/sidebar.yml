@@ -82,6 +82,7 @@ website:
               - 4_internals/outcome/03-descent.ipynb
               - 4_internals/outcome/04-ensemble.ipynb
               - 4_internals/outcome/05-remainder.ipynb
+              - 4_internals/outcome/06-jumps.ipynb
           - section: Effects
             contents:
               - 4_internals/effects/01-estimates.ipynb

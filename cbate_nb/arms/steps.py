@@ -39,6 +39,7 @@ from cbate_nb.outcome.ensemble import (
     train_ensemble,
     with_means,
 )
+from ..outcome.jumps import with_jumps
 from ..outcome.objective import Regularised, Staged
 from ..outcome.observed import OutcomeScale
 from ..outcome.remainder import WithRemainder
@@ -278,6 +279,9 @@ def _predictor(
         readings = link_scores(refinement.expected, outcome, refined, ensemble.scale)
         if isinstance(ensemble.network, WithRemainder):
             ensemble = pool_parts(ensemble, readings, refined, model.folds, chances)
+            ensemble = with_jumps(
+                ensemble, sample, outcome, refinement.expected, chances, model.folds
+            )
         else:
             rows = (target, sample.treated, sample.groups)
             factor = supported_share(model.held_out_links, readings, *rows)

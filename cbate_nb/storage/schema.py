@@ -36,6 +36,7 @@ from cbate_nb.effects.records import (
 from ..effects.scores import Scores
 from ..outcome.bases import Design
 from ..outcome.ensemble import Ensemble
+from ..outcome.jumps import WithJumps
 from ..outcome.networks import Additive, FullyConnected
 from ..outcome.observed import OutcomeScale
 from ..outcome.remainder import WithRemainder
@@ -300,7 +301,12 @@ _PROVENANCE = part(Provenance, source=_named(_plain(object)), versions=_named(TE
 # %% ../../nbs/4_internals/storage/01-schema.ipynb #962a500f
 _USUAL_ENSEMBLE = ensemble_part(
     Ensemble,
-    {"additive": Additive, "fully connected": FullyConnected, "with remainder": WithRemainder},
+    {
+        "additive": Additive,
+        "fully connected": FullyConnected,
+        "with remainder": WithRemainder,
+        "with jumps": WithJumps,
+    },
 )
 _USUAL_WEIGHTING = weighting_part()
 _LAYOUTS: dict[str, Codec] = {}
