@@ -22,13 +22,13 @@ if TYPE_CHECKING:
     from .dose_response.estimator import DoseResponse as DoseResponse
     from .dose_response.estimator import plot_dose_response as plot_dose_response
     from .dose_response.weights import independence_weights as independence_weights
-    from .effects.contrasts import pool as pool
     from .effects.sensitivity import e_value as e_value
     from .effects.shapes import break_down as break_down
     from .effects.shapes import rank_features as rank_features
     from .effects.shapes import rank_pairs as rank_pairs
     from .effects.shapes import shape_bands as shape_bands
     from .effects.shapes import shape_table as shape_table
+    from .imputations import pool as pool
     from .present.plots import plot_distribution as plot_distribution
     from .present.plots import plot_held_out as plot_held_out
     from .present.plots import plot_love as plot_love
@@ -52,7 +52,7 @@ _HOMES = {
     "CBATE": "arms.estimator",
     "SurvivalEffect": "survival.estimator",
     "DoseResponse": "dose_response.estimator",
-    "pool": "effects.contrasts",
+    "pool": "imputations",
     "read_study": "read.roles",
     "energy_weights": "balance.weighting",
     "independence_weights": "dose_response.weights",

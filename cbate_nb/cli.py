@@ -49,7 +49,11 @@ def _check_outputs(source: Path | None, *outputs: Path | None) -> None:
     """Find a bad destination before the fit, not after it."""
     paths = [require_writable(path) for path in outputs if path]
     existing = [path for path in paths if path.exists()]
-    overwrites_data = source is not None and source.exists() and any(map(source.samefile, existing))
+    overwrites_data = (
+        source is not None
+        and source.expanduser().exists()
+        and any(map(source.expanduser().samefile, existing))
+    )
     if overwrites_data or len(set(paths)) < len(paths):
         raise InputError(
             "An output would overwrite the data file or another output. Give each its own name."
@@ -57,9 +61,18 @@ def _check_outputs(source: Path | None, *outputs: Path | None) -> None:
 
 
 def _check_survival(arguments: argparse.Namespace) -> None:
+    if arguments.times and arguments.horizon is None:
+        arguments.horizon = max(arguments.times)
     if (arguments.time is None) != (arguments.horizon is None):
         raise InputError(
             "A time to an event needs both --time, the column of follow-up times, and --horizon, the time at which to compare the arms. Give both."
+        )
+    if (
+        arguments.times
+        and not 0 <= min(arguments.times) <= max(arguments.times) <= arguments.horizon
+    ):
+        raise InputError(
+            "--times must lie between 0 and --horizon. Give earlier ones, or leave out --horizon."
         )
     if arguments.time is not None and arguments.model == "mlp":
         raise InputError("A time to an event uses the additive model. Leave out --model.")
@@ -92,6 +105,14 @@ def _check_rule(arguments: argparse.Namespace) -> None:
         )
 
 
+def _check_imputations(arguments: argparse.Namespace) -> None:
+    asked = [f"--{name}" for name in ("save", "rows", "rule") if getattr(arguments, name)]
+    if arguments.imputations is not None and asked:
+        raise InputError(
+            f"Pooled imputations have no single model. Leave out {' and '.join(asked)}, or choose one table with --where."
+        )
+
+
 def _estimate(arguments: argparse.Namespace) -> int:
     from cbate_nb.present.report import write_rows
     from cbate_nb.read.roles import read_study
@@ -102,11 +123,14 @@ def _estimate(arguments: argparse.Namespace) -> int:
     _check_survival(arguments)
     _check_dose(arguments)
     _check_rule(arguments)
+    _check_imputations(arguments)
     _check_outputs(arguments.file, arguments.report, arguments.rows, arguments.save)
     columns = options("outcome", "covariates", "exclude", "categorical")
     is_dose = arguments.dose is not None
     columns |= {"treatment": arguments.dose if is_dose else arguments.treatment, "dose": is_dose}
-    columns |= options("clusters", "strata", "weights", "frequency", "time")
+    columns |= options(
+        "clusters", "strata", "weights", "frequency", "time", "origin", "imputations"
+    )
     rows = options("drop_missing", "missing_outcomes", "where")
     rows |= options("treated", "reference", "event", "censored")
     reading = options(
@@ -115,18 +139,19 @@ def _estimate(arguments: argparse.Namespace) -> int:
     # Whatever a library prints stays out of the result.
     with redirect_stdout(sys.stderr), ExitStack() as stack:
         study = read_study(arguments.file, **columns, **rows, **reading, by=arguments.by)
-        for note in study.notes:
+        for note in study.plain_notes:
             print(f"cbate: note: {note}", file=sys.stderr)
-        # A doubt that reading has just reported need not be said again.
-        stack.enter_context(each_concern_once(study.notes))
+        stack.enter_context(each_concern_once())
         settings = options("metric", "random_state", "solver", "n_jobs")
         if not is_dose:
             settings |= options("estimand", "trim", "model" if study.time is None else "horizon")
         fit = study.fit(**settings)
-        fit.source_["command"] = arguments.command
+        for each in fit if study.tables else [fit]:
+            each.source_["command"] = arguments.command
         if arguments.save:
             fit.save(arguments.save)
-        extras = {} if study.by is None else {"by": study.by}
+        extras: dict[str, Any] = {} if study.by is None else {"by": study.by}
+        extras |= options("times") if arguments.times else {}
         if arguments.rule is not None:
             extras["rule"] = cast(Any, fit).rule(arguments.rule == "higher", cost=arguments.cost)
         if arguments.rows:
@@ -281,6 +306,15 @@ def _finite(text: str) -> float:
     raise argparse.ArgumentTypeError(f"{text!r} is not a number")
 
 
+def _times(text: str) -> list[float]:
+    return [_finite(part) for part in text.split(",") if part]
+
+
+class _Joined(argparse.Action):
+    def __call__(self, _: Any, namespace: argparse.Namespace, lists: Any, flag: Any = None) -> None:
+        setattr(namespace, self.dest, sum(lists, getattr(namespace, self.dest) or []))
+
+
 def _seed(text: str) -> int:
     with suppress(ValueError):
         if int(text) >= 0:
@@ -316,7 +350,21 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("time to an event").add_argument
     add("--time", metavar="COLUMN", help="how long each row was followed")
     add("--horizon", type=float, metavar="T", help="compare the arms' risks at this time")
-    add("--censored", metavar="LEVEL", help="the status that means censored, unless it is 0")
+    add(
+        "--times",
+        type=_times,
+        nargs="+",
+        action=_Joined,
+        metavar="T",
+        help="also give the risks at these times",
+    )
+    add("--origin", metavar="COLUMN", help="when follow-up began, if the times are dates")
+    add(
+        "--censored",
+        action="append",
+        metavar="LEVEL",
+        help="a status that means censored, unless it is 0; may be repeated",
+    )
     add = parser.add_argument_group("design").add_argument
     add("--clusters", metavar="COLUMN", help="labels rows that are not independent")
     add("--strata", metavar="COLUMN", help="the strata, within which clusters may be numbered")
@@ -330,6 +378,11 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="FILTER",
         help="keep rows that pass, as in 'age >= 40 and site in a, b'",
+    )
+    add(
+        "--imputations",
+        metavar="COLUMN",
+        help="numbers stacked imputations, which are fitted and pooled",
     )
     add("--trim", action="store_true", help="leave out rows with almost no counterpart")
     add("--drop-missing", action="store_true", help="drop rows with no treatment or outcome")

@@ -20,7 +20,15 @@ from sklearn.base import BaseEstimator
 
 from ._base.arrays import Floats, arm_masks
 from ._base.machine import one_blas_thread, running_clock, versions
-from ._base.messages import CONVERGENCE, Concern, InputError, Severity, show
+from cbate_nb._base.messages import (
+    CONVERGENCE,
+    Concern,
+    InputError,
+    Severity,
+    all_at_once,
+    merged,
+    show,
+)
 from .balance.features import covariates_behind
 from cbate_nb.balance.overlap import (
     check_confounding_groups,
@@ -100,6 +108,11 @@ class Question(ABC, Generic[_Model, _Refinement]):
     def observed(self) -> Floats:
         """Whatever tells rows apart, beyond their covariates and their arm."""
 
+    @property
+    def notes(self) -> list[str]:
+        """How the question's own columns were read."""
+        return []
+
     @abstractmethod
     def check(self, labels: pd.Index) -> list[Concern]:
         """Each sign that the data are not what they are being used as. `labels` name the rows."""
@@ -174,7 +187,7 @@ class Intake:
     def of(cls, question: Question, concerns: list[Concern], X: Any) -> "Intake":
         """Trim `question` if its settings say so. It was read from the table `X`."""
         sample, settings = question.sample, question.settings
-        notes = encoding_notes(sample.encoder) + design_notes(sample)
+        notes = question.notes + encoding_notes(sample.encoder) + design_notes(sample)
         kept = None
         if settings.trim:
             kept = rows_with_counterparts(sample, settings.estimand)
@@ -190,7 +203,7 @@ class Intake:
         study = replace(
             record.study, kept=self.kept, trimmed=self.trimmed, row_labels=self.row_labels
         )
-        concerns = self.concerns + record.remarks.concerns
+        concerns = merged(self.concerns + record.remarks.concerns)
         remarks = replace(record.remarks, concerns=concerns, notes=self.notes)
         return replace(record, study=study, remarks=remarks)
 
@@ -349,11 +362,13 @@ class Estimator(BaseEstimator):
     def _fit(self, read: Callable[[Any], Question], X: Any, sample_weight: Any) -> Self:
         """Fit the question that `read` makes from the settings."""
         settings = self._settings_type.of(self)
-        with running_clock("Checking the data", settings.progress), one_blas_thread:
-            question, concerns = _checked(read(settings), X, sample_weight)
-        intake = Intake.of(question, show(concerns), X)
+        with all_at_once():
+            with running_clock("Checking the data", settings.progress), one_blas_thread:
+                question, concerns = _checked(read(settings), X, sample_weight)
+            intake = Intake.of(question, show(concerns), X)
+            record = intake.noted_in(fit_record(intake.question))
         # Nothing is stored until every step that can fail has passed.
-        self.record_ = intake.noted_in(fit_record(intake.question))
+        self.record_ = record
         return self
 
     @property

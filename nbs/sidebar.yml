@@ -99,12 +99,14 @@ website:
               - 4_internals/present/03-plots.ipynb
               - 4_internals/present/04-shape-plots.ipynb
               - 4_internals/present/05-report.ipynb
+              - 4_internals/present/06-methods.ipynb
           - section: Package
             contents:
               - 4_internals/package/01-pipeline.ipynb
               - 4_internals/package/02-cli.ipynb
               - 4_internals/package/03-moved.ipynb
               - 4_internals/package/04-released.ipynb
+              - 4_internals/package/05-imputations.ipynb
               - 4_internals/package/07-reference.ipynb
           - section: Storage
             contents:
@@ -132,6 +134,7 @@ website:
               - 4_internals/read/02-files.ipynb
               - 4_internals/read/03-cleaning.ipynb
               - 4_internals/read/04-roles.ipynb
+              - 4_internals/read/05-r.ipynb
           - section: Experiments
             contents:
               - 4_internals/experiments/01-methods.ipynb

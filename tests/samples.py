@@ -22,6 +22,7 @@ CLASSES = {
     "missing": CBATE,
     "paper": CBATE,
     "remainder": CBATE,
+    "jumps": CBATE,
     "survival": SurvivalEffect,
     "dose": DoseResponse,
 }
@@ -47,6 +48,10 @@ def fit_sample(kind):
     if kind == "remainder":
         crossed = outcome + 4 * treated * z * (X["region"] == "east")
         return CBATE("auto").fit(X, treated, crossed)
+    if kind == "jumps":
+        return CBATE().fit(
+            X, treated, outcome + treated * (4 * (z > 0) * (X["region"] == "east") - z)
+        )
     if kind == "paper":
         return CBATE("mlp", training="joint", hidden=(8,), steps=50).fit(X, treated, outcome)
     if kind == "missing":

@@ -96,7 +96,7 @@ def test_a_files_own_words_reach_the_report_the_plots_and_the_saved_model(data, 
     read_study(path, "drug", "score").fit(steps=15).save(tmp_path / "fit")
     fit = CBATE.load(tmp_path / "fit")
     page = render(fit, by="visits")
-    assert "having Treatment arm = active instead of placebo" in page
+    assert "Treatment arm active instead of placebo" in page
     assert "the average of Final score" in page
     assert "Age &lt;in&gt; years, mean (SD)" in page and ">Never</th>" in page
     love_plot = b64decode(findall('base64,([^"]+)', page)[1]).decode()
@@ -112,3 +112,69 @@ def test_one_interval_and_one_estimate_are_shown(fit):
     for shown in [str(summary), summary._repr_html_(), numbers]:
         assert "this sample" not in shown and "plug-in" not in shown
     assert {"95% interval, this sample", "By formula"} <= set(summary.facts())
+
+
+def test_each_kind_of_number_is_printed_as_a_journal_would():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"cost": rng.lognormal(size=401), "visits": rng.poisson(2, 401)})
+    X["ticked"], arm = np.where(rng.random(401) < 0.3, 1, np.nan), np.resize(["SMD", "other"], 401)
+    table = baseline_table(energy_weights(X, arm, treated="SMD"))["before weighting", "SMD (arm)"]
+    lines = ["cost, median (quartiles)", "visits, mean (SD)", "ticked: 1", "ticked: (missing)"]
+    assert list(table.index[2:]) == lines
+    low, median, high = X["cost"][arm == "SMD"].quantile([0.25, 0.5, 0.75])
+    assert table[lines[0]] == f"{median:.3g} ({low:.3g} to {high:.3g})"
+
+
+def test_the_table_has_dropouts_and_no_rows_of_zero_weight(parts):
+    X, treatment, outcome = parts
+    inside, measured = X.index >= 40, outcome.mask(X.index % 5 == 0)
+    fit = CBATE(missing_outcomes="adjust", steps=5).fit(
+        X, treatment, measured, sample_weight=1 * inside
+    )
+    counted = treatment[inside] == 1
+    sizes = baseline_table(fit).loc["n", (slice(None), "1")].tolist()
+    assert sizes == [str(counted.sum()), str(measured[inside][counted].count())]
+    before = baseline_table(fit, formatted=False).loc[
+        ("age", ""), ("before weighting", "1", "mean")
+    ]
+    assert before == pytest.approx(X["age"][inside][counted].mean())
+
+
+@pytest.mark.filterwarnings("ignore::cbate_nb.DataWarning")
+@pytest.mark.parametrize(
+    ("settings", "said", "unsaid"),
+    [
+        ({}, ["remainder", "refined", "cross-fitting", "ATE", "missing-indicator"], ["trimmed"]),
+        (
+            {"model": "nam", "metric": "standard"},
+            ["did not use the outcomes"],
+            ["remainder", "refined"],
+        ),
+        (
+            {"training": "joint", "hidden": (4,)},
+            ["jointly", "regulariser's"],
+            ["cross-fitting", "refined"],
+        ),
+        ({"beta": 0, "estimand": "att"}, ["g-computation", "among the arm 1"], ["augmented"]),
+    ],
+)
+def test_the_methods_paragraph_is_true_of_the_fit(parts, settings, said, unsaid):
+    paragraph = CBATE(steps=5, **settings).fit(*parts).methods()
+    assert [words for words in said + unsaid if words in paragraph] == said
+
+
+def test_there_is_one_warning_for_each_kind_and_the_gravest_comes_first():
+    rng = np.random.default_rng(0)
+    X = (
+        pd.DataFrame(rng.choice([*range(15), 99], (600, 8)))
+        .add_prefix("q")
+        .assign(age=rng.normal(size=600))
+    )
+    treated = (X["age"] > 0) & (rng.random(600) < 0.7)
+    with pytest.warns(DataWarning) as raised:
+        fit = CBATE(steps=5).fit(X, treated, rng.normal(size=600))
+    assert [str(each.message) for each in raised] == fit.warnings_
+    assert {each.filename for each in raised} == {__file__}
+    overlap, codes, *_ = fit.warnings_
+    assert overlap.startswith("Poor overlap") and all(f"q{j}" in codes for j in range(8))
+    assert len(fit.warnings_) <= 3 and "rests on extrapolation" in render(fit).split('"warning"')[0]

@@ -104,6 +104,7 @@ def test_a_rule_finds_the_corner_and_knows_its_gain(corner):
     assert (value["stderr"] < 0.06).all() and str(rule).startswith("This rule does clearly better")
     assert "region is e or w" in str(rule) and "noise" not in str(rule)
     assert len(corner[0].rule(depth=1).sentences) == 2
+    assert np.array_equal(rule.assign(fresh.drop(columns="noise")) == "pill", treats)
 
 
 def test_a_rule_follows_its_aim_and_its_cost(corner):
@@ -251,3 +252,9 @@ def test_the_command_line(data, tmp_path, capsys):
 def test_a_cut_outside_the_data_warns(corner):
     with pytest.warns(DataWarning, match="None of the cuts"):
         corner[0].subgroups("age", bins=[5])
+
+
+def test_a_jump_in_the_effect_is_drawn_sharply(corner):
+    fit, X, effects = corner
+    clear_of_the_cut = (X["age"] - 50).abs() > 4
+    assert np.abs(fit.effect() - effects)[clear_of_the_cut].max() < 0.6

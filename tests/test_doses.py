@@ -16,6 +16,7 @@ import cbate_nb
 from cbate_nb import CBATE, DataWarning, DoseResponse, independence_weights, plot_dose_response
 from cbate_nb.cli import main
 from cbate_nb.dose_response.steps import rebalance_doses
+from cbate_nb.dose_response.weights import DoseScale
 from cbate_nb.experiments.doses import simulate_doses, true_curve
 
 
@@ -160,7 +161,8 @@ def test_a_few_whole_doses_agree_with_as_many_arms(levels):
         DoseResponse().fit(x, dose, outcome),
         CBATE().fit(x, dose, outcome, reference=0).means(),
     )
-    assert fit.curve().index.tolist() == list(range(levels)) and not fit.warnings_
+    assert fit.curve().index.tolist() == list(range(levels))
+    assert ["as arms" in text for text in fit.warnings_] == [True] * (levels <= 4)
     assert fit.curve()["estimate"].tolist() == pytest.approx(arms["estimate"].tolist(), abs=0.12)
 
 
@@ -291,7 +293,7 @@ def test_other_mistakes_point_the_way(wave, response):
     with pytest.raises(ValueError, match="cannot be used as doses"):
         response.curve("high")
     with pytest.raises(ValueError, match="a dose has none"):
-        cbate_nb.pool([response, response])
+        cbate_nb.pool([response, response], table="means")
 
 
 @pytest.mark.parametrize(
@@ -342,3 +344,57 @@ def test_the_command_line_and_saving(wave, response, tmp_path, monkeypatch, caps
     assert pd.read_csv("rows.csv")["<b>mg"].tolist() == wave["mg"].tolist()
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "distance correlation" in page and "<b>" not in page
+
+
+def test_one_zero_does_not_change_the_scale():
+    doses = np.random.default_rng(0).lognormal(sigma=1.5, size=1000)
+    at = np.quantile(doses, [0.05, 0.2, 0.5, 0.8])
+    for stray in (0, -1, 1e-12, 1e9):
+        changed = DoseScale.learn(np.append(doses, stray))
+        assert changed.position(at) == pytest.approx(DoseScale.learn(doses).position(at), abs=0.02)
+
+
+def test_a_heap_within_the_range_may_jump_whatever_its_rounding():
+    rng = np.random.default_rng(0)
+    x, is_heaped = rng.normal(size=(1500, 2)), rng.random(1500) < 0.4
+    dose = np.where(is_heaped, np.resize([0.3, 0.1 + 0.2], 1500), rng.normal(size=1500))
+    fit = DoseResponse().fit(x, dose, x[:, 0] - is_heaped + rng.normal(size=1500))
+    found = fit.contrast(0.5, np.float32(0.3)).iloc[0]
+    assert found["ci_low"] < 1 < found["ci_high"] and found["stderr"] < 0.1
+    assert "heaped, at 0.3" in fit.methods()
+
+
+def test_a_lone_dose_and_the_gap_beside_a_heap_are_unsupported():
+    doses = np.concatenate([np.zeros(200), [1], np.linspace(10, 50, 200)])
+    at = np.array([0, 0.5, 1, 5, 30])
+    assert DoseScale.learn(doses).supports(doses, at).tolist() == [True, False, False, False, True]
+
+
+def test_a_dose_without_events_has_the_floor_of_an_arm():
+    rng = np.random.default_rng(0)
+    dose = rng.choice([0, 10, 20, 40, 80], 1500, p=[0.4, 0.25, 0.19, 0.1, 0.06])
+    events = (rng.random(1500) < 0.02) & (dose < 80)
+    fit = DoseResponse().fit(rng.normal(size=(1500, 2)), dose, events)
+    assert fit.curve(80)["ci_high"].item() > 0.02 and fit.flat_test() > 0.05
+
+
+def test_a_shape_has_the_slope_by_which_a_covariate_changes_the_contrast():
+    slopes = []
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=(1000, 4))
+        dose = x[:, 0] / 2 + rng.normal(size=1000)
+        outcome = x[:, 0] + dose * (0.5 + 0.3 * x[:, 1]) + rng.normal(size=1000)
+        shapes = cbate_nb.shape_table(DoseResponse().fit(x, dose, outcome), arm=(1, -1))
+        lines = shapes.query("abs(value) < 2").groupby("feature")
+        slopes.append([np.polyfit(each["value"], each["effect"], 1)[0] for _, each in lines])
+    assert np.mean(slopes, axis=0) == pytest.approx([0, 0.6, 0, 0], abs=0.12)
+
+
+@pytest.mark.filterwarnings("ignore::cbate_nb.DataWarning")
+def test_weights_that_are_all_one_are_not_called_refined():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(400, 2))
+    fit = DoseResponse().fit(x, x[:, 0] + rng.normal(size=400) / 10, rng.normal(size=400))
+    assert np.allclose(fit.weights_, 1) and fit.summary().method.endswith("equal weights")
+    assert "outcome model alone" in fit.methods() and "extrapolated for" in fit.summary().title

@@ -82,7 +82,7 @@ def test_levels_are_named_by_code_or_label(labelled):
     table, read = labelled
     deaths = read("died")
     usual = deaths.fit(steps=15)
-    assert "(active against placebo) on died = Dead" in usual.summary().title
+    assert "(active against placebo) on Dead (died)" in usual.summary().title
     for treated, event in [(0, "alive"), ("Placebo", "0")]:
         flipped = deaths.fit(treated, event=event, steps=15)
         assert "(placebo against active) on died = Alive" in flipped.summary().title
@@ -182,7 +182,9 @@ def test_the_event_is_named_and_can_be_chosen(parts):
     expected = quick().fit(X, treatment, high).estimate_
     with pytest.warns(DataWarning, match="2 was counted.*event="):
         reversed_fit = quick().fit(X, treatment, 2 - high)
-    assert reversed_fit.estimate_ < 0 and "lower the risk of score = 2" in render(reversed_fit)
+    assert reversed_fit.estimate_ < 0 and "lower the risk of the event coded 2 in score" in render(
+        reversed_fit
+    )
     assert quick().fit(X, treatment, 2 - high, event=1).estimate_ == expected
     assert (
         quick().fit(X, treatment, high.map({True: "cured", False: "ill"}), event="cured").estimate_

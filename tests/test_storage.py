@@ -86,6 +86,8 @@ def assert_same(found, expected, place):
     elif isinstance(expected, float):
         # Other machines round differently, and some sums are in single precision.
         assert found == pytest.approx(expected, rel=1e-5, abs=1e-7, nan_ok=True), place
+    elif place.endswith(".text"):  # The title's wording is no part of the result.
+        assert found.partition("\n")[2] == expected.partition("\n")[2], place
     else:
         assert found == expected, place
 
@@ -94,7 +96,7 @@ SAMPLES = [
     (version, kind)
     for version in range(5, storage.FORMAT_VERSION + 1)
     for kind in CLASSES
-    if version > 5 or kind not in ("paper", "remainder")
+    if version >= {"paper": 6, "remainder": 6, "jumps": 8}.get(kind, 5)
 ]
 
 

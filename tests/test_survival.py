@@ -197,7 +197,7 @@ def test_subgroups_average_to_the_whole(cohort, survival):
         ({"years": lambda t: t["years"] - 0.5}, {}, "time is negative in"),
         ({"years": lambda t: t["years"].mask(t.index == 3)}, {}, "time is missing in 1"),
         ({"years": lambda t: t["years"].mask(t.index == 3, np.inf)}, {}, "not a finite number"),
-        ({"years": lambda t: pd.to_timedelta(t["years"], "D")}, {}, "dates or durations"),
+        ({"years": lambda t: pd.to_datetime(t["years"], unit="D")}, {}, "dates.*`origin=`"),
         (
             {"years": lambda t: t["years"].clip(upper=9 - 5 * t["drug"])},
             {},

@@ -34,6 +34,12 @@ def _cores() -> int:
     return joblib.cpu_count()  # Unlike the libraries' own counts, this heeds a container's limit.
 
 
+def _asked_for() -> int:
+    """The limit in the environment, for a BLAS that cannot be asked, such as Apple's."""
+    wanted = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    return int(wanted) if wanted.isdecimal() and int(wanted) else _cores()
+
+
 class _OneBlasThread(ContextDecorator):
     """A context in which BLAS has one thread. Entering gives the number that it had before."""
 
@@ -49,7 +55,7 @@ class _OneBlasThread(ContextDecorator):
         with self.lock:
             if not self.holders:
                 allowed = [library["num_threads"] for library in self.libraries.info()]
-                self.threads = min(*allowed, _cores()) if allowed else _cores()
+                self.threads = min(*allowed or [_asked_for()], _cores())
                 self.limit = self.libraries.limit(limits=1)
             self.holders += 1
         return self.threads

@@ -25,6 +25,7 @@ from ..effects.rules import Rule, learn_rule
 from ..effects.variation import linear_projection, subgroups
 from ..outcome.ensemble import Ensemble
 from ..pipeline import ArmEstimator, Learned
+from ..present.methods import comparison_methods
 from ..present.report import render
 from ..present.summary import Summary, summarise
 from cbate_nb.storage.schema import (
@@ -382,6 +383,10 @@ class CBATE(ArmEstimator):
             The cost of treating one person, in the outcome's units. A dictionary has one for each arm.
         """
         return learn_rule(self, higher_is_better, depth, cost)
+
+    def methods(self) -> str:
+        """A paragraph for a paper, which says what this fit did."""
+        return comparison_methods(record_of(self))
 
     def summary(self, level: float = 0.95, *, by: Any = None, rule: Rule | None = None) -> Summary:
         """The estimate, its intervals, the balance and any warnings. `by` adds subgroups, and `rule` a rule."""

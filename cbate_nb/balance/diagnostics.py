@@ -16,13 +16,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base.arrays import Floats
+from .._base.arrays import Floats, arm_masks
 from .._base.messages import InputError, require_choice
 from .blocks import EXACT_ROWS
 from .distances import distance_product, sliced_energy
 from .weighting import Weighting
 from .weights import arm_masses, effective_sample_size
-from ..study.covariates import Feature
+from ..study.covariates import Feature, named_like_codes
 from ..study.sample import Sample
 
 # %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #cfee0d1c
@@ -201,31 +201,58 @@ def overall_balance(weighting: Weighting) -> pd.DataFrame:
 
 # %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #5beab773
 _STAGES = ("before weighting", "after weighting")
+_SKEWED = 1  # Beyond this skewness, a mean and a standard deviation describe a column poorly.
 
 
-def _characteristics(sample: Sample) -> Iterator[tuple[Feature, str, Floats, bool]]:
-    """Yield each line's covariate, its level, its values, and whether they are measurements."""
-    given = sample.encoder.given
+@dataclass(frozen=True)
+class _Characteristic:
+    """One line. It is a measurement unless it has a `level`, and need not be `printed`."""
+
+    feature: Feature
+    level: str
+    values: Floats
+    printed: bool = True
+    skewed: bool = False
+
+
+def _characteristics(sample: Sample, tidy: bool) -> Iterator[_Characteristic]:
+    """A `tidy` table prints a number in one way only: by its levels if they are codes, and else in one line."""
+    given, counted = sample.encoder.given, sample.survey > 0
     for feature, values in zip(sample.encoder.features[:given], sample.values.T, strict=False):
         values = _unwinsorised(sample, feature, values)
+        levels = np.unique(values[~np.isnan(values)])
+        is_labelled = feature.name in (sample.value_labels or {}) or named_like_codes(feature.name)
+        by_level = not feature.continuous or feature.small_set and (is_labelled or len(levels) == 1)
         if feature.continuous:
-            yield feature, "", values, True
-        if feature.small_set or not feature.continuous:
-            for level in np.unique(values[~np.isnan(values)]):
-                yield feature, sample.level_title(feature, level), 1.0 * (values == level), False
+            skewness = pd.Series(values[counted]).skew()
+            skewed = (
+                tidy and not feature.small_set and abs(float(np.nan_to_num(skewness))) > _SKEWED
+            )
+            yield _Characteristic(feature, "", values, not (tidy and by_level), skewed)
+        for level in levels if feature.small_set or not feature.continuous else ():
+            title = sample.level_title(feature, level)
+            yield _Characteristic(feature, title, 1.0 * (values == level), by_level or not tidy)
         if feature.missing:
-            yield feature, "(missing)", 1.0 * np.isnan(values), False
+            yield _Characteristic(feature, "(missing)", 1.0 * np.isnan(values))
 
 # %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #122b37a0
+def _quartiles(values: Floats, masses: Floats) -> dict[str, float]:
+    order = np.argsort(values)
+    places = np.searchsorted(masses[order].cumsum(), np.array([0.25, 0.5, 0.75]) - 1e-12)
+    found = values[order][places.clip(max=len(order) - 1)]
+    return dict(zip(["q1", "median", "q3"], found, strict=True))
+
+
 def _described(
-    sample: Sample, masses: Floats, target: Floats, values: Floats, measured: bool
+    sample: Sample, masses: Floats, target: Floats, members: np.ndarray, line: _Characteristic
 ) -> dict[tuple[str, str, str], float]:
-    """One line's numbers, by stage, arm and statistic."""
+    """One line's numbers, by stage, arm and statistic. `members` masks each stage's arms."""
+    values, measured = line.values, not line.level
     seen = ~np.isnan(values)
     masses = masses[:, seen]
     totals = masses.sum(axis=1, keepdims=True)
     masses = masses / np.where(totals > 0, totals, np.nan)  # An arm may have no observed value.
-    values, in_arm = values[seen], sample.arm_masks[:, seen]
+    values, members = values[seen], members[:, :, seen]
     means = np.einsum("ars,r->sa", masses, values)
     scaling = [each for each in masses[:, :, 0] if each @ target[seen] > 0]
     spread = _spread(values, measured, scaling or [np.full(len(values), 1 / len(values))])
@@ -238,8 +265,10 @@ def _described(
                     "mean": mean,
                     "sd": np.sqrt(_variance(values, masses[arm, :, stage], True)),
                 }
+                numbers |= _quartiles(values, masses[arm, :, stage]) if line.skewed else {}
             else:
-                count = mean * in_arm[arm].sum() if stage else values[in_arm[arm]].sum()
+                rows = members[stage, arm]
+                count = mean * rows.sum() if stage else values[rows].sum()
                 numbers = {"count": count, "percent": 100 * mean}
             found |= {(name, label, statistic): number for statistic, number in numbers.items()}
         differences = (means[stage, 1:] - means[stage, 0]) / spread
@@ -247,46 +276,58 @@ def _described(
     return found
 
 # %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #e0b97839
-def _as_printed(
-    numbers: dict[tuple[str, str, str], float], sample: Sample
-) -> dict[tuple[str, str], str]:
+def _as_printed(numbers: dict[tuple[str, str, str], float], sample: Sample) -> list[str]:
     spreads = [number for key, number in numbers.items() if key[2] == "sd" and number > 0]
     decimals = max(0, 2 - int(np.floor(np.log10(max(spreads))))) if spreads else 2
-    cells = {}
+    cells = []
     for stage in _STAGES:
         for label in sample.treatment.labels:
             own = {key[2]: number for key, number in numbers.items() if key[:2] == (stage, label)}
             if "mean" not in own:
                 text = f"{own['count']:,.0f} ({own['percent']:.1f}%)"
+            elif "median" in own:
+                median, low, high = (_three_digits(own[name]) for name in ("median", "q1", "q3"))
+                text = f"{median} ({low} to {high})"
             else:
                 text = f"{own['mean']:,.{decimals}f} ({own['sd']:,.{decimals}f})"
-            cells[stage, label] = "none observed" if np.isnan(own.get("mean", 0)) else text
-        cells[stage, "SMD"] = f"{round(numbers[stage, '', 'smd'], 3) + 0.0:.3f}".replace(
-            "nan", "none"
-        )
+            cells.append("none observed" if np.isnan(own.get("mean", 0)) else text)
+        cells.append(f"{round(numbers[stage, '', 'smd'], 3) + 0.0:.3f}".replace("nan", "none"))
     return cells
 
 
-def _sizes(weighting: Weighting) -> dict[str, dict[tuple[str, str], str]]:
-    sample = weighting.sample
-    lines: dict[str, dict[tuple[str, str], str]] = {"n": {}, "effective sample size": {}}
-    for stage, weights in zip(_STAGES, (sample.survey, weighting.weights), strict=True):
-        for label, rows in zip(sample.treatment.labels, sample.arm_masks, strict=True):
-            lines["n"][stage, label] = f"{rows.sum():,}"
-            lines["effective sample size"][stage, label] = (
-                f"{effective_sample_size(weights[rows]):,.0f}"
-            )
-        for line in lines.values():
-            line[stage, "SMD"] = ""
-    return lines
+def _three_digits(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def _sizes(weighting: Weighting, members: np.ndarray) -> list[tuple[str, list[str]]]:
+    counts, effective = [], []
+    for masks, weights in zip(members, (weighting.sample.survey, weighting.weights), strict=True):
+        counts += [*(f"{rows.sum():,}" for rows in masks), ""]
+        effective += [*(f"{effective_sample_size(weights[rows]):,.0f}" for rows in masks), ""]
+    return [("n", counts), ("effective sample size", effective)]
+
+
+def _as_numbers(lines: list[tuple[_Characteristic, Any]], labels: list[str]) -> pd.DataFrame:
+    names = [(line.feature.name, line.level) for line, _ in lines]
+    statistics = ["mean", "sd", "count", "percent"]
+    statistics += ["median", "q1", "q3"] * any(line.skewed for line, _ in lines)
+    columns = [
+        key
+        for stage in _STAGES
+        for key in [*product([stage], labels, statistics), (stage, "", "smd")]
+    ]
+    rows = [[numbers.get(key, np.nan) for key in columns] for _, numbers in lines]
+    index = pd.MultiIndex.from_tuples(names, names=["covariate", "level"])
+    return pd.DataFrame(rows, index, pd.MultiIndex.from_tuples(columns))
 
 # %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #4690e9c8
 def baseline_table(result: Any, *, formatted: bool = True) -> pd.DataFrame:
     """Each arm's characteristics before and after weighting, in the data's units, with the SMD.
 
-    A measurement has its mean and standard deviation, and a category has its count and percentage.
-    Survey weights apply to everything but the counts before weighting. The counts after weighting
-    are scaled to the arm's size. Rows that lack an outcome are left out. Among several arms, the SMD is the largest against the reference.
+    A measurement has its mean and standard deviation, or its median and quartiles if it is skewed. A category
+    has its count and percentage. Survey weights apply to everything but the counts before weighting, and rows
+    without any are left out. Rows that lack an outcome count only before weighting. The counts after weighting
+    are scaled to the arm's size. Among several arms, the SMD is the largest against the reference.
 
     Parameters
     ----------
@@ -296,34 +337,24 @@ def baseline_table(result: Any, *, formatted: bool = True) -> pd.DataFrame:
         Give rounded text to paste into a paper, or else a column of numbers for each statistic.
     """
     weighting = weighting_of(result)
-    sample = weighting.sample
-    masses, target = _before_and_after(weighting), weighting.target
+    sample, labels = weighting.sample, weighting.sample.treatment.labels
+    tidy = not hasattr(result, "record_") or result.record_.provenance.rules.describes_everyone
+    masses, members = _before_and_after(weighting), np.stack([sample.arm_masks] * 2)
+    if tidy:
+        masses[:, :, 0] = arm_masses(sample.survey, sample.treated)
+        members = np.stack([arm_masks(sample.treated), sample.arm_masks]) & (sample.survey > 0)
     lines = [
-        (feature, level, _described(sample, masses, target, values, measured))
-        for feature, level, values, measured in _characteristics(sample)
+        (line, _described(sample, masses, weighting.target, members, line))
+        for line in _characteristics(sample, tidy)
     ]
     if not formatted:
-        index = pd.MultiIndex.from_tuples(
-            [(feature.name, level) for feature, level, _ in lines], names=["covariate", "level"]
-        )
-        columns = [
-            key
-            for stage in _STAGES
-            for key in [
-                *product([stage], sample.treatment.labels, ["mean", "sd", "count", "percent"]),
-                (stage, "", "smd"),
-            ]
-        ]
-        rows = [[numbers.get(key, np.nan) for key in columns] for *_, numbers in lines]
-        return pd.DataFrame(rows, index, pd.MultiIndex.from_tuples(columns))
-    printed = list(_sizes(weighting).items())
-    for feature, level, numbers in lines:
-        title = sample.title(feature.name)
-        printed.append(
-            (f"{title}: {level}" if level else f"{title}, mean (SD)", _as_printed(numbers, sample))
-        )
-    table = pd.DataFrame(
-        [list(cells.values()) for _, cells in printed], [name for name, _ in printed]
-    )
+        return _as_numbers(lines, labels)
+    printed = _sizes(weighting, members)
+    for line, numbers in lines:
+        summary = ", median (quartiles)" if line.skewed else ", mean (SD)"
+        name = sample.title(line.feature.name) + (f": {line.level}" if line.level else summary)
+        printed += [(name, _as_printed(numbers, sample))] if line.printed else []
+    headings = [*(f"{label} (arm)" if label == "SMD" else label for label in labels), "SMD"]
     names = [None, sample.title(sample.treatment.name)]
-    return table.set_axis(pd.MultiIndex.from_tuples(list(printed[0][1]), names=names), axis=1)
+    columns = pd.MultiIndex.from_tuples(list(product(_STAGES, headings)), names=names)
+    return pd.DataFrame([cells for _, cells in printed], [name for name, _ in printed], columns)

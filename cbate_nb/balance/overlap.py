@@ -160,7 +160,7 @@ def unsupported_share(points: Floats, treated: np.ndarray, estimand: str) -> flo
 def _poor_overlap(finding: str) -> Concern:
     return Concern(
         "overlap",
-        Severity.ESTIMATE,
+        Severity.QUESTION,
         f"Poor overlap: {finding}",
         "Trim those rows with `trim=True`, select the rows where both treatments occur, or choose another estimand.",
         "Trim those rows with --trim, restrict the study with --where, or choose another estimand.",

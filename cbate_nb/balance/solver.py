@@ -8,7 +8,7 @@ __all__ = ['QuadraticForm', 'Solution', 'Search', 'pivot', 'factorise', 'Conjuga
            'solve_arms', 'BalancingWeights', 'energy_matrices']
 
 # %% ../../nbs/4_internals/balance/02-solver.ipynb #33c7e67f
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
@@ -234,13 +234,23 @@ class ConjugateGradients:
             direction = move + size / previous * direction
 
 # %% ../../nbs/4_internals/balance/02-solver.ipynb #ba5235ca
+def _memory_limits(root: Path = Path("/")) -> Iterator[int]:
+    """The limit on each control group that holds this process, under either version of cgroups."""
+    groups = ["0::/", "0:memory:/"]
+    with suppress(OSError):
+        groups += (root / "proc/self/cgroup").read_text().splitlines()
+    files = {"": ("", "memory.max"), "memory": ("memory", "memory.limit_in_bytes")}
+    for _, controllers, group in (line.split(":", 2) for line in groups):
+        for folder, name in (files[each] for each in controllers.split(",") if each in files):
+            for level in [Path(group.lstrip("/")), *Path(group.lstrip("/")).parents]:
+                with suppress(OSError, ValueError):  # There is no such file, or it says "max".
+                    yield int((root / "sys/fs/cgroup" / folder / level / name).read_text())
+
+
 def free_memory() -> int:
-    """The bytes that this process may still use."""
-    available = psutil.virtual_memory().available
-    with suppress(OSError, ValueError):  # A container's limit can be far below the machine's.
-        limit = int(Path("/sys/fs/cgroup/memory.max").read_text())
-        available = min(available, limit - psutil.Process().memory_info().rss)
-    return available
+    """The bytes that this process may still use. A container's limit can be far below the machine's."""
+    used = psutil.Process().memory_info().rss
+    return min([psutil.virtual_memory().available, *(limit - used for limit in _memory_limits())])
 
 # %% ../../nbs/4_internals/balance/02-solver.ipynb #2b2d51db
 _SMALL = 200  # Up to this many rows, factorising is quicker than building the preconditioner.

@@ -30,6 +30,7 @@ from cbate_nb.effects.estimates import (
     Estimates,
 )
 from ..effects.records import Absent, Answer, Fitted, Record, record_of
+from ..study.inputs import snapped
 from ..study.sample import SamplingDesign
 
 # %% ../../nbs/4_internals/dose_response/02-curve.ipynb #db8bea51
@@ -221,6 +222,8 @@ def default_doses(record: DoseRecord) -> Floats:
     answer = record.answer
     low, high = answer.supported
     levels = np.unique(answer.doses.clip(low, high))
+    if record.provenance.rules.needs_support:
+        levels = levels[answer.dose_scale.supports(answer.doses, levels)]
     if len(levels) <= _GRID:
         return levels
     heaps = answer.dose_scale.heaps
@@ -239,7 +242,7 @@ _UNSUPPORTED = Concern(
 
 
 def _checked(answer: DoseAnswer, at: Any) -> Floats:
-    doses = _as_doses(at)
+    doses = snapped(_as_doses(at), [*answer.dose_scale.heaps, *answer.supported])
     if (outside := ~answer.dose_scale.supports(answer.doses, doses)).any():
         low, high = answer.supported
         named = listed(f"{dose:.6g}" for dose in doses[outside])
@@ -298,8 +301,8 @@ def contrast(fit: Fitted, high: Any, low: Any, level: float = 0.95) -> pd.DataFr
         raise InputError(
             f"There are {len(high)} high doses and {len(low)} low ones. Give as many of each, or one of either."
         )
-    high, low = np.broadcast_arrays(high, low)
     answer = record.answer
+    high, low = (snapped(each, answer.dose_scale.heaps) for each in np.broadcast_arrays(high, low))
     _checked(answer, np.union1d(high, low))
     names = [f"{first:.6g} vs {second:.6g}" for first, second in zip(high, low, strict=True)]
     index = pd.Index(names, name=record.sample.treatment.name)

@@ -16,6 +16,7 @@ import pandas as pd
 
 from .._base.arrays import Floats
 from .._base.machine import write_atomically
+from .._base.messages import event_words
 from ..balance.diagnostics import balance_table
 from cbate_nb.dose_response.curve import (
     DoseAnswer,
@@ -36,11 +37,13 @@ from ..effects.records import Fitted
 from ..effects.scores import critical_value
 from ..effects.shapes import rank_features
 from ..pipeline import Estimator
+from ..present.methods import methods_paragraph, network_words, outcome_words, weights_used
 from ..present.plots import WEIGHTED, as_text, axes_or_new, draw_counts
 from cbate_nb.present.report import (
     REPORT_LEVEL,
     assumptions_section,
     balance_parts,
+    caution_words,
     change_words,
     held_out_picture,
     opening_section,
@@ -77,7 +80,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # %% auto #0
-__all__ = ['DoseSummary', 'summarise_doses', 'plot_dose_response', 'render_doses', 'DoseResponse']
+__all__ = ['DoseSummary', 'summarise_doses', 'plot_dose_response', 'dose_in_words', 'render_doses', 'DoseResponse']
 
 # %% ../../nbs/4_internals/dose_response/04-estimator.ipynb #dad79e34
 _PRINTED_DOSES = 9
@@ -123,10 +126,13 @@ class DoseSummary(Account):
     missed: list[str]
     notes: list[str]
     warnings: list[str]
+    extrapolated_share: float = 0.0
+    imputations: int | None = None
+    missing_share: float | None = None
 
     @property
     def title(self) -> str:
-        return f"Dose-response curve: {self.dose} on {self.counted}"
+        return f"Dose-response curve: {self.dose} on {self.described}{self.caution}"
 
     def _printed_rows(self) -> list[dict[str, Any]]:
         places = np.unique(np.linspace(0, len(self.curve) - 1, _PRINTED_DOSES).round().astype(int))
@@ -247,24 +253,28 @@ def plot_dose_response(
     _draw_doses(ax, record.answer.doses, doses[0], doses[-1])
     sample, study = record.sample, record.study
     outcome = sample.title(study.outcome_name)
-    quantity = f"average {outcome}" if study.event is None else f"risk of {outcome} = {study.event}"
+    quantity = (
+        f"average {outcome}"
+        if study.event is None
+        else f"risk of {event_words(outcome, study.event)}"
+    )
     ax.set(xlabel=as_text(sample.title(sample.treatment.name)), ylabel=as_text(quantity))
     one_of_each = {str(line.get_label()): line for line in ax.lines}
     ax.legend(one_of_each.values(), one_of_each)
     return ax
 
 # %% ../../nbs/4_internals/dose_response/04-estimator.ipynb #ba20d12b
-def _opening(summary: DoseSummary) -> Section:
+def dose_in_words(summary: DoseSummary) -> str:
+    """The test and one contrast, for a reader who is not a statistician."""
     evidence = "evidence" if summary.p_value < 1 - summary.level else "no clear evidence"
     direction = "higher" if summary.estimate >= 0 else "lower"
     size, interval = change_words(summary)
     high, low = summary.compared_doses
-    words = (
+    return (
         f"There is {evidence} that {quantity_words(summary)} changes with {summary.dose} "
         f"({p_text(summary.p_value)}). Had everyone received {high} instead of {low}, it is estimated "
-        f"to be {size} {direction}. The 95% confidence interval for that change runs {interval}."
+        f"to be {size} {direction}. The 95% confidence interval for that change runs {interval}.{caution_words(summary)}"
     )
-    return opening_section(summary, [Paragraph(words, "result")], summary.notes)
 
 
 def _curve(record: DoseRecord, summary: DoseSummary) -> Section:
@@ -277,9 +287,34 @@ def _curve(record: DoseRecord, summary: DoseSummary) -> Section:
     return Section("The curve", [picture, Facts(summary.answer()), *table_parts(summary)])
 
 # %% ../../nbs/4_internals/dose_response/04-estimator.ipynb #f0c0a00f
+_AIMED = "Rows were weighted to make the dose {}unrelated to what the model missed, as learned from held-out residuals, so the weights depend on the outcomes."
+_WEIGHTS = {
+    "outcome-free": "Rows were weighted to make the dose independent of the covariates (Huling, Greifer and Chen, 2024), without using the outcomes.",
+    "refined": _AIMED.format(""),
+    "partly refined": _AIMED.format("partly "),
+    "equal": "Overlap was too poor for balancing weights, so the adjustment rests on the outcome model alone.",
+}
+
+
+def _methods(record: DoseRecord) -> str:
+    dose, heaps = record.sample.title(record.sample.treatment.name), record.answer.dose_scale.heaps
+    steps = [
+        f"The outcome model was {network_words(record)}, with coefficients that vary smoothly with the dose.",
+        _WEIGHTS[weights_used(record)],
+        "The curve is a weighted, penalised spline through cross-fitted pseudo-outcomes (Kennedy et al., 2017).",
+    ]
+    if heaps:
+        steps.append(
+            f"It may jump where the doses are heaped, at {', '.join(f'{heap:.6g}' for heap in heaps)}."
+        )
+    return methods_paragraph(
+        record, f"the dose-response curve of {dose} on {outcome_words(record)}", steps
+    )
+
+
 def _balance(record: DoseRecord, summary: DoseSummary) -> Section:
     explanation = (
-        "Rows were weighted so that the dose is unrelated to the covariates. A correlation under "
+        f"{_WEIGHTS[weights_used(record)]} A correlation under "
         "0.1 is usually counted as balanced. The distance correlation measures any kind of relation "
         "with all the covariates at once. The effective sample size is the number of equally "
         "weighted rows that would give as precise a mean."
@@ -313,9 +348,13 @@ def render_doses(fit: Fitted) -> str:
         _shapes(record, titled),
         assumptions_section(titled),
         Section("The model", [Facts(titled.details()), held_out_picture(record)]),
+        Section("Methods", [Paragraph(_methods(record))]),
         recipe_section(record, summary, {"dose": summary.dose}),
     ]
-    return render_page(_opening(titled), sections)
+    return render_page(
+        opening_section(titled, [Paragraph(dose_in_words(titled), "result")], titled.notes),
+        sections,
+    )
 
 # %% ../../nbs/4_internals/dose_response/04-estimator.ipynb #9188c5dc
 _SPLINE = part(Spline, coefficients=ARRAY, covariance=ARRAY)
@@ -432,6 +471,10 @@ class DoseResponse(Estimator):
     def flat_test(self) -> float:
         """The p-value for the average outcome being the same at every dose."""
         return dose_record(self).answer.flat_p_value
+
+    def methods(self) -> str:
+        """A paragraph for a paper, which says what this fit did."""
+        return _methods(dose_record(self))
 
     def summary(self, level: float = 0.95) -> DoseSummary:
         """The curve, the test, one contrast, the balance and any warnings."""

@@ -16,7 +16,7 @@ from scipy.linalg import pinvh
 
 from .._base.arrays import Floats
 from .._base.machine import one_blas_thread, running_clock
-from .._base.messages import Concern
+from .._base.messages import Concern, Severity
 from ..balance.distances import column_sums, side_by_side
 from cbate_nb.balance.features import (
     anchored_masses,
@@ -50,8 +50,10 @@ from cbate_nb.dose_response.weights import (
 )
 from ..effects.estimates import Estimates
 from ..effects.records import Settings, Study
+from ..effects.scores import unseen_squares
 from ..outcome.bases import Design
-from ..outcome.ensemble import RECIPES, train_ensemble
+from ..outcome.ensemble import RECIPES, Ensemble, train_ensemble
+from ..outcome.jumps import with_corrections
 from ..outcome.objective import Factual
 from ..outcome.observed import OutcomeScale
 from ..pipeline import Findings, Modelled, Question, least_arm, with_placeholders
@@ -91,7 +93,11 @@ def _model(settings: Settings, design: DoseWeighting, scale: DoseScale, outcome:
     own = links[folds, np.arange(len(doses))]
     quantiles = np.quantile(doses, np.linspace(0, 1, _GRID), method="nearest")
     # A heap's neighbours lie across a jump.
-    grid = np.union1d(quantiles, np.unique(doses)[[1, -2]])
+    levels = np.unique(doses)
+    beside = np.searchsorted(levels, scale.heaps)[:, None] + [-1, 0, 1]
+    grid = np.union1d(
+        quantiles, levels[np.append(beside, [1, len(levels) - 2]).clip(0, len(levels) - 1)]
+    )
     on_grid = scale.heads(grid).T
     averages = np.empty(len(doses))
     for member, predictions in enumerate(links):
@@ -232,9 +238,22 @@ def _borrowed(used: DoseWeighting, model: _Model) -> Floats:
         errors.append(used.target @ (predictions - predictions.clip(own.min(), own.max())) / 2)
     return np.array(errors)
 
+# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #c813dd35
+def _floor(used: DoseWeighting, heads: Floats, weighted: Floats, outcome: Floats) -> Floats:
+    """What unseen events add to the covariance of the sums of the `weighted` basis."""
+    sample, masses = used.sample, used.weights / used.weights.sum()
+    squares = unseen_squares(outcome[sample.informative], sample.survey[sample.informative])
+    leverage = masses * np.einsum("ij,ij->i", heads @ pinvh((heads.T * masses) @ heads), heads)
+    shares = np.divide(leverage, sample.survey**2, out=np.zeros(len(masses)), where=masses > 0)
+    return squares * (weighted.T * shares) @ weighted
+
 # %% ../../nbs/4_internals/dose_response/03-steps.ipynb #ff4789f3
 def _combine(
-    used: DoseWeighting, scale: DoseScale, model: _Model, refinement: DoseRefinement
+    used: DoseWeighting,
+    scale: DoseScale,
+    model: _Model,
+    refinement: DoseRefinement,
+    outcome: Floats,
 ) -> tuple[Spline, float, float]:
     """The curve, its degrees of freedom, and the p-value for its being flat."""
     doses, design, target = used.doses, used.sample.design, used.target
@@ -252,6 +271,8 @@ def _combine(
     unbalanced = weighted.T.astype(np.float32) @ refinement.features
     borrowed = _borrowed(used, model) @ by_grid
     allowance = unbalanced @ refinement.uncertainty @ unbalanced.T + np.outer(borrowed, borrowed)
+    heads = scale.heads(doses)
+    allowance += _floor(used, heads, weighted, outcome)
     covariance, if_flat = (
         covariance_of(noise + sampling, design) + allowance
         for noise in (
@@ -262,11 +283,21 @@ def _combine(
 
     gram, sums = basis.T @ weighted, pseudo @ weighted
     freedom = design.freedom(masses[:, None])
-    heads = scale.heads(doses)
     joint = design.joint_freedom(masses[:, None], heads.shape[1] - 1)
     effective = min(joint, _FREEDOM_PER_ROW / (masses @ masses))
     p_value = _flat_test(heads, basis, gram, masses, sums, if_flat, effective)
     return smooth(scale, gram, sums, covariance), freedom, p_value
+
+# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #d1117fcc
+_ARM_SPREAD = 0.5  # The standard deviation of an even treatment, on whose scale the corrections' prior is set.
+
+
+def _with_shapes(used: DoseWeighting, scale: DoseScale, model: _Model, outcome: Floats) -> Ensemble:
+    sample, contrasts = used.sample, _ARM_SPREAD * scale.contrasts(used.doses, used.target)
+    loadings = np.linalg.lstsq(scale.heads(used.doses), contrasts, rcond=1e-9)[0]
+    return with_corrections(
+        model.ensemble, sample, model.folds, outcome, model.held_out, contrasts, loadings
+    )
 
 # %% ../../nbs/4_internals/dose_response/03-steps.ipynb #d4cefe24
 @dataclass(frozen=True, kw_only=True)
@@ -283,7 +314,7 @@ def _answer(
     refinement: DoseRefinement,
     outcome: Floats,
 ) -> DoseAnswer:
-    adjusted, freedom, p_value = _combine(used, scale, model, refinement)
+    adjusted, freedom, p_value = _combine(used, scale, model, refinement, outcome)
     doses = used.doses[used.sample.informative]
     low, high = low_and_high(doses)[:, None]
     change = adjusted.estimates(freedom).contrast(change_basis(scale, high, low))
@@ -299,6 +330,16 @@ def _answer(
     )
 
 # %% ../../nbs/4_internals/dose_response/03-steps.ipynb #6c64f3c5
+_MOST_ARM_LIKE = 4
+_FEW_DOSES = Concern(
+    "few doses",
+    Severity.TIDINESS,
+    "The dose {column} has only {count} values, so the curve says nothing about doses between them.",
+    "To compare them as arms, with subgroups and a sensitivity analysis, use `CBATE` with `reference={lowest:.12g}`.",
+    "To compare them as arms, with subgroups and a sensitivity analysis, use --treatment with --reference {lowest:.12g}.",
+)
+
+
 @dataclass(frozen=True)
 class DoseQuestion(Question[_Model, DoseRefinement]):
     """What would the outcome be at each dose?"""
@@ -331,6 +372,10 @@ class DoseQuestion(Question[_Model, DoseRefinement]):
         sample, study = self.sample, self.study
         of_outcome = check_outcome(sample, study.outcome_name, study.outcome)
         concerns = check_sample(sample, study.outcome, of_outcome, labels, self.doses)
+        if len(levels := np.unique(self.doses)) <= _MOST_ARM_LIKE:
+            concerns.append(
+                _FEW_DOSES.about(sample.treatment.name, count=len(levels), lowest=levels[0])
+            )
         return concerns + check_extremes("dose", sample.treatment.name, self.doses)
 
     def among(self, sample: Sample, people: np.ndarray) -> Self:
@@ -354,7 +399,7 @@ class DoseQuestion(Question[_Model, DoseRefinement]):
         counted = sample.informative
         return Findings(
             study=self.study,
-            ensemble=model.ensemble,
+            ensemble=_with_shapes(cast(DoseWeighting, used), self._scale, model, outcome),
             held_out=model.held_out,
             pattern=refinement.pattern,
             answer=_answer(cast(DoseWeighting, used), self._scale, model, refinement, outcome),

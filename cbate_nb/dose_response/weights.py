@@ -48,9 +48,16 @@ from ..balance.solver import BalancingWeights, minimise
 from ..balance.weighting import Solving, Weighting
 from ..balance.weights import effective_sample_size
 from .independence import IndependenceForm
-from ..study.checks import check_sample
+from ..study.checks import check_extremes, check_sample
 from ..study.covariates import winsorised, winsorising_limits
-from ..study.inputs import Treatment, as_column, as_table, outcome_values, require_aligned
+from cbate_nb.study.inputs import (
+    Treatment,
+    as_column,
+    as_table,
+    outcome_values,
+    require_aligned,
+    without_rounding,
+)
 from ..study.sample import Sample, for_each_person, name_of, read_frequency
 
 # %% ../../nbs/4_internals/dose_response/01-weights.ipynb #18d8495c
@@ -69,6 +76,7 @@ def _as_numbers(column: pd.Series) -> Floats:
             f"The dose is not a finite number in {unusable.sum():,} row(s), as in {listed(column[unusable].unique(), 3)}. "
             f"Correct those values, or if the treatment is a set of levels, {as_levels}."
         )
+    doses = without_rounding(doses)
     if len(levels := np.unique(doses)) < _LEAST_LEVELS:
         raise InputError(
             f"The dose has only {len(levels)} value(s), {listed(f'{level:g}' for level in levels)}, which is too few for a curve. To compare two levels, {as_levels}."
@@ -131,7 +139,8 @@ def read_dose_study(
     return sample, doses, name_of(column, "outcome"), values
 
 # %% ../../nbs/4_internals/dose_response/01-weights.ipynb #fb3b8006
-_HEAP = 0.05  # The share of the rows at one end that earns it a basis function.
+_HEAP = 0.05  # The share of the rows that earns a dose a basis function.
+_TOWERING = 5  # Within the range, it must also have this many times the rows of either neighbour.
 _OUTER_KNOTS = 0.01  # The share of the other rows that lies beyond each.
 _POWERS = (-1, 3)
 _REACH = (-0.5, 1.5)  # Positions stop here, so that one extreme dose has little leverage.
@@ -139,10 +148,21 @@ _TAIL = 0.025  # The share of the rows beyond each end of the supported doses.
 _WIDEST_GAP = 0.2  # Between neighbouring doses, as a share of the knots' range.
 
 
+def _heaps(doses: Floats) -> list[float]:
+    levels, counts = np.unique(doses, return_counts=True)
+    is_common, is_end = counts >= _HEAP * len(doses), np.isin(levels, levels[[0, -1]])
+    beside = np.maximum(np.append(0, counts[:-1]), np.append(counts[1:], 0))
+    is_heap = is_common & (is_end | (counts >= _TOWERING * beside))
+    return levels[is_heap if np.sum(~is_heap) >= _LEAST_LEVELS else is_common & is_end].tolist()
+
+
 def _floor_for_logs(doses: Floats) -> float | None:
-    if doses.min() > 0 and abs(stats.skew(np.log(doses))) < abs(stats.skew(doses)):
-        return float(doses.min() / 10)
-    return None
+    positive = doses[doses > 0]
+    if np.mean(doses < 0) > _OUTER_KNOTS or np.mean(doses <= 0) >= 2 * _HEAP:
+        return None
+    inner = positive.clip(*np.quantile(positive, [_OUTER_KNOTS, 1 - _OUTER_KNOTS]))
+    helps = np.ptp(inner) and abs(stats.skew(np.log(inner))) < abs(stats.skew(inner))
+    return float(positive.min() / 10) if helps else None
 
 
 def _logged(doses: Floats, floor: float | None) -> Floats:
@@ -163,12 +183,12 @@ class DoseScale:
     @classmethod
     def learn(cls, doses: Floats) -> "DoseScale":
         """Choose the scale for these `doses`."""
-        heaps = [float(end) for end in (doses.min(), doses.max()) if np.mean(doses == end) >= _HEAP]
+        heaps = _heaps(doses)
         rest = doses[~np.isin(doses, heaps)]
         if len(np.unique(rest)) < _LEAST_LEVELS:
             rest = doses
         floor = _floor_for_logs(rest)
-        rest = _logged(rest, floor)
+        rest = _logged(rest if floor is None else rest[rest > 0], floor)
         low, high = np.quantile(rest, [_OUTER_KNOTS, 1 - _OUTER_KNOTS])
         if low == high:
             low, high = rest.min(), rest.max()
@@ -210,20 +230,24 @@ class DoseScale:
         kept = variances > 1e-6
         return np.column_stack([line, rest @ directions[:, kept] / np.sqrt(variances[kept])])
 
-    def supports(self, doses: Floats, at: Floats) -> np.ndarray:
-        """A mask of the values in `at` that lie neither in a tail of `doses` nor in a wide gap between them."""
-        low, high = self.supported_range(doses)
-        levels = np.unique(doses)
-        above = np.searchsorted(levels, at).clip(1, len(levels) - 1)
-        gaps = np.diff(self.position(levels))[above - 1]
-        return (at >= low) & (at <= high) & ((gaps <= _WIDEST_GAP) | np.isin(at, levels))
-
-    def supported_range(self, doses: Floats) -> tuple[float, float]:
-        """The lowest and the highest dose that are heaps, or have enough rows beyond them."""
+    def _central(self, doses: Floats) -> Floats:
+        """The distinct doses that are neither heaps nor in a tail of the others."""
         rest = doses[~np.isin(doses, self.heaps)]
         low = np.quantile(rest, _TAIL, method="lower")
         high = np.quantile(rest, 1 - _TAIL, method="higher")
-        ends = np.append(self.heaps, [low, high])
+        return np.unique(rest.clip(low, high))
+
+    def supports(self, doses: Floats, at: Floats) -> np.ndarray:
+        """A mask of the values in `at` that are heaps, or lie among the other `doses` and not in a wide gap."""
+        levels = self._central(doses)
+        gaps = np.diff(self.position(levels), prepend=-np.inf, append=np.inf)
+        return (gaps[np.searchsorted(levels, at)] <= _WIDEST_GAP) | np.isin(
+            at, [*levels, *self.heaps]
+        )
+
+    def supported_range(self, doses: Floats) -> tuple[float, float]:
+        """The lowest and the highest dose that are heaps, or have enough rows beyond them."""
+        ends = np.append(self.heaps, self._central(doses))
         return float(np.min(ends)), float(np.max(ends))
 
 # %% ../../nbs/4_internals/dose_response/01-weights.ipynb #57f4dbae
@@ -314,17 +338,18 @@ def _weights_for(sample: Sample, doses: Floats, how: Solving) -> BalancingWeight
     return solved
 
 # %% ../../nbs/4_internals/dose_response/01-weights.ipynb #a9a4fda0
+_MOST_GAPS = 5
 _RESTRICT = "Restrict the study to people who could have had any of the doses, and check that no covariate is a consequence of the dose."
 _DETERMINED = Concern(
     "overlap",
-    Severity.ESTIMATE,
+    Severity.QUESTION,
     "Poor overlap: the covariates go far towards determining the dose. About {share:.0%} of the rows have almost no "
     "counterpart in the other half of the doses, so the curve rests on extrapolation.",
     _RESTRICT,
 )
 _ONE_HALF = Concern(
     "overlap",
-    Severity.ESTIMATE,
+    Severity.QUESTION,
     "Poor overlap: some rows occur in only one half of the doses, so the curve is extrapolated for them: {gaps}.",
     _RESTRICT,
 )
@@ -335,8 +360,9 @@ def check_dose_overlap(sample: Sample, weights: Floats, unsupported: float) -> l
     concerns = [_DETERMINED.about(share=unsupported)] if unsupported > MOST_UNSUPPORTED else []
     if gaps := list(gaps_in_arms(sample, "ate")):
         named = [f"{gap.name} (no {sample.arm_names[gap.arm]} rows)" for gap in gaps]
+        more = f"; and {len(named) - _MOST_GAPS} more" * (len(named) > _MOST_GAPS)
         columns = dict.fromkeys(gap.column for gap in gaps)
-        concerns.append(_ONE_HALF.about(*columns, gaps="; ".join(named[:5])))
+        concerns.append(_ONE_HALF.about(*columns, gaps="; ".join(named[:_MOST_GAPS]) + more))
     return concerns + check_sizes(sample.treated, weights, sample.arm_names)
 
 # %% ../../nbs/4_internals/dose_response/01-weights.ipynb #7de74860
@@ -389,10 +415,10 @@ def independence_weights(
     sample, doses = read_doses(
         X, dose, categorical, 2, sample_weight=sample_weight, clusters=clusters
     )
-    show(check_sample(sample))
+    concerns = check_sample(sample) + check_extremes("dose", sample.treatment.name, doses)
     how = Solving(solver, tolerance, max_iter, seed=random_state, n_jobs=n_jobs, progress=progress)
-    weighting, concerns = weigh_doses(sample, doses, how)
-    show(concerns)
+    weighting, of_weights = weigh_doses(sample, doses, how)
+    show(concerns + of_weights)
     return weighting
 
 # %% ../../nbs/4_internals/dose_response/01-weights.ipynb #30232ab5

@@ -59,6 +59,7 @@ def wald_test(estimates: Floats, covariance: Floats, freedom: float) -> float:
 
 # %% ../../nbs/4_internals/effects/01-estimates.ipynb #57d6d59b
 SCALES = ("difference", "ratio", "odds_ratio")
+_MOST_LOG_ERROR = 100  # Beyond this, the limits of a ratio would overflow.
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,10 @@ class Estimates:
         else:
             transformed, slopes = logit(values), 1 / (values * (1 - values))
         covariance = self.covariance * np.outer(slopes, slopes)
+        if covariance.max() > _MOST_LOG_ERROR**2:
+            raise InputError(
+                f'An arm\'s mean is too near the end of its range to have a {scale.replace("_", " ")}. Use scale="difference".'
+            )
         return replace(self, values=transformed, covariance=covariance, logged=True)
 
     def simultaneous(self, level: float, draws: int = _DRAWS) -> float:

@@ -148,6 +148,10 @@ class Rules:
     means_keep_their_sign: bool = True  # An outcome that is never negative has no negative limit.
     doubts_extrapolation: bool = True  # In the subgroups' intervals and in the bands.
     gives_numbers_needed: bool = True  # In the summary of a risk.
+    needs_support: bool = (
+        True  # No subgroup without follow-up has an estimate, and no lone dose is listed.
+    )
+    describes_everyone: bool = True  # In the baseline table, with medians where they suit.
 
 
 @dataclass(frozen=True)
@@ -207,6 +211,10 @@ class Answer:
     def events(self, record: "Record") -> np.ndarray:
         """For a binary outcome, a mask of the rows that had the event."""
         return record.study.outcome == np.nanmax(record.study.outcome)
+
+    def unsupported(self, record: "Record", rows: np.ndarray) -> str | None:
+        """Why the outcomes of the mask `rows` cannot answer the question, if they cannot."""
+        return None
 
     def measured(self, record: "Record", measure: str) -> "Record":
         """The record of one `measure`, if the fit estimates several."""

@@ -166,6 +166,15 @@ def _arms_under(tree: _Tree, values: Floats) -> np.ndarray:
         tree.question.ask(values), _arms_under(tree.yes, values), _arms_under(tree.no, values)
     )
 
+
+def _places(tree: _Tree) -> set[int]:
+    """The covariates that `tree` asks about."""
+    return (
+        set()
+        if isinstance(tree, int)
+        else {tree.question.place, *_places(tree.yes), *_places(tree.no)}
+    )
+
 # %% ../../nbs/4_internals/effects/07-rules.ipynb #3d918706
 _SEARCHED_ROWS = 5000
 
@@ -270,6 +279,16 @@ class Rule:
         else:
             # Where the fit saw no missing value, one is filled in as it is for a prediction.
             fills = [np.nan if each.missing else each.fill for each in encoder.features]
+            asked = {encoder.features[place].column for place in _places(self._tree)}
+            if isinstance(
+                X, pd.DataFrame
+            ):  # Covariates that the rule does not ask about may be absent.
+                absent = [
+                    each for each in encoder.features if each.column not in asked | set(map(str, X))
+                ]
+                X = X.assign(
+                    **{each.column: each.levels[0] if each.levels else 0 for each in absent}
+                )
             values = encoder.values(X)
             arms = _arms_under(self._tree, np.where(np.isnan(values), fills, values))
         return _own_levels(record.sample.treatment.labels)[arms]

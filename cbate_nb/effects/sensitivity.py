@@ -172,6 +172,8 @@ def robustness(fit: Fitted, level: float = 0.95, *, arm: object = None) -> Robus
 # %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #76f1ad8b
 def e_value(risk_ratio: float) -> float:
     """The E-value of a risk ratio. A protective ratio is inverted first."""
+    if not risk_ratio > 0:
+        raise InputError(f"risk_ratio={risk_ratio!r} cannot be used. Give a number above zero.")
     ratio = max(risk_ratio, 1 / risk_ratio)
     return float(ratio + np.sqrt(ratio * (ratio - 1)))
 
@@ -248,7 +250,10 @@ def sensitivity(fit: Fitted, level: float = 0.95, *, arm: object = None) -> Sens
     elif (
         not record.has_scores
         or record.require_scores().means.min() <= lowest
-        or not np.all(record.weighting.masses @ (record.study.outcome > lowest))
+        or not np.all(
+            record.weighting.masses
+            @ (record.events if scale.binary else record.study.outcome > lowest)
+        )
     ):
         ratios = _ratios_without_scores(record, effects, record.sample.treatment.pair(arm)[1])
     else:

@@ -10,7 +10,6 @@ __all__ = ['Quality', 'OSQP_SECONDS', 'CONTESTANTS', 'PROCESSES', 'CASES', 'osqp
 # %% ../../nbs/3_experiments/05-performance.ipynb #01b273a5
 import json
 import os
-import resource
 import subprocess
 import sys
 import time
@@ -19,6 +18,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -320,6 +320,10 @@ CASES: dict[str, tuple[Callable[[], Any], list[str]]] = {
 def _peak_bytes() -> int:
     if sys.platform == "linux":  # There, getrusage would include the peak of the parent process.
         return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    if sys.platform == "win32":
+        return int(import_module("psutil").Process().memory_info().peak_wset)
+    import resource  # Windows has none.
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 

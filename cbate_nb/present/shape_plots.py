@@ -242,7 +242,8 @@ def plot_shapes(
 ) -> Figure:
     """Several shapes on one scale. By default, the six features that rank highest."""
     record = record_of(fit)
-    names = list(rank_features(fit, arm=arm).index[:MOST_SHAPES] if features is None else features)
+    chosen = rank_features(fit, arm=arm).index[:MOST_SHAPES] if features is None else features
+    names = [chosen] if isinstance(chosen, str) else list(chosen)
     bands = _bands(record, names, part, band, arm)
     columns, rows = min(PANELS_ACROSS, len(names)), math.ceil(len(names) / PANELS_ACROSS)
     figure = figure or new_figure(1 + 2.5 * columns, 0.6 + 2.6 * rows)

@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 from sklearn.metrics import r2_score
 
-from .._base.messages import DataWarning, InputError, listed
+from .._base.messages import DataWarning, InputError, event_words, listed
 from ..balance.blocks import EXACT_ROWS
 from ..balance.diagnostics import balance_summary, observed_balance
 from ..balance.refine import trust_in
@@ -34,6 +34,7 @@ from ..effects.shapes import rank_pairs, shape_share
 from ..effects.variation import heterogeneity, subgroups
 from ..outcome.networks import Additive, FullyConnected
 from ..outcome.remainder import WithRemainder
+from .methods import FULL_TRUST, extrapolated_share, weights_used
 from cbate_nb.present.sections import (
     Bullets,
     Facts,
@@ -67,7 +68,10 @@ Rows = dict[str, dict[str, Any]]  # For each row, its value in each column.
 def as_rows(table: pd.DataFrame) -> Rows:
     """`table` as plain dictionaries, with None for a missing value."""
     names = [
-        ": ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in table.index
+        ": ".join(f"{each:.12g}" if isinstance(each, float) else str(each) for each in name)
+        if isinstance(name, tuple)
+        else str(name)
+        for name in table.index
     ]
     values = table.astype(object).where(table.notna(), None)
     return dict(zip(names, values.to_dict("records"), strict=True))
@@ -150,6 +154,9 @@ class Account(ABC):
     balance: dict[str, dict[str, float]]
     notes: list[str]
     warnings: list[str]
+    extrapolated_share: float
+    imputations: int | None
+    missing_share: float | None
 
     @property
     @abstractmethod
@@ -175,6 +182,17 @@ class Account(ABC):
     def counted(self) -> str:
         """The outcome's name, with the level that is counted if it is binary."""
         return self.outcome if self.event is None else f"{self.outcome} = {self.event}"
+
+    @property
+    def described(self) -> str:
+        """The same, as it is said in a sentence."""
+        return self.outcome if self.event is None else event_words(self.outcome, self.event)
+
+    @property
+    def caution(self) -> str:
+        """What a headline must add if much of the target has no data to speak for it."""
+        share = self.extrapolated_share
+        return f", extrapolated for {share:.0%} of the target" if share else ""
 
     def number(self, value: float) -> str:
         """`value`, rounded to suit the standard error."""
@@ -267,6 +285,13 @@ def _sample_facts(summary: Account, rows: str) -> dict[str, str]:
     if summary.survey_weighted:
         rows += ", with survey weights"
     facts = {"Rows": rows}
+    if summary.imputations:
+        share = (
+            ""
+            if summary.missing_share is None
+            else f", which cause {summary.missing_share:.0%} of the variance"
+        )
+        facts["Imputations"] = f"{summary.imputations}{share}"
     if summary.degrees_of_freedom:
         facts["Degrees of freedom"] = f"{summary.degrees_of_freedom:,.0f}"
     if summary.covariates:
@@ -337,6 +362,9 @@ class Summary(Account):
     ranking_p: float | None = None
     number_needed_to_treat: Rows | None = None
     rule: Mapping[str, Any] | None = None
+    extrapolated_share: float = 0.0
+    imputations: int | None = None
+    missing_share: float | None = None  # Of the estimate's variance, from the imputation.
 
     @property
     def several(self) -> bool:
@@ -435,7 +463,7 @@ def _title(summary: Summary) -> str:
     else:
         effect, compared = _ESTIMANDS[summary.estimand], summary.treated_label
     comparison = f"{compared} against {summary.control_label}"
-    return f"{effect}: {summary.treatment} ({comparison}) on {summary.counted}"
+    return f"{effect}: {summary.treatment} ({comparison}) on {summary.described}{summary.caution}"
 
 # %% ../../nbs/4_internals/present/02-summary.ipynb #fb35bc31
 def _test_facts(summary: Summary) -> dict[str, str]:
@@ -652,9 +680,6 @@ def solver_notes(blocks: int) -> list[str]:
     return [f"The outcome-free weights are approximate: {reason}."] if blocks else []
 
 # %% ../../nbs/4_internals/present/02-summary.ipynb #74ce4ab9
-_FULL_TRUST = 0.9  # Below this, the caution about overlap has held the refinement back.
-
-
 def missed_notes(record: Record, remedy: str) -> list[str]:
     """A sentence about any pattern that the outcome model missed, and one with the `remedy`."""
     if not record.remarks.missed:
@@ -673,7 +698,7 @@ def missed_notes(record: Record, remedy: str) -> list[str]:
 def _remedy_for_missed(record: Record) -> str:
     if not record.settings.refines or record.answer.formula not in ("regularised", "weights_only"):
         return "The interval allows for it"
-    if trust_in(record.weighting) < _FULL_TRUST:
+    if trust_in(record.weighting) < FULL_TRUST:
         return (
             "As overlap is poor, the weights balance it at most in part. The interval allows for it"
         )
@@ -727,7 +752,7 @@ def _method(record: Record) -> str:
         f"{record.answer.formula.replace('_', '-')} estimate",
     ]
     if record.settings.refines:
-        steps.append("refined weights")
+        steps.append(f"{weights_used(record)} weights")
     return ", ".join(steps)
 
 
@@ -758,6 +783,7 @@ def shared_fields(record: Record, level: float) -> dict[str, Any]:
         "held_out_r2": _held_out_r2(record),
         "balance": balance_summary(record).to_dict(),
         "missed": list(record.remarks.missed),
+        "extrapolated_share": extrapolated_share(record),
     }
 
 # %% ../../nbs/4_internals/present/02-summary.ipynb #b2f5a979

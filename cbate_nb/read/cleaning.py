@@ -24,6 +24,7 @@ from cbate_nb._base.messages import (
     InputError,
     Problems,
     listed,
+    merged,
     reading_option,
     require_choice,
     suggestion,
@@ -349,8 +350,7 @@ def _likely_typos(column: pd.Series) -> dict[str, str]:
 
 # %% ../../nbs/4_internals/read/03-cleaning.ipynb #f1361333
 def _doubts(table: pd.DataFrame) -> Iterator[str]:
-    for name, column in table.select_dtypes("number").items():
-        yield from worded(check_codes(str(name), column.to_numpy(dtype=float, na_value=np.nan)))
+
     for name, column in table.select_dtypes(
         exclude=["number", "category", "datetime", "datetimetz"]
     ).items():
@@ -389,7 +389,11 @@ def _cleaning_notes(
         notes.append(
             f"Digits that are stored as text, or with leading zeros, were kept as categories in {listed(digits)}. Store any measurement as a plain number."
         )
-    return [*notes, *_doubts(table)]
+    for name, column in table.select_dtypes("number").items():
+        cells.codes += check_codes(str(name), column.to_numpy(dtype=float, na_value=np.nan))
+    remarks = cells.stated.get("notes", {})
+    notes += [f"Column {name!r} {remark}." for name, remark in remarks.items() if name in table]
+    return [*notes, *worded(merged(cells.codes)), *_doubts(table)]
 
 # %% ../../nbs/4_internals/read/03-cleaning.ipynb #a1516891
 def clean(

@@ -22,7 +22,14 @@ from typing import Any
 
 import pandas as pd
 
-from .._base.messages import InputError, Problems, listed, reading_option, suggestion
+from cbate_nb._base.messages import (
+    Concern,
+    InputError,
+    Problems,
+    listed,
+    reading_option,
+    suggestion,
+)
 from .formats import SAS, TYPED, Labels, TooLarge, read_typed, require_size, unpack
 from ..study.inputs import MAX_COLUMNS, MAX_FILE_BYTES, MAX_ROWS
 
@@ -64,7 +71,8 @@ class Cells:
     """A file's table before cleaning. It is indexed by row number, as an editor would show it.
 
     `ending` names its format, and `labels` holds the labels of any column that is stored as codes.
-    `titles` holds any longer names that the file gives to its columns.
+    `titles` holds any longer names that the file gives to its columns. `stated` has the reader's
+    remarks on single columns, and `codes` gathers the values that may mean missing.
     """
 
     table: pd.DataFrame
@@ -73,6 +81,8 @@ class Cells:
     ending: str = ""
     labels: Labels = field(default_factory=dict)
     titles: dict[str, str] = field(default_factory=dict)
+    stated: dict[str, Any] = field(default_factory=dict)
+    codes: list[Concern] = field(default_factory=list)
 
 # %% ../../nbs/4_internals/read/02-files.ipynb #2766bacd
 def folded(name: object) -> str:
@@ -293,7 +303,10 @@ def _with_tidy_names(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
         if nameless and not _filled(column.dropna().tolist()):
             continue
         if not names and (
-            nameless and column.is_unique or name in ("X", "index") and _counts_rows(column)
+            nameless
+            and column.is_unique
+            or name in ("X", "index", "rownames")
+            and _counts_rows(column)
         ):
             notes.append("A leading column of row labels was left out.")
         else:
@@ -383,8 +396,12 @@ def _reading(path: Path) -> Iterator[None]:
         raise
     except Exception as error:  # Each library has its own errors for a damaged file.
         reason = " ".join(str(error).split())
+        # A reason of our own that has a second sentence has given its remedy.
+        remedy = (
+            "" if isinstance(error, InputError) and ". " in reason else " Save it again, or as CSV."
+        )
         raise InputError(
-            f"{path.name} cannot be read as {path.suffix}: {reason}. Save it again, or as CSV."
+            f"{path.name} cannot be read as {path.suffix}: {reason}.{remedy}"
         ) from error
 
 # %% ../../nbs/4_internals/read/02-files.ipynb #6e186215
@@ -392,9 +409,9 @@ def read_cells(
     path: str | Path, options: FileOptions | None = None, expected: Sequence[str] = ()
 ) -> Cells:
     """The table in the file at `path`. Column names that are `expected` help to find it."""
-    path = Path(path)
-    options = options or FileOptions()
-    for needed in filter(None, [path, options.catalog]):
+    path, options = Path(path).expanduser(), options or FileOptions()
+    catalog = options.catalog and Path(options.catalog).expanduser()
+    for needed in filter(None, [path, catalog]):
         if not Path(needed).is_file():
             raise InputError(f"There is no file at {needed}. Check the path.")
     require_size(path.stat().st_size, MAX_FILE_BYTES, path.name)
@@ -403,14 +420,13 @@ def read_cells(
     if options.catalog is not None and ending not in SAS:
         raise InputError(f"Only a SAS file has a catalog. Leave out {reading_option('catalog')}.")
     notes: list[str] = []
-    labels: Labels = {}
-    titles: dict[str, str] = {}
+    stated: dict[Any, Any] = {}
     delimiter = None
     if ending in TYPED:
         with _reading(path):
-            tables = read_typed(content, ending, MAX_FILE_BYTES, options.encoding, options.catalog)
+            tables = read_typed(content, ending, MAX_FILE_BYTES, options.encoding, catalog)
         table = _choose_table(tables, options.sheet, expected)
-        labels, titles = table.attrs.pop("labels"), table.attrs.pop("titles")
+        stated, table.attrs = table.attrs, {}
         _require_width(table.shape[1])
         table = table.set_axis(range(1, len(table) + 1))
     else:
@@ -421,4 +437,5 @@ def read_cells(
         else:
             rows, delimiter = _text_rows(content, options, notes)
         table = _table_from(rows, options.header_row, expected, notes)
-    return Cells(_with_tidy_names(table, notes), delimiter, notes, ending, labels, titles)
+    labels, titles = stated.pop("labels", {}), stated.pop("titles", {})
+    return Cells(_with_tidy_names(table, notes), delimiter, notes, ending, labels, titles, stated)

@@ -7,26 +7,23 @@ __all__ = ['PACKED', 'Labels', 'SAS', 'PARQUET', 'TYPED', 'TooLarge', 'require_s
 
 # %% ../../nbs/4_internals/read/01-formats.ipynb #e69108fc
 import bz2
+import codecs
 import gzip
 import io
 import lzma
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, suppress
-from dataclasses import dataclass
-from functools import partial
+from contextlib import ExitStack
 from itertools import pairwise
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
-from zoneinfo import ZoneInfo
 
-import numpy as np
 import pandas as pd
 
-from .._base.messages import InputError, listed
+from .._base.messages import InputError, listed, reading_option
+from .r_files import as_times, read_r
 from ..study.inputs import from_base_30, plain, untruncated
 
 # %% ../../nbs/4_internals/read/01-formats.ipynb #2c092c9b
@@ -96,10 +93,85 @@ def _catalog_labels(
 ) -> Labels:
     import pyreadstat
 
-    catalogued = pyreadstat.read_sas7bcat(str(catalog), encoding=encoding)[1].value_labels
+    catalogued = pyreadstat.read_sas7bcat(str(catalog), encoding=_iconv_name(encoding))[
+        1
+    ].value_labels
     by_format = {name.upper(): labels for name, labels in catalogued.items()}
     names = {column: str(name).upper().rstrip(".0123456789") for column, name in formats.items()}
     return {column: by_format[name] for column, name in names.items() if name in by_format}
+
+# %% ../../nbs/4_internals/read/01-formats.ipynb #8f377c15
+_DAY = 86_400  # Seconds.
+_FROM_1960, _FROM_1582 = -3653 * _DAY, -141_428 * _DAY
+# For each program's formats, the seconds in a unit, and those from 1970 to its zero.
+_DATE_FORMATS: dict[str, dict[str, tuple[float, int]]] = {
+    "dta": {r"%-?T?D.*": (_DAY, _FROM_1960), r"%-?TC.*": (1e-3, _FROM_1960)},
+    "sav": {r"([AEJS]?DATE|QYR|MOYR|WKYR|DATETIME|YMDHMS)[\d.]*": (1, _FROM_1582)},
+    "sas": {
+        r"(DATETIME|DATEAMPM|MDYAMPM|DT(DATE|MONYY|WKDATX|YEAR|YYQC)|EURDFDT|NLDATM\w*|(E|B|IS)8601D[TNZX])[\d.]*": (
+            1,
+            _FROM_1960,
+        ),
+        r"(DATE|DAY|DOWNAME|JUL(DAY|IAN)|(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|MON(NAME|TH|YY)|YYMON|QTRR?|YEAR"
+        r"|WEEK(DAT[EX]|DAY|[UVW])|WORDDAT[EX]|(E|B|IS)8601DA|NLDATE\w*|EURDF(DD|DE|DN|DWN|MN|MY|WDX|WKX))[\d.]*": (
+            _DAY,
+            _FROM_1960,
+        ),
+    },
+}
+_PROGRAMS = {".dta": "dta", ".sav": "sav", ".zsav": "sav", ".por": "sav"}
+_DURATION = r"([DM]?TIME|TOD|HHMM|HOUR|MMSS|TIMEAMPM|(E|B|IS)8601TM)[\d.]*"
+_STATA_PERIODS = {
+    "W": "weeks",
+    "M": "months",
+    "Q": "quarters",
+    "H": "half-years",
+    "B": "business days",
+}
+
+
+def _convert_dates(table: pd.DataFrame, formats: Mapping[str, str], ending: str) -> None:
+    """Convert the dates that are still numbers, and say what any other time is counted in."""
+    notes, counted = {}, {}
+    for name, layout in formats.items():
+        if table[name].dtype.kind not in "iuf":
+            continue
+        patterns = _DATE_FORMATS[_PROGRAMS.get(ending, "sas")].items()
+        if found := [each for pattern, each in patterns if re.fullmatch(pattern, layout)]:
+            (unit, zero), counted[name] = found[0], table[name]
+            table[name] = as_times(unit * table[name] + zero)
+        elif re.fullmatch(_DURATION, layout):
+            notes[name] = "is a duration, and was read in seconds"
+        elif period := re.match(r"%-?T([WMQHB])", layout):
+            notes[name] = f"is a date, and was read as Stata's count of {_STATA_PERIODS[period[1]]}"
+    table.attrs |= {"notes": notes, "counted": list(counted)}
+
+# %% ../../nbs/4_internals/read/01-formats.ipynb #00f8f212
+def _iconv_name(encoding: str | None) -> str | None:
+    if encoding is None:
+        return None
+    try:
+        return codecs.lookup(encoding).name.replace("iso8859", "iso-8859").replace("_", "-").upper()
+    except LookupError:
+        return encoding
+
+
+def _read_values(read: Any, path: str, durations: list[str], **options: Any) -> Any:
+    try:
+        table, about = read(path, **options)
+    except OverflowError:  # One impossible date stops the library, and not our own conversion.
+        return read(path, disable_datetime_conversion=True, **options)
+    except Exception as error:
+        if isinstance(error, UnicodeError) or re.search("encoding|character set", str(error)):
+            raise InputError(
+                f"its text is not in the encoding that was expected. Name the right one, such as cp1252, with {reading_option('encoding')}"
+            ) from error
+        raise
+    if durations:
+        table[durations] = read(
+            path, usecols=durations, disable_datetime_conversion=True, **options
+        )[0]
+    return table, about
 
 # %% ../../nbs/4_internals/read/01-formats.ipynb #84acce71
 def _read_statistical(
@@ -109,20 +181,23 @@ def _read_statistical(
     import pyreadstat
 
     read = getattr(pyreadstat, f"read_{_STATISTICAL[ending]}")
-    options = {} if ending == ".por" else {"encoding": encoding}
+    options = {} if ending == ".por" else {"encoding": _iconv_name(encoding)}
     with TemporaryDirectory() as folder:
         path = Path(folder) / f"table{ending}"
         path.write_bytes(content)
-        _, about = read(str(path), metadataonly=True, **options)
+        _, about = _read_values(read, str(path), [], metadataonly=True, **options)
         require_size(
             _CELL_BYTES * (about.number_rows or 0) * about.number_columns, limit, "The table"
         )
-        table, about = read(str(path), **options)
+        formats = {name: str(each).upper() for name, each in about.original_variable_types.items()}
+        durations = [name for name, each in formats.items() if re.fullmatch(_DURATION, each)]
+        table, about = _read_values(read, str(path), durations, **options)
     for name, width in about.variable_storage_width.items() if ending in SAS else ():
         if table[name].dtype.kind == "f" and 0 < width < _CELL_BYTES:
             table[name] = untruncated(table[name], width)
     for name in table.select_dtypes("float") if ending == ".por" else ():
         table[name] = from_base_30(table[name])
+    _convert_dates(table, formats, ending)
     table.attrs["titles"] = about.column_names_to_labels
     table.attrs["labels"] = dict(about.variable_value_labels)
     if catalog is not None:
@@ -154,142 +229,6 @@ def _read_parquet(content: bytes, limit: int) -> pd.DataFrame:
     table.attrs = {}
     return table
 
-# %% ../../nbs/4_internals/read/01-formats.ipynb #a728e0d5
-@dataclass(frozen=True)
-class _Coded:
-    """A column from R's haven package."""
-
-    codes: pd.Series
-    labels: dict[Any, str]
-
-
-def _r_values(values: Any) -> pd.Series:
-    return pd.Series(np.ma.filled(np.ma.asarray(values).astype(object), np.nan)).infer_objects()
-
-
-def _r_labelled(values: Any, attributes: Mapping[str, Any]) -> _Coded:
-    codes = _r_values(values)
-    low, high = attributes.get("na_range", (np.inf, np.inf))
-    codes = codes.mask(
-        codes.isin(np.ravel(attributes.get("na_values", [])))
-        | pd.to_numeric(codes, errors="coerce").between(low, high)
-    )
-    named: Any = attributes.get("labels")
-    if not hasattr(named, "dims"):
-        return _Coded(codes, {})
-    return _Coded(
-        codes, dict(zip(named.values.tolist(), named[named.dims[0]].values.tolist(), strict=True))
-    )
-
-# %% ../../nbs/4_internals/read/01-formats.ipynb #58bc1e59
-def _r_factor(values: Any, attributes: Mapping[str, Any]) -> pd.Categorical:
-    names = dict(
-        enumerate(
-            _r_values(attributes["levels"]).dropna().reindex(range(len(attributes["levels"]))),
-            start=1,
-        )
-    )
-    return pd.Categorical(_r_values(values).map(names), pd.Series(names).dropna())
-
-
-def _r_integer64(values: Any, _: Mapping[str, Any]) -> pd.Series:
-    """The bit64 package keeps an integer's bits in a double, and the lowest integer means missing."""
-    integers = np.ascontiguousarray(np.ma.getdata(values), dtype=float).view(np.int64)
-    return pd.Series(integers, dtype="Int64").mask(integers == np.iinfo(np.int64).min)
-
-
-def _r_times(values: Any, attributes: Mapping[str, Any], unit: Any = "s") -> pd.Series:
-    """Dates and times, as the clock showed them in their own time zone."""
-    times = pd.to_datetime(np.ma.filled(np.ma.asarray(values, float), np.nan), unit=unit)
-    zone = str(np.ravel(attributes.get("tzone", ""))[0])
-    with suppress(KeyError, ValueError):  # The zone is blank or unknown.
-        times = times.tz_localize("UTC").tz_convert(ZoneInfo(zone)).tz_localize(None)
-    return pd.Series(times)
-
-# %% ../../nbs/4_internals/read/01-formats.ipynb #a230738f
-def _r_table(columns: Mapping[str, Any], _: Mapping[str, Any]) -> pd.DataFrame:
-    """A data frame, with any labels in its `attrs`. A column of lists becomes text."""
-    found, labels = {}, {}
-    for name, column in columns.items():
-        if isinstance(column, _Coded):
-            found[str(name)], labels[str(name)] = column.codes, column.labels
-        elif isinstance(column, list):
-            found[str(name)] = pd.Series(map(str, column))
-        elif isinstance(column, pd.Categorical | pd.Series):
-            found[str(name)] = pd.Series(column)
-        elif np.ndim(column) == 2:  # As `scale` makes.
-            matrix = np.asarray(column)
-            single = matrix.shape[1] == 1
-            found |= {
-                str(name) if single else f"{name}.{place + 1}": _r_values(own)
-                for place, own in enumerate(matrix.T)
-            }
-        else:
-            found[str(name)] = _r_values(column)
-    table = pd.DataFrame(found)
-    table.attrs["labels"] = labels
-    return table
-
-# %% ../../nbs/4_internals/read/01-formats.ipynb #4945bc50
-def _r_objects(parsed: Any) -> Iterator[Any]:
-    """The unconverted objects in an R file: one alone, or a workspace's chain of them."""
-    node = parsed.object
-    if node.info.type.name != "LIST":
-        yield node
-    while node.info.type.name == "LIST":
-        first, node = node.value
-        yield first
-
-
-def _r_titles(frame: Any, convert: Any) -> dict[str, str]:
-    """Each column's `label` attribute, which is lost when a plain vector is converted."""
-    from rdata.conversion import convert_attrs
-
-    labels = [convert_attrs(column, convert).get("label", [""]) for column in frame.value]
-    names = convert_attrs(frame, convert).get("names", [])
-    return {
-        str(name): str(label[0])
-        for name, label in zip(names, labels, strict=False)
-        if np.shape(label) == (1,)
-    }
-
-# %% ../../nbs/4_internals/read/01-formats.ipynb #1a3e20c1
-def _read_r(content: bytes, ending: str, encoding: str | None) -> dict[str, pd.DataFrame]:
-    import rdata
-
-    classes: Any = {
-        **rdata.conversion.DEFAULT_CLASS_MAP,
-        "Date": partial(_r_times, unit="D"),
-        "POSIXct": _r_times,
-        "integer64": _r_integer64,
-        "haven_labelled": _r_labelled,
-    }
-    classes |= {"factor": _r_factor, "ordered": _r_factor, "data.frame": _r_table}
-    converter = rdata.conversion.SimpleConverter(classes, default_encoding=encoding or "utf-8")
-    # The library warns of each R class that it reads as its plain contents, such as a tibble.
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        try:
-            parsed = rdata.parser.parse_data(
-                content, extension=".rds" if ending == ".rds" else ".rda"
-            )
-            found = converter.convert(parsed)
-        except Exception as error:
-            raise InputError(
-                "it is damaged, or holds more than data, such as a model or a function. In R, write the data frame alone with saveRDS"
-            ) from error
-        objects = found if isinstance(found, dict) else {"data": found}
-        sources = list(_r_objects(parsed))
-        if len(sources) < len(objects) or ending == ".rds" and objects is found:
-            sources = parsed.object.value  # The file holds a list of objects.
-        tables = {}
-        for (name, table), source in zip(objects.items(), sources, strict=False):
-            if isinstance(table, pd.DataFrame):
-                table.attrs["titles"] = _r_titles(source, converter.convert)
-                tables[str(name)] = table
-    if not tables:
-        raise InputError("it holds no data frame")
-    return tables
-
 # %% ../../nbs/4_internals/read/01-formats.ipynb #3f6525db
 def _with_plain_columns(table: pd.DataFrame) -> pd.DataFrame:
     stated, table.attrs = table.attrs, {}  # Pandas would copy them for every column.
@@ -298,19 +237,19 @@ def _with_plain_columns(table: pd.DataFrame) -> pd.DataFrame:
     titles = {
         name: " ".join(str(title or "").split()) for name, title in stated.get("titles", {}).items()
     }
+    result.attrs = stated | {"labels": stated.get("labels", {})}
     result.attrs["titles"] = {
         name: title for name, title in titles.items() if title not in ("", name)
     }
-    result.attrs["labels"] = stated.get("labels", {})
     return result
 
 
 def read_typed(
     content: bytes, ending: str, limit: int, encoding: str | None, catalog: str | Path | None
 ) -> dict[str, pd.DataFrame]:
-    """The tables in a file whose ending is in `TYPED`, by name, with `labels` and `titles` in their `attrs`."""
+    """The tables in a file whose ending is in `TYPED`, by name, with `labels`, `titles` and any remarks in their `attrs`."""
     if ending in _R:
-        tables = _read_r(content, ending, encoding)
+        tables = read_r(content, ending, encoding)
     elif ending in PARQUET:
         tables = {"data": _read_parquet(content, limit)}
     else:

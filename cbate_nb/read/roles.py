@@ -13,8 +13,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
+import numpy as np
 import pandas as pd
 
 from cbate_nb._base.messages import (
@@ -22,8 +23,10 @@ from cbate_nb._base.messages import (
     InputError,
     Problems,
     Severity,
+    all_at_once,
     either,
     listed,
+    merged,
     option,
     reading_option,
     require_choice,
@@ -34,9 +37,16 @@ from ..dose_response.weights import read_dose_study
 from .cleaning import clean, matching, passing_rows
 from .files import Cells, FileOptions, find_column, find_columns, folded, read_cells
 from .formats import Labels, with_labels
+from ..study.checks import check_imputation_names
 from ..study.inputs import MAX_LEVELS, MIN_ARM, offer_to_adjust
 from ..study.sample import MOSTLY, SamplingDesign, read_all
-from ..survival.follow_up import read_follow_up
+from cbate_nb.survival.follow_up import (
+    are_calendar_years,
+    check_entry,
+    holds_event_times,
+    is_named_as_entry,
+    read_follow_up,
+)
 
 # %% ../../nbs/4_internals/read/04-roles.ipynb #d2f4ec62
 _ANSWERS = ({"no", "yes"}, {"false", "true"}, {"n", "y"})
@@ -58,13 +68,32 @@ def _coded_one(column: pd.Series, labels: Mapping[Any, str]) -> object:
     return 1 if coded and names not in _ANSWERS else None
 
 # %% ../../nbs/4_internals/read/04-roles.ipynb #56dbecd9
-def _censoring_code(status: pd.Series, labels: Mapping[Any, str]) -> object:
-    """The code of a labelled status that means censored: the one whose label says so, or else zero."""
-    used = {code: label for code, label in labels.items() if (status == code).any()}
-    said = [code for code, label in used.items() if folded(label).startswith(("censor", "alive"))]
-    return next(iter(said), 0 if 0 in used else None)
+_SAYS_CENSORED = r"censor|lost\b|alive(?!.*\b(with|after|but)\b|.*(?<!no )(?<!without )(relaps|recur|progress)(?!.*free))"
+_SAYS_EVENT = r"(?!.*(\b(no|not|without|never)\b|free)).*(dead|died|death|deceased|event|fail|relaps|recur|progress)"
+
+
+def _censoring_codes(
+    status: pd.Series, labels: Mapping[Any, str], event: object
+) -> list[Any] | None:
+    """The codes of a labelled status that mean censored, if its labels say."""
+    used = {code: folded(label) for code, label in labels.items() if (status == code).any()}
+    if set(used.values()) in _ANSWERS or not used:
+        return None
+    named = [] if event is None else status[matching(status, [event], labels)].unique()
+    codes = [
+        code
+        for code, label in used.items()
+        if re.match(_SAYS_CENSORED, label) and code not in named
+    ]
+    is_left = 0 in used and 0 not in [*codes, *named] and status.nunique() > len(codes) + 1
+    if is_left and not re.match(_SAYS_EVENT, used[0]):
+        codes.append(0)
+    return codes or None
 
 # %% ../../nbs/4_internals/read/04-roles.ipynb #53361516
+_FIRST_DAY = pd.Timestamp("1960-01-01")
+
+
 @dataclass(frozen=True)
 class StudyFile:
     """A file's columns in their roles, indexed by row number in the file.
@@ -96,6 +125,10 @@ class StudyFile:
     time: pd.Series | None = None
     dose: bool = False
     doubts: Sequence[Concern] = ()  # The `concerns`, as data.
+    origin: pd.Series | None = None
+    tables: Sequence[pd.Index] = ()  # The rows of each imputed table, if several are stacked.
+    codes: Sequence[Concern] = ()  # One of the `notes`, as data: the values that may mean missing.
+    in_days: Sequence[str] = ()  # Covariates that hold dates, and are fitted as numbers of days.
 
     def _treatment_arguments(self, levels: Mapping[str, object]) -> dict[str, Any]:
         if self.dose and {"treated", "reference"} & set(levels):
@@ -118,12 +151,13 @@ class StudyFile:
         outcome, labels = self.outcome, self.labels.get(str(self.outcome.name), {})
         if self.time is not None:
             status = with_labels(outcome, labels) if labels else outcome
-            codes = {
-                "event": levels.get("event"),
-                "censored": levels.get("censored", _censoring_code(outcome, labels)),
-            }
-            named = {name: _as_stored(level, status, labels) for name, level in codes.items()}
-            return {"time": self.time, "status": status, **named}
+            event = levels.get("event")
+            censored = levels.get("censored", _censoring_codes(outcome, labels, event))
+            if censored is not None:
+                codes = np.atleast_1d(np.array(censored, dtype=object))
+                censored = [_as_stored(code, status, labels) for code in codes]
+            named = {"event": _as_stored(event, status, labels), "censored": censored}
+            return {"time": self.time, "status": status, "origin": self.origin, **named}
         if outcome.nunique() == 2:
             outcome = with_labels(outcome, labels)
         event = levels.get("event", _coded_one(outcome, labels))
@@ -133,7 +167,9 @@ class StudyFile:
         """The arguments of the estimator's `fit`, with each level that was named by its code as its label."""
         levels = self.levels | {name: level for name, level in named.items() if level is not None}
         return {
-            "X": self.X,
+            "X": self.X.assign(
+                **{name: (self.X[name] - _FIRST_DAY).dt.days for name in self.in_days}
+            ),
             **self._treatment_arguments(levels),
             **self._outcome_arguments(levels),
             "categorical": self.categorical,
@@ -192,17 +228,46 @@ class StudyFile:
         """A `CBATE` with the given `settings`, fitted to these data. Levels are codes or labels.
 
         If there is a `time`, it is a `SurvivalEffect`, whose settings must include the `horizon`.
-        For a `dose`, it is a `DoseResponse`.
+        For a `dose`, it is a `DoseResponse`. With imputations, it has the pooled `summary`, `report` and
+        `methods` of its `fits`.
         """
+        if self.tables:
+            return self._pooled(treated, event=event, reference=reference, **settings)
         arguments = self._arguments(treated=treated, event=event, reference=reference)
-        fit = self._estimator(settings).fit(**arguments)
-        fit.notes_ += [note for note in self.notes if note not in fit.warnings_]
         known = {str(doubt): doubt for doubt in self.doubts}
-        fit.warnings_ += show([known.get(text, Concern.from_text(text)) for text in self.concerns])
+        with all_at_once():
+            fit = self._estimator(settings).fit(**arguments)
+            of_file = show([known.get(text, Concern.from_text(text)) for text in self.concerns])
+        concerns = merged(fit.record_.remarks.concerns + of_file)
+        fit.record_ = replace(fit.record_, remarks=replace(fit.record_.remarks, concerns=concerns))
+        raised = [part for concern in concerns for part in concern.parts]
+        fit.notes_ += self.plain_notes + worded(
+            merged(each for each in self.codes if each not in raised)
+        )
         fit.source_ |= self.source
         sample = replace(fit.weighting_.sample, **self._codebook())
         fit.weighting_ = replace(fit.weighting_, sample=sample)
         return fit
+
+    @property
+    def plain_notes(self) -> list[str]:
+        """The notes, without the one that the fit will turn into a warning."""
+        return [note for note in self.notes if note not in worded(merged(self.codes))]
+
+    def _among(self, rows: pd.Index) -> "StudyFile":
+        columns = {
+            name: value.loc[rows]
+            for name, value in vars(self).items()
+            if isinstance(value, pd.Series | pd.DataFrame)
+        }
+        return replace(self, tables=(), **cast(Any, columns))
+
+    def _pooled(self, *arguments: Any, **settings: Any) -> Any:
+        from cbate_nb.imputations import PooledFit
+
+        with all_at_once(first_only=True):
+            fits = [self._among(rows).fit(*arguments, **settings) for rows in self.tables]
+        return PooledFit(fits, list(self.tables))
 
 # %% ../../nbs/4_internals/read/04-roles.ipynb #9d7f44fc
 _GROUPINGS = ("clusters", "strata")  # Their values are labels, and never measurements.
@@ -287,14 +352,20 @@ def _as_categories(table: pd.DataFrame, roles: _Roles, name: str, labels: Labels
     return texts.agg("/".join, axis=1).rename(name).astype("category")
 
 
-def _adjusted_groupings(table: pd.DataFrame, roles: _Roles, cells: Cells) -> dict[str, pd.Series]:
+def _adjusted_groupings(
+    table: pd.DataFrame, roles: _Roles, cells: Cells, dose: bool
+) -> dict[str, pd.Series]:
     """The clusters or strata that are covariates."""
     adjusted = {
         name: _as_categories(table, roles, name, cells.labels)
         for name in roles.groupings
         if name in roles.covariates
     }
-    arms = pd.factorize(table[roles.named["treatment"]])[0]
+    treatment = table[roles.named["treatment"]]
+    # The fit takes the lower and the upper half of the doses for its arms.
+    arms = pd.factorize(
+        treatment.rank() > len(table) / 2 if dose and treatment.dtype.kind in "iuf" else treatment
+    )[0]
     for name in roles.optional if len(table) else ():
         column = _as_categories(table, roles, name, cells.labels)
         mixed = SamplingDesign(len(table), column.cat.codes.to_numpy(dtype=int)).share_mixed(arms)
@@ -321,6 +392,45 @@ def _filter_rows(cells: Cells, settings: FileOptions, where: Sequence[str]) -> N
     )
 
 # %% ../../nbs/4_internals/read/04-roles.ipynb #b4e0b3de
+_BOOKKEEPING = (
+    ".id",
+    "_mi_id",
+    "_mi_miss",
+    "_mi",
+)  # Columns that come with the imputations' number.
+
+
+def _imputation_numbers(cells: Cells, name: str) -> pd.Series:
+    """Leave only the rows of imputed tables in `cells`, and give each one's number. Zero is in them all."""
+    column = cells.table[name].astype(object)
+    numbers = pd.to_numeric(column.mask(column.map(folded) == "original data", 0), errors="coerce")
+    if numbers.isna().any() or numbers[numbers > 0].nunique() < 2:
+        raise InputError(
+            f"Column {name!r} does not number several imputations. Give {reading_option('imputations')} a column that has 1, 2 and so on in every row."
+        )
+    is_used = numbers > 0
+    if "_mi_id" in cells.table:
+        is_used |= ~cells.table["_mi_id"].isin(cells.table["_mi_id"][is_used])
+    if not is_used.all():
+        cells.notes.append(
+            f"{(~is_used).sum():,} rows hold the original data ({name} is 0), and were replaced by their imputations."
+        )
+    cells.table = cells.table[is_used]
+    return numbers[is_used]
+
+
+def _imputed_tables(numbers: pd.Series) -> list[pd.Index]:
+    return [numbers.index[numbers.isin([0, each])] for each in np.unique(numbers[numbers > 0])]
+
+# %% ../../nbs/4_internals/read/04-roles.ipynb #96a2a115
+def _date_advice(name: str) -> str:
+    time, origin, horizon = (option(each) for each in ("time", "origin", "horizon"))
+    return (
+        f"The outcome {name!r} holds dates. If they are those of an event, and blank where there was none, this is a time to an event: "
+        f"give {time} the date when each row was last seen, {origin} the date when its follow-up began, and {horizon} the length of time to compare at."
+    )
+
+
 def _complete_rows(
     cells: Cells,
     roles: _Roles,
@@ -334,14 +444,22 @@ def _complete_rows(
     `missing_outcomes` is None if the estimator has no such choice.
     """
     names = list(dict.fromkeys([*roles.named.values(), *roles.covariates, *roles.by]))
-    spared = "outcome" if missing_outcomes == "adjust" else None
-    needed = list(dict.fromkeys(name for role, name in roles.named.items() if role != spared))
+
     identifiers = set(roles.groupings) - {roles.named["treatment"], roles.named["outcome"]}
     try:
         table = clean(cells, names, settings, identifiers)
     except InputError as error:
         raise InputError("\n".join([*problems.messages, str(error)])) from None
+    outcome, is_timed = table[roles.named["outcome"]], "time" in roles.named
+    is_event_time = holds_event_times(outcome)
+    is_date = is_event_time and (outcome.dtype.kind == "M" or are_calendar_years(outcome))
+    if is_date and not is_timed and not (drop_missing or missing_outcomes == "adjust"):
+        raise InputError("\n".join([*problems.messages, _date_advice(str(outcome.name))]))
+    spared = "outcome" if missing_outcomes == "adjust" or is_timed and is_event_time else None
+    needed = list(dict.fromkeys(name for role, name in roles.named.items() if role != spared))
     missing = table[needed].isna()
+    if is_timed and is_event_time:
+        missing[roles.named["time"]] &= outcome.isna()
     incomplete = missing.any(axis=1)
     if incomplete.any():
         lacking = " or no ".join(repr(name) for name in needed if missing[name].any())
@@ -351,6 +469,8 @@ def _complete_rows(
             remedy = either("set `drop_missing=True` (--drop-missing)", "add --drop-missing")
             adjustable = missing_outcomes == "error" and missing[roles.named["outcome"]].any()
             offer = offer_to_adjust() if adjustable else ""
+            if is_timed and not is_event_time and outcome.isna().any():
+                offer = " If a blank status means that there was no event, fill it with 0, and do not drop those rows."
             problems.messages.append(
                 f"{problem}, the first being row {incomplete.idxmax()}. Fill them in, or {remedy}.{offer}"
             )
@@ -385,9 +505,36 @@ def _check_labels(columns: Iterable[pd.Series], labels: Labels) -> Iterator[Conc
                     quoted=shlex.quote(entry),
                 )
 
+# %% ../../nbs/4_internals/read/04-roles.ipynb #4d168f13
+_MISREAD = Concern(
+    "column", Severity.ESTIMATE, "Column {column} {doubt}.", "Check it, or {leave_out}."
+)
+_WRAPPED = Concern("file", Severity.QUESTION, "The data frame came from {what}.")
+_DATE_AS_DAYS = "holds dates, and was used as a number of days"
+
+
+def _check_file(
+    cells: Cells, table: pd.DataFrame, roles: _Roles, in_days: list[str]
+) -> list[Concern]:
+    remarks = cells.stated.get("doubts", {}) | dict.fromkeys(in_days, _DATE_AS_DAYS)
+    concerns = [
+        _MISREAD.about(name, doubt=doubt) for name, doubt in remarks.items() if name in table
+    ]
+    if what := cells.stated.get("wrapper"):
+        concerns.append(_WRAPPED.about(what=what))
+    everything = cells.table.loc[table.index]
+    if "imputations" not in roles.named:
+        concerns += check_imputation_names(everything)
+    time = table.get(roles.named.get("time"))
+    if time is not None and time.dtype.kind in "iuf" and "origin" not in roles.named:
+        entries = everything[list(filter(is_named_as_entry, everything))]
+        numbers = entries.apply(pd.to_numeric, errors="coerce")
+        concerns += check_entry(numbers, time.to_numpy(dtype=float, na_value=np.nan))
+    return concerns
+
 # %% ../../nbs/4_internals/read/04-roles.ipynb #e1a08d7f
 def _provenance(path: str | Path, options: Mapping[str, Any]) -> dict[str, str]:
-    with Path(path).open("rb") as file:
+    with Path(path).expanduser().open("rb") as file:
         source = {
             "file": Path(path).name,
             "SHA-256": hashlib.file_digest(file, "sha256").hexdigest(),
@@ -414,14 +561,18 @@ def _assemble(
 
     columns = {role: table[name] for role, name in roles.named.items()}
     X = {name: labelled(name) for name in roles.covariates} | _adjusted_groupings(
-        table, roles, cells
+        table, roles, cells, dose
     )
     # An outcome keeps its codes, unless they stand for yes and no.
     named = labelled(roles.named["outcome"])
     is_answer = named.nunique() == 2 and set(map(folded, named.dropna().unique())) in _ANSWERS
     outcome = named if is_answer else columns["outcome"]
     measured = [outcome, columns["treatment"]] if dose else [outcome]
-    doubts = list(_check_labels([*measured, *X.values()], cells.labels))
+    in_days = [name for name in cells.stated.get("counted", ()) if name in X]
+    doubts = [
+        *_check_labels([*measured, *X.values()], cells.labels),
+        *_check_file(cells, table, roles, in_days),
+    ]
     return StudyFile(
         X=pd.DataFrame(X),
         treatment=columns["treatment"] if dose else labelled(roles.named["treatment"]),
@@ -435,6 +586,9 @@ def _assemble(
         sample_weight=columns.get("weights"),
         frequency=columns.get("frequency"),
         time=columns.get("time"),
+        origin=columns.get("origin"),
+        codes=cells.codes,
+        in_days=in_days,
         by=next((name if name in X else labelled(name) for name in roles.by), None),
         labels=cells.labels,
         titles=cells.titles,
@@ -459,17 +613,19 @@ def _raise_all(study: StudyFile, problems: Problems) -> None:
     elif problems.messages and len(study.X):
         with problems:
             _reader(study)(**study._arguments(), min_arm=MIN_ARM)
+        problems.messages += [str(each) for each in study.doubts if each.kind == "imputations"]
     problems.raise_any()
 
 # %% ../../nbs/4_internals/read/04-roles.ipynb #12c5b8ba
 def _require_one_question(
-    missing_outcomes: str, time: str | None, censored: object, dose: bool
+    missing_outcomes: str, time: str | None, censored: object, origin: str | None, dose: bool
 ) -> None:
     require_choice("missing_outcomes", missing_outcomes, ["error", "adjust"])
-    if time is None and censored is not None:
-        raise InputError(
-            f"{reading_option('censored')} is for a time to an event. Give {reading_option('time')} too."
-        )
+    for name, value in {"censored": censored, "origin": origin}.items():
+        if time is None and value is not None:
+            raise InputError(
+                f"{reading_option(name)} is for a time to an event. Give {reading_option('time')} too."
+            )
     if time is not None and missing_outcomes == "adjust":
         raise InputError(
             f"A time to an event has no missing outcomes. Leave out {reading_option('missing_outcomes')}, "
@@ -503,6 +659,8 @@ def read_study(
     time: str | None = None,
     censored: object = None,
     dose: bool = False,
+    origin: str | None = None,
+    imputations: str | None = None,
     **options: Any,
 ) -> StudyFile:
     """Read and clean a data file. Column names are matched without regard to case or stray spaces.
@@ -529,30 +687,42 @@ def read_study(
     by : str, optional
         A column to form subgroups by, which need not be a covariate. Pass the result's `by` to `summary` or `subgroups`.
     treated, reference, event, censored : optional
-        Levels for the fit, as codes or labels.
+        Levels for the fit, as codes or labels. `censored` may be a list.
     missing_outcomes : {"error", "adjust"}
         "adjust" keeps the rows that lack only the outcome, and the fit then allows for them.
     time : str, optional
         The column of follow-up times. The `outcome` is then the status, and the fit is a `SurvivalEffect`.
     dose : bool
         The treatment is a dose, and the fit is a `DoseResponse`.
+    origin : str, optional
+        The column of dates at which follow-up began, if the `time` is a date. The `outcome` may then be the date of the event.
+    imputations : str, optional
+        The column that numbers stacked imputations. Each table is then fitted, and the fits are pooled.
     **options
         Any of the settings of `FileOptions`: encoding, delimiter, decimal, header_row, sheet, missing, catalog.
     """
     settings = _file_options(options)
-    _require_one_question(missing_outcomes, time, censored, dose)
+    _require_one_question(missing_outcomes, time, censored, origin, dose)
     cells = read_cells(path, settings, expected=[treatment, outcome])
-    total, problems = len(cells.table), Problems()
+    problems = Problems()
     design = {
         "clusters": clusters,
         "strata": strata,
         "weights": weights,
         "frequency": frequency,
         "time": time,
+        "origin": origin,
+        "imputations": imputations,
     }
     given = {"treatment": treatment, "outcome": outcome, **design}
     roles = _assign_roles(list(cells.table), given, covariates, exclude, categorical, by, problems)
-    where = [where] if isinstance(where, str) else list(where)
+    numbers = None
+    if "imputations" in roles.named:
+        numbers = _imputation_numbers(cells, roles.named["imputations"])
+        roles = replace(
+            roles, covariates=[name for name in roles.covariates if name not in _BOOKKEEPING]
+        )
+    total, where = len(cells.table), [where] if isinstance(where, str) else list(where)
     if where:
         with problems:
             _filter_rows(cells, settings, where)
@@ -560,12 +730,19 @@ def read_study(
         cells, roles, settings, drop_missing, None if dose or time else missing_outcomes, problems
     )
     levels = {"treated": treated, "reference": reference, "event": event, "censored": censored}
+    left_out = {
+        "rows filtered": total - len(cells.table),
+        "rows dropped": len(cells.table) - len(table),
+    }
     study = _assemble(
         table,
         roles,
         cells,
         dose,
-        source=_provenance(path, options | {"drop_missing": drop_missing, "where": where} | design),
+        source=_provenance(
+            path, options | {"drop_missing": drop_missing, "where": where} | design | left_out
+        ),
+        tables=() if numbers is None else _imputed_tables(numbers[table.index]),
         missing_outcomes=missing_outcomes,
         filtered=total - len(cells.table),
         levels={name: level for name, level in levels.items() if level is not None},

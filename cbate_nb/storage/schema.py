@@ -36,7 +36,7 @@ from cbate_nb.effects.records import (
 from ..effects.scores import Scores
 from ..outcome.bases import Design
 from ..outcome.ensemble import Ensemble
-from ..outcome.jumps import WithJumps
+from ..outcome.jumps import Corrected, WithJumps
 from ..outcome.networks import Additive, FullyConnected
 from ..outcome.observed import OutcomeScale
 from ..outcome.remainder import WithRemainder
@@ -50,7 +50,7 @@ from types import NoneType
 from . import upgrades
 
 # %% ../../nbs/4_internals/storage/01-schema.ipynb #2cd67375
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 
 
 class Codec(NamedTuple):
@@ -246,6 +246,7 @@ SCORES = part(
     allowance=ARRAY,
     unseen_events=NUMBER,
     borrows=FLAG,
+    guesses=optional(ARRAY),
 )
 
 
@@ -274,15 +275,17 @@ _STUDY = part(
     trimmed=NUMBER,
     row_labels=optional(TEXT),
 )
+_WORDING: dict[str, Any] = {
+    "kind": TEXT,
+    "severity": Codec(int, Severity),
+    "finding": TEXT,
+    "remedy": TEXT,
+    "command_remedy": TEXT,
+    "columns": many(TEXT, tuple),
+    "facts": _named(_plain(str, int, float)),
+}
 _CONCERN = part(
-    Concern,
-    kind=TEXT,
-    severity=Codec(int, Severity),
-    finding=TEXT,
-    remedy=TEXT,
-    command_remedy=TEXT,
-    columns=many(TEXT, tuple),
-    facts=_named(_plain(str, int, float)),
+    Concern, others=many(part(Concern, unsaved=["others"], **_WORDING), tuple), **_WORDING
 )
 _REMARKS = part(Remarks, concerns=many(_CONCERN), notes=many(TEXT), missed=many(TEXT))
 _RULES = part(
@@ -294,6 +297,8 @@ _RULES = part(
     means_keep_their_sign=FLAG,
     doubts_extrapolation=FLAG,
     gives_numbers_needed=FLAG,
+    needs_support=FLAG,
+    describes_everyone=FLAG,
 )
 # A user may add anything to the source that JSON can hold.
 _PROVENANCE = part(Provenance, source=_named(_plain(object)), versions=_named(TEXT), rules=_RULES)
@@ -306,6 +311,7 @@ _USUAL_ENSEMBLE = ensemble_part(
         "fully connected": FullyConnected,
         "with remainder": WithRemainder,
         "with jumps": WithJumps,
+        "corrected": Corrected,
     },
 )
 _USUAL_WEIGHTING = weighting_part()

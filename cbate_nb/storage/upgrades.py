@@ -134,17 +134,35 @@ _NO_CROSS_FIT = {
 }
 
 
-def _to_format_7(header: dict[str, Any]) -> dict[str, Any]:
-    answer, provenance = header["answer"] | {"cross_fit": _NO_CROSS_FIT}, header["provenance"]
-    for key in filter(answer.get, ["scores", "restricted"]):
-        answer[key] = answer[key] | {"borrows": False}
+def _with_score_keys(answer: dict[str, Any], **added: Any) -> dict[str, Any]:
+    answer = answer | {
+        key: answer[key] | added for key in filter(answer.get, ["scores", "restricted"])
+    }
     if "earlier" in answer:
-        answer["earlier"] = [each | {"borrows": False} for each in answer["earlier"]]
-    rules = provenance["rules"] | {"doubts_extrapolation": False, "gives_numbers_needed": False}
-    return header | {"version": 7, "answer": answer, "provenance": provenance | {"rules": rules}}
+        answer["earlier"] = [each | added for each in answer["earlier"]]
+    return answer
+
+
+def _without_rules(header: dict[str, Any], *names: str) -> dict[str, Any]:
+    provenance = header["provenance"]
+    rules = provenance["rules"] | dict.fromkeys(names, False)
+    return header | {"provenance": provenance | {"rules": rules}}
+
+
+def _to_format_7(header: dict[str, Any]) -> dict[str, Any]:
+    answer = _with_score_keys(header["answer"], borrows=False) | {"cross_fit": _NO_CROSS_FIT}
+    header = _without_rules(header, "doubts_extrapolation", "gives_numbers_needed")
+    return header | {"version": 7, "answer": answer}
+
+
+def _to_format_8(header: dict[str, Any]) -> dict[str, Any]:
+    answer, remarks = _with_score_keys(header["answer"], guesses=None), header["remarks"]
+    concerns = [each | {"others": []} for each in remarks["concerns"]]
+    header = _without_rules(header, "needs_support", "describes_everyone")
+    return header | {"version": 8, "answer": answer, "remarks": remarks | {"concerns": concerns}}
 
 # %% ../../nbs/4_internals/storage/02-upgrades.ipynb #bfa74e85
-_STEPS = {6: _to_format_6, 7: _to_format_7}
+_STEPS = {6: _to_format_6, 7: _to_format_7, 8: _to_format_8}
 
 
 def upgraded(header: dict[str, Any]) -> dict[str, Any]:

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['SAMPLED_ROWS', 'check_numbering', 'count_columns', 'copied_rows', 'check_copies', 'leaking', 'check_leaks',
-           'check_extremes', 'check_outcome', 'check_survey_weights', 'check_sample']
+           'check_extremes', 'check_outcome', 'check_survey_weights', 'check_imputation_names', 'check_sample']
 
 # %% ../../nbs/4_internals/study/05-checks.ipynb #53d16218
 import re
@@ -377,7 +377,7 @@ def leaking(
 # %% ../../nbs/4_internals/study/05-checks.ipynb #d1a41744
 _LEAK = Concern(
     "leakage",
-    Severity.ESTIMATE,
+    Severity.QUESTION,
     "The {role} is all but determined by, or recoded in, {columns}. {harm}",
     "If the value of any of them, or of any other covariate, was not settled before the treatment, {leave_out}.",
 )
@@ -428,7 +428,7 @@ def check_extremes(role: str, name: str, values: Floats) -> list[Concern]:
 # %% ../../nbs/4_internals/study/05-checks.ipynb #f67d8635
 _CODED_OUTCOME = Concern(
     "coded outcome",
-    Severity.ESTIMATE,
+    Severity.QUESTION,
     "The outcome {column} is coded {low:g} and {high:g}, and {high:g} was counted as the event. "
     "If {low:g} means yes, the conclusion is reversed.",
     "Say which to count with {option:event}.",
@@ -549,6 +549,68 @@ def check_survey_weights(sample: Sample, outcome: Floats, sample_weight: Any) ->
     is_count = count_columns([str(weights.name)], columns[sample.has_outcome])
     return [_COUNTS_AS_WEIGHTS] if is_count else []
 
+# %% ../../nbs/4_internals/study/05-checks.ipynb #eee4159d
+_IMPUTATION_NAME = r"\.imp|_mi_m|_mj|_?imputation_?(number|num|no|id)?"
+_WIDE_IMPUTATION = r"_[12]_\w+"  # Stata's copies of an imputed column.
+_MOST_IMPUTATIONS = 200
+_LEAST_IMPUTED = 50  # Rows in each table. Fewer could agree by chance.
+_SAME_OUTCOMES = 0.5  # The share of the rows, beyond chance, whose outcome every table shares.
+_STACKED = Concern(
+    "imputations",
+    Severity.QUESTION,
+    "Column {column} seems to number stacked imputations, in which people repeat. Their rows were taken as different people, so the interval is far too narrow.",
+    "Fit each table by itself and combine the fits with `pool`, or give read_study `imputations={column}`.",
+    "To fit each table and pool the fits, add --imputations {column}.",
+)
+_SIDE_BY_SIDE = Concern(
+    "imputations",
+    Severity.QUESTION,
+    "Columns such as {column} are imputations in Stata's wide layout, and were not used as such.",
+    "In Stata, run `mi convert flong`, and name the column _mi_m as the imputations.",
+)
+
+
+def check_imputation_names(table: pd.DataFrame) -> list[Concern]:
+    """A concern if the columns' names show that `table` holds several imputations."""
+    wide = [name for name in table if re.fullmatch(_WIDE_IMPUTATION, str(name))]
+    concerns = [_SIDE_BY_SIDE.about(wide[0])] if len(wide) > 1 and "_mi_miss" in table else []
+    for name, column in table.items():
+        if re.fullmatch(_IMPUTATION_NAME, str(name).casefold()) and column.nunique() > 1:
+            concerns.append(_STACKED.about(name))
+    return concerns
+
+
+def _repeats_the_study(column: Floats, treatment: np.ndarray, outcome: Floats) -> bool:
+    count = len(pd.unique(column))
+    if (
+        not 1 < count <= _MOST_IMPUTATIONS
+        or len(column) % count
+        or len(column) < _LEAST_IMPUTED * count
+    ):
+        return False
+    order = np.argsort(column, kind="stable")
+    numbers, treatments, outcomes = (
+        each[order].reshape(count, -1) for each in (column, treatment, outcome)
+    )
+    if np.ptp(numbers, axis=1).any() or (treatments != treatments[0]).any():
+        return False
+    by_chance = _chance_of_a_tie(outcomes[0])
+    return bool(np.mean(outcomes[1:] == outcomes[0]) - by_chance > _SAME_OUTCOMES * (1 - by_chance))
+
+
+def _check_stacking(sample: Sample, treatment: np.ndarray, outcome: Floats) -> list[Concern]:
+    table = pd.DataFrame(sample.values, columns=sample.names, copy=False)
+    if sample.frequency is not None or sample.clusters is not None:
+        return check_imputation_names(table)
+    return (
+        check_imputation_names(table)
+        or [
+            _STACKED.about(name)
+            for name, column in table.items()
+            if not column.iloc[0] % 1 and _repeats_the_study(column.to_numpy(), treatment, outcome)
+        ][:1]
+    )
+
 # %% ../../nbs/4_internals/study/05-checks.ipynb #b741d893
 def check_sample(
     sample: Sample,
@@ -569,7 +631,9 @@ def check_sample(
     if outcome is not None:
         names = pd.Index(range(len(outcome)) if labels is None else labels)
         given = sample.treated if treatment is None else treatment
-        concerns += _check_rows(sample, given, outcome, names)
+        concerns += _check_stacking(sample, given, outcome) or _check_rows(
+            sample, given, outcome, names
+        )
         targets.append(np.where(sample.has_outcome, outcome, np.nanmedian(outcome)))
     for feature, values in zip(sample.encoder.features, sample.values.T, strict=True):
         if feature.continuous:

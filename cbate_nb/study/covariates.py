@@ -483,6 +483,24 @@ def _excess_feature(feature: Feature, column: pd.Series) -> Feature:
         wild=int(np.sum(held != excess)),
     )
 
+
+def _require_width(width: int) -> None:
+    if width > MAX_COLUMNS:
+        raise InputError(
+            f"The covariates expand to {width:,} columns; the limit is {MAX_COLUMNS:,}. "
+            "Group rare categories, or use fewer covariates."
+        )
+
+
+def require_room(table: pd.DataFrame) -> None:
+    """Refuse a `table` whose categories are too many, before its rows are repeated."""
+    counts = [
+        count
+        for name, column in table.items()
+        if 2 < (count := column.nunique()) <= MAX_LEVELS and not _is_numeric(column, str(name), [])
+    ]
+    _require_width(sum(counts))
+
 # %% ../../nbs/4_internals/study/02-covariates.ipynb #6d092083
 _NEWLY_MISSING = Concern(
     "missing covariate",
@@ -547,11 +565,7 @@ class Encoder:
             raise InputError(
                 "No covariate varies usefully between rows. Give at least one that does."
             )
-        if (width := sum(feature.width for feature in features)) > MAX_COLUMNS:
-            raise InputError(
-                f"The covariates expand to {width:,} columns; the limit is {MAX_COLUMNS:,}. "
-                "Group rare categories, or use fewer covariates."
-            )
+        _require_width(sum(feature.width for feature in features))
         blocks = (feature.expand(feature.values(table[feature.column])) for feature in features)
         means, scales = np.hstack([(block.mean(axis=0), block.std(axis=0)) for block in blocks])
         scales = np.where(scales > 0, scales, 1.0)

@@ -26,6 +26,7 @@ from cbate_nb._base.messages import (
 from cbate_nb.study.covariates import (
     Encoder,
     Feature,
+    require_room,
 )
 from cbate_nb.study.inputs import (
     MAX_ROWS,
@@ -327,6 +328,8 @@ class Sample:
         """Check and encode what a user passed."""
         given = as_table(X)
         counts = read_frequency(frequency, len(given))
+        if counts is not None:
+            require_room(given[counts > 0])
         people = for_each_person(counts)
         table = given.iloc[people]
         problems = Problems()

@@ -5,6 +5,7 @@
 # %% ../../nbs/4_internals/survival/04-estimator.ipynb #df03752a
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -16,12 +17,20 @@ import pandas as pd
 
 from .._base.arrays import Floats
 from .._base.machine import write_atomically
-from .._base.messages import listed
+from .._base.messages import event_words, listed
 from ..effects.contrasts import contrasts
 from ..effects.records import Fitted
 from ..effects.shapes import rank_features
 from ..effects.variation import linear_projection, subgroups
 from ..pipeline import ArmEstimator
+from cbate_nb.present.methods import (
+    comparison_words,
+    estimate_words,
+    methods_paragraph,
+    network_words,
+    outcome_words,
+    weight_words,
+)
 from ..present.plots import arm_colours, arm_label, as_text, axes_or_new, round_ticks
 from ..present.report import REPORT_LEVEL, comparison_page, drawn_comparisons, shapes_picture
 from ..present.sections import Paragraph, Part, Picture, Section
@@ -46,17 +55,20 @@ from cbate_nb.storage.schema import (
     part,
     settings_part,
 )
+from ..study.covariates import name_as_words
 from cbate_nb.survival.curves import (
     SurvivalAnswer,
     SurvivalRecord,
     at_risk,
     curves,
+    risk_differences,
     survival_means,
     survival_record,
 )
 from cbate_nb.survival.follow_up import (
     OTHER_CAUSE,
     FollowUp,
+    is_duration,
 )
 from cbate_nb.survival.steps import (
     HazardEnsemble,
@@ -72,6 +84,17 @@ if TYPE_CHECKING:
 __all__ = ['SurvivalSummary', 'summarise_survival', 'plot_curves', 'render_survival', 'SurvivalEffect']
 
 # %% ../../nbs/4_internals/survival/04-estimator.ipynb #c16cb53c
+_UNIT = r"(^|_)(hour|day|week|month|year)s?(_|$)"
+
+
+def _by_words(time: str, horizon: float) -> str:
+    """The `horizon`, in the unit that the name of the `time` shows, if it shows one."""
+    number = f"{horizon:,.6g}"
+    if unit := re.search(_UNIT, name_as_words(time)):
+        return f"within {number} {unit[2]}{'s' * (horizon != 1)}"
+    return f"by time {number}" + f" (in the units of {time})" * (not time.startswith("time"))
+
+
 _INDEPENDENT_CENSORING = (
     "among rows with the same covariates and arm, "
     "those who were censored had the same outlook as those who were still followed"
@@ -89,6 +112,12 @@ class SurvivalSummary(Summary):
     restricted_means: Rows
     restricted_differences: Rows
     curves: dict[str, list[dict[str, Any]]]
+    risks: Rows | None = None
+    risk_differences: Rows | None = None
+
+    @property
+    def described(self) -> str:
+        return f"{super().described} {_by_words(self._title_of(self.time), self.horizon)}"
 
     @property
     def counted(self) -> str:
@@ -102,13 +131,24 @@ class SurvivalSummary(Summary):
         counts = pd.DataFrame.from_dict(self.follow_up, orient="index").map("{:,}".format)
         if not self.competing:
             counts = counts.drop(columns="competing")
-        return super().tables() | {
-            "Restricted mean": estimates_as_text(self.restricted_means, self.level),
-            "Restricted mean, difference": estimates_as_text(
-                self.restricted_differences, self.level
-            ),
-            "Follow-up to the horizon": counts,
+        chosen = {
+            "Risk, by arm and time": self.risks,
+            "Difference, by arm and time": self.risk_differences,
         }
+        at_times = {
+            heading: estimates_as_text(rows, self.level) for heading, rows in chosen.items() if rows
+        }
+        return (
+            super().tables()
+            | at_times
+            | {
+                "Restricted mean": estimates_as_text(self.restricted_means, self.level),
+                "Restricted mean, difference": estimates_as_text(
+                    self.restricted_differences, self.level
+                ),
+                "Follow-up to the horizon": counts,
+            }
+        )
 
 # %% ../../nbs/4_internals/survival/04-estimator.ipynb #a5aa3641
 def _follow_up(record: SurvivalRecord) -> pd.DataFrame:
@@ -148,8 +188,10 @@ def _curve_rows(record: SurvivalRecord, level: float) -> dict[str, list[Any]]:
     }
 
 # %% ../../nbs/4_internals/survival/04-estimator.ipynb #c78507a1
-def summarise_survival(fit: Fitted, level: float, by: Any = None) -> SurvivalSummary:
-    """Gather the summary of a survival fit. `by` adds subgroups."""
+def summarise_survival(
+    fit: Fitted, level: float, by: Any = None, times: Any = None
+) -> SurvivalSummary:
+    """Gather the summary of a survival fit. `by` adds subgroups, and `times` the risks then."""
     record = survival_record(fit)
     answer = record.answer
     at_horizon = summarise(record, level, by)
@@ -157,6 +199,9 @@ def summarise_survival(fit: Fitted, level: float, by: Any = None) -> SurvivalSum
         "means": as_rows(survival_means(record, "risk", level)),
         "notes": at_horizon.notes + _notes(record),
     }
+    if times is not None:
+        fields["risks"] = as_rows(curves(record, level=level, times=times))
+        fields["risk_differences"] = as_rows(risk_differences(record, times, level))
     return SurvivalSummary(
         **fields,
         time=answer.follow_up.time_name,
@@ -203,7 +248,7 @@ def _label_axes(ax: Axes, record: SurvivalRecord, survival: bool) -> None:
     sample, follow_up = record.sample, record.answer.follow_up
     ticks = round_ticks(0, record.answer.horizon, 6, steps=[1, 2, 2.5, 5, 10])
     ticks = ticks[ticks <= record.answer.horizon * (1 + 1e-9)]
-    event = as_text(f"{sample.title(follow_up.status_name)} = {follow_up.event}")
+    event = as_text(event_words(sample.title(follow_up.status_name), follow_up.event))
     ax.set(
         xticks=ticks,
         xlim=(0, 1.02 * record.answer.horizon),
@@ -270,11 +315,30 @@ def _hazard_shapes(record: SurvivalRecord) -> list[Part]:
     return pictures
 
 
-def render_survival(fit: Fitted, by: Any = None) -> str:
-    """The report, as the text of an HTML page. `by` adds subgroups."""
+def _methods(record: SurvivalRecord) -> str:
+    follow_up = record.answer.follow_up
+    by_then = _by_words(record.sample.title(follow_up.time_name), record.answer.horizon)
+    steps = [
+        f"The hazards of the event and of censoring were modelled in discrete time by {network_words(record)}.",
+        f"Residuals were weighted by the inverse probability of remaining uncensored (Robins and Rotnitzky, 1992), which assumes that {_INDEPENDENT_CENSORING}.",
+        weight_words(record),
+        estimate_words(record),
+    ]
+    if follow_up.competing:
+        steps.append(
+            f"The risk is a cumulative incidence, with {listed(follow_up.competing)} as a competing cause."
+        )
+    return methods_paragraph(
+        record, comparison_words(record, f"{outcome_words(record)} {by_then}"), steps
+    )
+
+
+def render_survival(fit: Fitted, by: Any = None, times: Any = None) -> str:
+    """The report, as the text of an HTML page. `by` adds subgroups, and `times` the risks then."""
     record = survival_record(fit)
-    summary = summarise_survival(record, REPORT_LEVEL, by)
-    return comparison_page(record, summary, by, _hazard_shapes(record), [_risk_over_time(record)])
+    summary = summarise_survival(record, REPORT_LEVEL, by, times)
+    first = [_risk_over_time(record)]
+    return comparison_page(record, summary, by, _hazard_shapes(record), first, _methods(record))
 
 # %% ../../nbs/4_internals/survival/04-estimator.ipynb #34b2f5e7
 declare_layout(
@@ -285,6 +349,7 @@ declare_layout(
         SurvivalAnswer,
         follow_up=part(
             FollowUp,
+            unsaved=["notes", "doubts"],
             time_name=TEXT,
             status_name=TEXT,
             event=TEXT,
@@ -306,7 +371,7 @@ class SurvivalEffect(ArmEstimator):
 
     Parameters
     ----------
-    horizon : float
+    horizon : float or Timedelta
         The time at which the arms are compared, and at which the curves end.
     estimand : {"ate", "att", "atc"}
         Average over everyone, the treated, or the controls (the reference arm).
@@ -330,7 +395,7 @@ class SurvivalEffect(ArmEstimator):
 
     def __init__(
         self,
-        horizon: float,
+        horizon: Any,
         estimand: str = "ate",
         *,
         metric: str = "auto",
@@ -365,6 +430,7 @@ class SurvivalEffect(ArmEstimator):
         sample_weight: Any = None,
         strata: Any = None,
         frequency: Any = None,
+        origin: Any = None,
     ) -> Self:
         """Estimate each arm's risk of the event, up to the horizon.
 
@@ -373,13 +439,15 @@ class SurvivalEffect(ArmEstimator):
         X, treatment : table and array-like
             The covariates and the treatment, both as they were at the start of follow-up.
         time : array-like of shape (rows,)
-            The time until the first event of any cause, or until the row was last seen.
+            The time until the first event of any cause, or until the row was last seen. Durations are counted in days.
         status : array-like of shape (rows,)
-            What happened at that time. Zero means censored.
+            What happened at that time. Zero means censored. It may instead hold the time of the event, and be missing where there was none.
         event : optional
             The cause to study, if there are several. The others compete with it.
         censored : optional
-            The status that means censored, unless it is 0, False, no or "censored".
+            The status that means censored, or a list of them, unless it is 0, False, no or "censored".
+        origin : array-like of shape (rows,), optional
+            When follow-up began, if the times are dates.
         treated, reference, categorical, clusters, sample_weight, strata, frequency : optional
             As for `CBATE`.
         """
@@ -391,6 +459,8 @@ class SurvivalEffect(ArmEstimator):
             status=status,
             event=event,
             censored=censored,
+            origin=origin,
+            needs_days=is_duration(self.horizon),
             treated=treated,
             reference=reference,
             categorical=categorical,
@@ -418,12 +488,14 @@ class SurvivalEffect(ArmEstimator):
         record = survival_record(self).of(measure)
         return contrasts(record, scale, level, pairs=pairs, simultaneous=simultaneous)
 
-    def curves(self, simultaneous: bool = False, level: float = 0.95) -> pd.DataFrame:
+    def curves(
+        self, simultaneous: bool = False, level: float = 0.95, *, times: Any = None
+    ) -> pd.DataFrame:
         """A row for each arm and time, with the adjusted risk and the number at risk.
 
-        With `simultaneous`, an arm's intervals form a band that should contain its whole curve.
+        `times` chooses any up to the horizon. With `simultaneous`, an arm's intervals form a band that should contain its whole curve.
         """
-        return curves(self, simultaneous, level)
+        return curves(self, simultaneous, level, times=times)
 
     def subgroups(
         self,
@@ -450,10 +522,14 @@ class SurvivalEffect(ArmEstimator):
         """The slopes of the effect on the "risk" or the "restricted_mean", as for `CBATE`."""
         return linear_projection(survival_record(self).of(measure), covariates, level, arm=arm)
 
-    def summary(self, level: float = 0.95, *, by: Any = None) -> SurvivalSummary:
-        """The risks, the restricted means, the balance and any warnings. `by` adds subgroups."""
-        return summarise_survival(self, level, by)
+    def methods(self) -> str:
+        """A paragraph for a paper, which says what this fit did."""
+        return _methods(survival_record(self))
 
-    def report(self, path: str | Path, *, by: Any = None) -> None:
-        """Write a self-contained HTML report to `path`. `by` adds subgroups."""
-        write_atomically(path, render_survival(self, by).encode())
+    def summary(self, level: float = 0.95, *, by: Any = None, times: Any = None) -> SurvivalSummary:
+        """The risks, the restricted means, the balance and any warnings. `by` adds subgroups, and `times` the risks then."""
+        return summarise_survival(self, level, by, times)
+
+    def report(self, path: str | Path, *, by: Any = None, times: Any = None) -> None:
+        """Write a self-contained HTML report to `path`. `by` adds subgroups, and `times` the risks then."""
+        write_atomically(path, render_survival(self, by, times).encode())

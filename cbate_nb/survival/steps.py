@@ -19,8 +19,14 @@ from torch import Tensor, nn
 
 from .._base.arrays import Floats
 from .._base.machine import running_clock
-from .._base.messages import Concern, Severity, require_number
-from ..balance.overlap import LEAST_EVENTS, MOST_UNSUPPORTED, propensities
+from .._base.messages import Concern, InputError, Severity, listed, require_number
+from cbate_nb.balance.overlap import (
+    LEAST_EVENTS,
+    MOST_UNSUPPORTED,
+    gaps_in_arms,
+    lacks_counterparts,
+    propensities,
+)
 from ..balance.refine import Refinement, refine
 from ..balance.weighting import Weighting, require_target_arm
 from ..effects.formulas import augmented_means
@@ -32,6 +38,7 @@ from ..outcome.networks import Additive
 from ..outcome.observed import CHUNK_ROWS, OutcomeScale
 from ..outcome.training import Trainable, deal_folds, train
 from ..pipeline import Findings, Modelled, Question, least_arm
+from ..study.inputs import MIN_ARM, Treatment
 from ..study.sample import Sample
 from .curves import SurvivalAnswer
 from cbate_nb.survival.follow_up import (
@@ -40,8 +47,10 @@ from cbate_nb.survival.follow_up import (
     OTHER_CAUSE,
     FollowUp,
     check_follow_up,
+    in_days,
     read_follow_up,
     require_horizon,
+    running_out,
 )
 from .life_table import LifeTable, risk_residuals, risks
 
@@ -208,6 +217,7 @@ class _Outcome:
     members: Floats  # Predictions, of shape (members, rows, arms).
     held_out: Floats  # Of shape (rows, arms).
     residuals: Floats
+    guesses: Floats | None = None  # The part of the effect that arises after follow-up has run out.
 
     def pseudo(self, treated: np.ndarray) -> Floats:
         """The prediction for each row's own arm, plus its residual."""
@@ -262,7 +272,8 @@ def _restricted_mean(
 
     residuals = -area("residuals")
     residuals[events] += (times[events] - typical[interval]) / followed[events, interval]
-    return _Outcome(horizon - area("members"), horizon - area("held_out"), residuals)
+    guesses = None if outcomes[0].guesses is None else -area("guesses")
+    return _Outcome(horizon - area("members"), horizon - area("held_out"), residuals, guesses)
 
 # %% ../../nbs/4_internals/survival/03-steps.ipynb #c65362df
 def _scores(
@@ -285,7 +296,7 @@ def _scores(
     scores = gather_scores(
         means, used, scaled, outcome.pseudo(used.sample.treated), outcome.members
     )
-    return replace(scores, unseen_events=UNSEEN_EVENTS * event_square)
+    return replace(scores, unseen_events=UNSEEN_EVENTS * event_square, guesses=outcome.guesses)
 
 # %% ../../nbs/4_internals/survival/03-steps.ipynb #07833f02
 def _means(outcome: _Outcome, used: Weighting) -> Floats:
@@ -327,6 +338,53 @@ def _compact(scores: Scores) -> Scores:
     )
 
 # %% ../../nbs/4_internals/survival/03-steps.ipynb #0b7f40d0
+_NOT_FOLLOWED = Concern(
+    "censoring",
+    Severity.QUESTION,
+    "Short follow-up: about {share:.0%} of the target{whom} are of a kind that was almost never followed to the horizon, so their risk is extrapolated.",
+    "Choose an earlier horizon, or keep only the rows that could have been followed that long.",
+)
+
+
+def _unfollowed(
+    design: Weighting, follow_up: FollowUp, horizon: float
+) -> tuple[np.ndarray, list[Concern]]:
+    """A mask of the censored rows whose kind is not followed to the `horizon`, and a concern if they matter."""
+    sample, reached = design.sample, follow_up.times >= horizon
+    lost = (follow_up.causes == CENSORED) & ~reached
+    rows, names = np.zeros(len(lost), dtype=bool), []
+    if design.target @ lost > MOST_UNSUPPORTED and sample.count_groups(reached) >= MIN_ARM:
+        by_reach = replace(sample, treated=reached, treatment=Treatment("reached", ["no", "yes"]))
+        gaps = [gap for gap in gaps_in_arms(by_reach, "ate") if gap.arm]
+        rows = lacks_counterparts(by_reach, propensities(by_reach), [1])
+        rows, names = (
+            np.any([rows, *(gap.rows for gap in gaps)], axis=0),
+            [gap.name for gap in gaps],
+        )
+    _, unknown = running_out(follow_up, rows & sample.informative, horizon)
+    whom = f", such as those with {listed(names, 3)}," if names else ""
+    concern = _NOT_FOLLOWED.about(share=design.target @ rows, whom=whom)
+    return rows & lost, [concern] if unknown * design.target @ rows > MOST_UNSUPPORTED else []
+
+
+def _with_guesses(outcomes: list[_Outcome], table: LifeTable, rows: np.ndarray) -> list[_Outcome]:
+    """The `outcomes`, with the effect that the mask `rows` gain after they were last seen as a guess."""
+    seen, known = table.exposures.astype(int), np.zeros_like(outcomes[0].held_out)
+    guessed = []
+    for interval, each in enumerate(outcomes):
+        known = np.where((interval < seen)[:, None], each.held_out, known)
+        # Those who were last seen alive also stand for those of their kind who had the event.
+        gain = (
+            rows[:, None]
+            * (each.held_out - known)
+            / (1 - known.mean(axis=1, keepdims=True)).clip(_LEAST_FOLLOWED)
+        )
+        guessed.append(
+            replace(each, guesses=(gain - gain.mean(axis=1, keepdims=True)).astype(np.float32))
+        )
+    return guessed
+
+# %% ../../nbs/4_internals/survival/03-steps.ipynb #2e434b82
 _LEAST_REMAINING = 10  # People in an arm whom censoring would leave at the horizon.
 _UNFOLLOWED = 0.05  # A chance of being followed to the horizon that counts as almost none.
 
@@ -345,7 +403,7 @@ _FEW_EVENTS = Concern(
 )
 _SOME_UNFOLLOWED = Concern(
     "censoring",
-    Severity.ESTIMATE,
+    Severity.QUESTION,
     "Heavy censoring: about {share:.0%} of the {arm} rows had almost no chance of being followed to the horizon, so their risk is extrapolated.",
     "Choose an earlier horizon.",
 )
@@ -386,8 +444,8 @@ class SurvivalSettings(Settings):
     horizon: float
 
     def checked(self) -> Self:
-        require_number("horizon", self.horizon, 0)
-        return replace(super().checked(), horizon=float(self.horizon))
+        require_number("horizon", horizon := in_days(self.horizon), 0)
+        return replace(super().checked(), horizon=float(horizon))
 
     @property
     def target(self) -> dict[str, object]:
@@ -400,7 +458,9 @@ class _Model(Modelled):
     times: Floats
     by_time: list[_Outcome]
     restricted: _Outcome
+    whole: _Outcome  # What sums up the follow-up, and is refined on.
     followed: Floats  # Each row's chance of being followed in each interval.
+    concerns: list[Concern]
 
 # %% ../../nbs/4_internals/survival/03-steps.ipynb #742196d1
 def _answer(
@@ -434,11 +494,19 @@ class SurvivalQuestion(Question[_Model, Refinement]):
         require_horizon(self.sample, self.follow_up, self.settings.horizon)
 
     @classmethod
-    def read(cls, settings: SurvivalSettings, **arguments: Any) -> Self:
-        """Check and encode the arguments of `SurvivalEffect.fit`."""
+    def read(cls, settings: SurvivalSettings, needs_days: bool = False, **arguments: Any) -> Self:
+        """Check and encode the arguments of `SurvivalEffect.fit`. A horizon that was a duration `needs_days`."""
         sample, follow_up = read_follow_up(**arguments, min_arm=least_arm(settings))
         require_target_arm(sample, settings.estimand, arguments["treated"])
-        return cls(settings, sample, follow_up, arguments["censored"])
+        if needs_days and "day" not in follow_up.time_name.casefold():
+            raise InputError(
+                "The horizon is a duration, but the times are plain numbers of unknown units. Give the horizon as a number in those units."
+            )
+        return cls(settings, sample, follow_up.meeting(settings.horizon), arguments["censored"])
+
+    @property
+    def notes(self) -> list[str]:
+        return list(self.follow_up.notes)
 
     @property
     def observed(self) -> Floats:
@@ -458,25 +526,32 @@ class SurvivalQuestion(Question[_Model, Refinement]):
         )
         with running_clock("Predicting", settings.progress):
             by_time, followed = _over_time(ensemble, sample, table, folds)
+        unfollowed, concerns = _unfollowed(design, self.follow_up, settings.horizon)
+        by_time = _with_guesses(by_time, table, unfollowed) if concerns else by_time
         restricted = _restricted_mean(by_time, table, times, followed, sample.informative)
+        # Events at the horizon take no time away, and they may be the only ones.
+        whole = restricted if restricted.residuals.any() else by_time[-1]
         return _Model(
             ensemble=ensemble,
             folds=folds,
-            residuals=restricted.residuals,
+            residuals=whole.residuals,
             times=table.cuts,
             by_time=by_time,
             restricted=restricted,
+            whole=whole,
             followed=followed,
+            concerns=concerns,
         )
 
     def refine(self, design: Weighting, model: _Model) -> Refinement:
-        held_out = model.restricted.held_out
+        held_out = model.whole.held_out
         return refine(design, held_out, model.residuals, model.folds, self.settings.seed)
 
     def combine(self, used: Weighting, model: _Model, refinement: Refinement) -> Findings:
         sample, follow_up, at_horizon = self.sample, self.follow_up, model.by_time[-1]
         events = follow_up.events_by(self.settings.horizon) & sample.informative
         by_arm = _followed_by_arm(model.ensemble)[:, -1]
+        of_arms = _check_censoring(used, events, model.followed[:, -1], by_arm)
         pseudo = at_horizon.pseudo(sample.treated)
         return Findings(
             study=Study(follow_up.status_name, pseudo, follow_up.event),
@@ -484,5 +559,6 @@ class SurvivalQuestion(Question[_Model, Refinement]):
             held_out=pseudo - at_horizon.residuals,
             pattern=sample.in_own_arm(refinement.pattern),
             answer=_answer(follow_up, events, used, model, refinement),
-            concerns=_check_censoring(used, events, model.followed[:, -1], by_arm),
+            concerns=model.concerns
+            + [each for each in of_arms if not model.concerns or each.kind != "censoring"],
         )

@@ -1,0 +1,167 @@
+"""Follow-up as people code it, and estimates that stop where the follow-up does."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.duration.survfunc import SurvfuncRight
+
+from cbate_nb import DataWarning, SurvivalEffect, read_study, write_rows
+from cbate_nb.cli import main
+from cbate_nb.survival.follow_up import FollowUp, check_follow_up, read_follow_up
+
+quietly = pytest.mark.filterwarnings("ignore::cbate_nb.DataWarning")
+
+
+@pytest.fixture(scope="module")
+def trial():
+    rng = np.random.default_rng(0)
+    drug = rng.integers(2, size=800)
+    died, lost = np.ceil(rng.exponential([900 + 700 * drug, np.full(800, 2500)]))
+    columns = {"x": rng.normal(size=800), "drug": drug, "days": np.minimum(died, lost)}
+    return pd.DataFrame(columns | {"died": 1 * (died <= lost)})
+
+
+@pytest.fixture(scope="module")
+def in_days(trial):
+    return SurvivalEffect(1460).fit(trial[["x"]], trial["drug"], trial["days"], trial["died"])
+
+
+def kinds_of_doubt(X, drug, time, status, **design):
+    usual = {"event": None, "censored": None, "treated": None, "categorical": None, "min_arm": 10}
+    read = read_follow_up(X, drug, time, status, **usual, **design)
+    return [concern.kind for concern in check_follow_up(*read, None, X.index)]
+
+
+def test_risks_at_chosen_times_are_those_of_kaplan_and_meier(trial, in_days):
+    table = in_days.curves(times=[30, 365, pd.Timedelta(days=1095), 1460])
+    for arm, own in trial.groupby("drug"):
+        theirs, ours = SurvfuncRight(own["days"], own["died"]), table.loc[str(arm)]
+        places = np.searchsorted(theirs.surv_times, ours.index, side="right") - 1
+        assert ours["estimate"].to_numpy() == pytest.approx(1 - theirs.surv_prob[places], abs=0.008)
+        assert ours["stderr"].to_numpy()[1:] == pytest.approx(
+            theirs.surv_prob_se[places][1:], rel=0.08
+        )
+    summary = in_days.summary(times=[365, 1460])
+    assert summary.risk_differences["1: 1460"]["estimate"] == pytest.approx(in_days.estimate_)
+    assert summary.title.endswith("on died within 1,460 days") and not in_days.warnings_
+    with pytest.raises(ValueError, match="from 0 to the horizon"):
+        in_days.curves(times=2000)
+
+
+def test_durations_and_dates_give_the_fit_in_days(trial, in_days, tmp_path, capsys):
+    spans = pd.to_timedelta(trial["days"], "D")
+    fit = SurvivalEffect(pd.Timedelta(days=1460)).fit(
+        trial[["x"]], trial["drug"], spans, trial["died"]
+    )
+    assert fit.estimate_ == in_days.estimate_
+
+    entered = pd.Timestamp("2010-01-01") + pd.to_timedelta(trial.index, "D")
+    last = entered + spans
+    register = trial[["x", "drug"]].assign(
+        entered=entered, last=last, death=last.where(trial["died"] == 1)
+    )
+    register.to_csv(path := tmp_path / "register.csv", index=False)
+    command = ["estimate", str(path), "--treatment", "drug", "--outcome", "death"]
+    for more in ([], ["--time", "last", "--horizon", "1460"]):
+        assert main(command + more) == 2
+        advice = capsys.readouterr().err
+        assert "--origin" in advice and "--drop-missing" not in advice
+    assert (
+        main([*command, "--time", "last", "--origin", "entered", "--times", "365,1460", "--json"])
+        == 0
+    )
+    found = json.loads(capsys.readouterr().out)
+    assert found["estimate"] == in_days.estimate_ and len(found["risks"]) == 4
+
+
+@pytest.mark.parametrize(
+    ("name", "levels", "causes", "doubts"),
+    [
+        ("died", [0, 1], [0, 1], 0),
+        ("CNSR", [0, 1, 2], [1, 0, 0], 1),
+        ("is_censored", ["no", "yes"], [1, 0], 1),
+        ("cens", [0, 1], [0, 1], 1),
+        ("status", ["Censored: lost", "Censored: end", "Dead"], [0, 0, 1], 0),
+        ("status", ["0", "Alive"], [0, 1], 1),
+    ],
+)
+def test_the_reading_of_a_status_is_stated_and_doubted(name, levels, causes, doubts):
+    read = FollowUp.read(
+        np.ones(len(levels)), pd.Series(levels, name=name), len(levels), None, None
+    )
+    assert read.causes.tolist() == causes and len(read.doubts) == doubts
+    assert f"{read.event!r} was read as the event" in read.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("labels", "censored"),
+    [
+        ({0: "Disease-free", 1: "Alive with relapse"}, ["Disease-free"]),
+        ({0: "Dead", 1: "Alive"}, ["Alive"]),
+        ({0: "No event", 1: "Dead", 2: "Lost to follow-up"}, ["Lost to follow-up", "No event"]),
+        ({1: "Alive, relapse-free", 2: "Dead", 3: "Censored"}, ["Alive, relapse-free", "Censored"]),
+    ],
+)
+def test_a_files_labels_say_who_was_censored(trial, tmp_path, labels, censored):
+    table = trial.assign(died=np.resize(list(labels), len(trial)))
+    table.to_stata(path := tmp_path / "a.dta", value_labels={"died": labels}, write_index=False)
+    assert read_study(path, "drug", "died", time="days")._arguments()["censored"] == censored
+
+
+def test_late_entry_and_split_rows_are_recognised(trial, tmp_path):
+    X, drug, days, died = trial[["x"]], trial["drug"], trial["days"], trial["died"]
+    assert kinds_of_doubt(X.assign(age=50 + 10 * X["x"]), drug, days, died) == []
+    entered = days * np.random.default_rng(1).random(800)
+    assert kinds_of_doubt(X.assign(joined=entered), drug, days, died) == ["late entry"]
+    split = pd.concat([trial[days > 365].assign(days=365, died=0), trial]).reset_index()
+    for design in ({}, {"clusters": split["index"]}):
+        parts = (split[["x"]], split["drug"], split["days"], split["died"])
+        assert kinds_of_doubt(*parts, **design) == ["late entry"]
+    trial.assign(_t0=entered).to_csv(path := tmp_path / "a.csv", index=False)
+    [concern] = read_study(path, "drug", "died", time="days", covariates=["x"]).concerns
+    assert "'_t0'" in concern
+
+
+@quietly
+def test_events_at_the_horizon_count_whatever_their_rounding(trial, tmp_path):
+    tenths = np.ceil(trial["days"] / 365).clip(lower=3) * 0.1  # The first is 0.30000000000000004.
+    expected = (trial["died"] * (tenths < 0.35)).groupby(trial["drug"]).mean().to_numpy()
+    for times in (tenths, tenths.astype("float32")):
+        fit = SurvivalEffect(0.3).fit(
+            trial[["x"]], trial["drug"], times.rename("event"), trial["died"]
+        )
+        assert fit.means()["estimate"].to_numpy() == pytest.approx(expected, abs=0.01)
+    json.dumps(fit.summary().to_dict(), allow_nan=False)
+    write_rows(fit, tmp_path / "rows.csv")
+    assert pd.read_csv(tmp_path / "rows.csv")["event (data)"].to_numpy() == pytest.approx(tenths)
+
+
+@quietly
+def test_there_is_no_answer_beyond_a_groups_follow_up():
+    rng = np.random.default_rng(2)
+    is_late, drug = rng.random((2, 2000)) < [[0.3], [0.5]]
+    untreated = rng.exponential(15, 2000)
+    treated = np.where(is_late | (untreated < 2), untreated, 5 * untreated)
+    death, end = np.where(drug, treated, untreated), np.where(is_late, rng.uniform(1, 2, 2000), 12)
+    X = pd.DataFrame({"x": rng.normal(size=2000), "era": np.where(is_late, "late", "early")})
+    fit = SurvivalEffect(10).fit(X, drug, np.minimum(death, end), death <= end)
+
+    low, high = fit.conf_int()
+    assert low < np.mean(treated <= 10) - np.mean(untreated <= 10) < high
+    assert fit.summary().extrapolated_share == pytest.approx(is_late.mean(), abs=0.01)
+    assert "era = late" in fit.warnings_[0] and "extrapolated" in fit.summary().title
+    for measure in ("risk", "restricted_mean"):
+        with pytest.warns(DataWarning, match="'late' is beyond the data"):
+            table = fit.subgroups("era", measure=measure)
+        assert table["estimate"].isna().tolist() == [False, True]
+    assert fit.subgroups("era").loc["early", "stderr"] < fit.stderr_
+
+
+@quietly
+def test_an_arm_without_events_still_gets_a_report(trial, tmp_path):
+    died = trial["died"] * (1 - trial["drug"])
+    fit = SurvivalEffect(365).fit(trial[["x"]], trial["drug"], trial["days"], died)
+    fit.report(tmp_path / "report.html")
+    assert fit.sensitivity().e_value > 10 and "within 365 days" in fit.methods()
