@@ -109,7 +109,7 @@ def _check_imputations(arguments: argparse.Namespace) -> None:
     asked = [f"--{name}" for name in ("save", "rows", "rule") if getattr(arguments, name)]
     if arguments.imputations is not None and asked:
         raise InputError(
-            f"Pooled imputations have no single model. Leave out {' and '.join(asked)}, or choose one table with --where."
+            f"Pooled imputations have no single model. Leave out {' and '.join(asked)}, or analyse one complete table by itself."
         )
 
 

@@ -234,6 +234,8 @@ def pool(
     """
     require_choice("table", table, ["contrasts", "means", "curves", "subgroups"])
     records = _records(fits)
+    if measure not in (None, "risk") and table == "curves":
+        raise InputError("The curves are of risks. Leave out `measure`, or choose another table.")
     if measure is not None:
         records = [record.of(measure) for record in records]
     if (by is None and table == "subgroups") or (by is not None and table in ("means", "curves")):

@@ -18,7 +18,6 @@ website:
           - 1_method/11-convergence.ipynb
           - 1_method/12-refine.ipynb
           - 1_method/13-scores.ipynb
-          - 1_method/14-efficiency.ipynb
           - 1_method/15-survival.ipynb
           - 1_method/16-doses.ipynb
           - 1_method/17-benefit.ipynb
@@ -33,8 +32,6 @@ website:
           - 2_practice/06-means.ipynb
           - 2_practice/07-shapes.ipynb
           - 2_practice/08-design.ipynb
-          - 2_practice/09-arms.ipynb
-          - 2_practice/10-hidden-confounding.ipynb
           - 2_practice/12-large-data.ipynb
           - 2_practice/13-incomplete.ipynb
           - 2_practice/14-doses.ipynb

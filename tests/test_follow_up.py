@@ -165,3 +165,33 @@ def test_an_arm_without_events_still_gets_a_report(trial, tmp_path):
     fit = SurvivalEffect(365).fit(trial[["x"]], trial["drug"], trial["days"], died)
     fit.report(tmp_path / "report.html")
     assert fit.sensitivity().e_value > 10 and "within 365 days" in fit.methods()
+def test_start_stop_rows_are_recognised_though_some_people_look_alike(trial):
+    people = trial.assign(x=trial["x"].round(3))
+    assert people.duplicated(["x", "drug"]).any()
+    pieces = people[people["days"] > 200].assign(days=200, died=0)
+    split = pd.concat([people, pieces], ignore_index=True)
+    for table, expected in [(people, []), (split, ["late entry"])]:
+        kinds = kinds_of_doubt(table[["x"]], table["drug"], table["days"], table["died"])
+        assert [kind for kind in kinds if kind == "late entry"] == expected
+
+
+def test_an_age_at_entry_is_no_late_entry(trial):
+    X = pd.DataFrame({"age_at_entry": np.linspace(30, 91, 800)})
+    assert not kinds_of_doubt(X, trial["drug"], trial["days"].clip(lower=90), trial["died"])
+
+
+def test_a_placeholder_date_of_death_is_questioned(trial):
+    start = pd.Series(pd.Timestamp("2010-01-01"), trial.index)
+    last = start + pd.to_timedelta(trial["days"], "D")
+    blank = last.where(trial["died"] == 1)
+    doubts = [
+        FollowUp.read(last, died, 800, None, None, start).doubts
+        for died in (blank, blank.fillna(pd.Timestamp("2099-12-31")))
+    ]
+    assert not doubts[0] and "later than anybody was last seen" in str(doubts[1][0])
+
+
+def test_zero_as_a_competing_cause_is_questioned():
+    read = FollowUp.read(np.arange(1.0, 31), np.arange(30) % 3, 30, event=1, censored=2)
+    assert "'0' sounds like censoring" in str(read.doubts[0])
+    assert read.notes[0].endswith("Competing causes: '0'.")

@@ -44,7 +44,7 @@ def suggestion(name: str, choices: Iterable[object]) -> str:
     return (
         f" Did you mean {folded[close[0]]!r}?"
         if close
-        else f" There are: {listed(folded.values(), 12)}."
+        else f" There are: {listed(folded.values(), 60)}."
     )
 
 
@@ -102,6 +102,8 @@ def event_words(column: str, level: str) -> str:
     """The event that `column` holds this `level`, as a noun."""
     if is_affirmative(level):
         return column
+    if level.casefold() in ("no", "false"):
+        return f"the event ({column} = {level})"
     return f"{level} ({column})" if level[:1].isalpha() else f"the event coded {level} in {column}"
 
 # %% ../../nbs/4_internals/base/02-messages.ipynb #d84cb160

@@ -31,7 +31,7 @@ def weighting_of(result: Any) -> Weighting:
     weighting = result.record_.weighting if hasattr(result, "record_") else result
     if not hasattr(weighting, "sample") or not hasattr(weighting, "gap"):
         raise InputError(
-            "There are no weights here. Pass a fitted CBATE, or the result of energy_weights."
+            "There are no weights here. Pass a fitted CBATE, or the result of energy_weights. For pooled imputations, pass one of the `fits`."
         )
     return weighting
 

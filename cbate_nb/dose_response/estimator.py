@@ -5,7 +5,7 @@
 # %% ../../nbs/4_internals/dose_response/04-estimator.ipynb #cc84bd34
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -37,7 +37,13 @@ from ..effects.records import Fitted
 from ..effects.scores import critical_value
 from ..effects.shapes import rank_features
 from ..pipeline import Estimator
-from ..present.methods import methods_paragraph, network_words, outcome_words, weights_used
+from cbate_nb.present.methods import (
+    in_a_list,
+    methods_paragraph,
+    network_words,
+    outcome_words,
+    weights_used,
+)
 from ..present.plots import WEIGHTED, as_text, axes_or_new, draw_counts
 from cbate_nb.present.report import (
     REPORT_LEVEL,
@@ -129,6 +135,7 @@ class DoseSummary(Account):
     extrapolated_share: float = 0.0
     imputations: int | None = None
     missing_share: float | None = None
+    heaps: Sequence[float] = ()
 
     @property
     def title(self) -> str:
@@ -136,7 +143,11 @@ class DoseSummary(Account):
 
     def _printed_rows(self) -> list[dict[str, Any]]:
         places = np.unique(np.linspace(0, len(self.curve) - 1, _PRINTED_DOSES).round().astype(int))
-        return [self.curve[place] for place in places]
+        return [
+            row
+            for place, row in enumerate(self.curve)
+            if place in places or row["dose"] in self.heaps
+        ]
 
     def dose_text(self, dose: float) -> str:
         """`dose`, with the same decimals as the other printed doses, and enough to tell them apart."""
@@ -187,7 +198,13 @@ def summarise_doses(fit: Fitted, level: float) -> DoseSummary:
     margin = critical_value(level, answer.freedom) * answer.stderr
     notes = record.remarks.notes + solver_notes(record.weighting.blocks)
     notes += missed_notes(record, "The curve allows for it")
+    heaps = list(answer.dose_scale.heaps)
+    if inner := [f"{heap:.6g}" for heap in heaps if answer.doses.min() < heap < answer.doses.max()]:
+        notes.append(
+            f"The doses are heaped at {in_a_list(inner)}, so the curve is estimated apart there, and may jump."
+        )
     return DoseSummary(
+        heaps=heaps,
         **shared_fields(record, level),
         dose=record.sample.treatment.name,
         high=high,

@@ -49,6 +49,10 @@ def in_a_list(words: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
+def _counted(count: int | str, noun: str = "row") -> str:
+    return f"{int(count):,} {noun}{'s' * (int(count) != 1)}"
+
+
 def outcome_words(record: Record) -> str:
     """What the treatment is said to change."""
     outcome, event = record.sample.title(record.study.outcome_name), record.study.event
@@ -71,15 +75,18 @@ def _about_the_rows(record: Record) -> Iterator[str]:
     rows = f"{len(sample.treated):,} rows"
     if sample.frequency is not None:
         rows = f"{len(sample.treated):,} people, given as frequencies"
-    yield f"We analysed {rows}, and adjusted for {in_a_list([sample.title(each.name) for each in features])}."
+    covariates = in_a_list([sample.title(each.name) for each in features])
+    if all(each.name.isdecimal() for each in features):
+        covariates = _counted(len(features), "unnamed covariate")
+    yield f"We analysed {rows}, and adjusted for {covariates}."
     if "rows filtered" in source:
-        yield f"Another {source['rows filtered']} rows did not meet the conditions for inclusion."
+        yield f"Another {_counted(source['rows filtered'])} did not meet the conditions for inclusion."
     if "rows dropped" in source:
-        yield f"We left out {source['rows dropped']} rows that lacked a treatment, an outcome or a part of the design."
+        yield f"We left out {_counted(source['rows dropped'])} that lacked a treatment, an outcome or a part of the design."
     if record.study.trimmed:
-        yield f"We trimmed {record.study.trimmed:,} rows that had almost no counterpart in another arm, so the estimate describes those that remain."
+        yield f"We trimmed {_counted(record.study.trimmed)} that had almost no counterpart in another arm, so the estimate describes those that remain."
     if sample.observed is not None:
-        yield f"The outcome was missing in {np.sum(~sample.observed):,} rows, which stayed in the target population; we assumed that it was missing at random."
+        yield f"The outcome was missing in {_counted(int(np.sum(~sample.observed)))}, which stayed in the target population; we assumed that it was missing at random."
     if names := [sample.title(each.name) for each in features if each.missing]:
         yield f"Missing values of {in_a_list(names)} were handled by the missing-indicator method."
     if names := [sample.title(each.name) for each in features if each.wild]:

@@ -265,6 +265,11 @@ class StudyFile:
     def _pooled(self, *arguments: Any, **settings: Any) -> Any:
         from cbate_nb.imputations import PooledFit
 
+        if len(sizes := set(map(len, self.tables))) > 1:
+            raise InputError(
+                f"The imputed tables keep from {min(sizes):,} to {max(sizes):,} rows, so they describe different people. "
+                f"Give {reading_option('where')} only columns that were not imputed, and use {reading_option('by')} for the others."
+            )
         with all_at_once(first_only=True):
             fits = [self._among(rows).fit(*arguments, **settings) for rows in self.tables]
         return PooledFit(fits, list(self.tables))
@@ -421,6 +426,15 @@ def _imputation_numbers(cells: Cells, name: str) -> pd.Series:
 
 def _imputed_tables(numbers: pd.Series) -> list[pd.Index]:
     return [numbers.index[numbers.isin([0, each])] for each in np.unique(numbers[numbers > 0])]
+
+
+def _left_out(before: pd.Index, filtered: pd.Index, complete: pd.Index) -> dict[str, int]:
+    """How many of the rows `before` each step left out."""
+    passed = before.isin(filtered).sum()
+    return {
+        "rows filtered": len(before) - passed,
+        "rows dropped": passed - before.isin(complete).sum(),
+    }
 
 # %% ../../nbs/4_internals/read/04-roles.ipynb #96a2a115
 def _date_advice(name: str) -> str:
@@ -722,6 +736,7 @@ def read_study(
         roles = replace(
             roles, covariates=[name for name in roles.covariates if name not in _BOOKKEEPING]
         )
+    people = cells.table.index if numbers is None else _imputed_tables(numbers)[0]
     total, where = len(cells.table), [where] if isinstance(where, str) else list(where)
     if where:
         with problems:
@@ -730,10 +745,7 @@ def read_study(
         cells, roles, settings, drop_missing, None if dose or time else missing_outcomes, problems
     )
     levels = {"treated": treated, "reference": reference, "event": event, "censored": censored}
-    left_out = {
-        "rows filtered": total - len(cells.table),
-        "rows dropped": len(cells.table) - len(table),
-    }
+    left_out = _left_out(people, cells.table.index, table.index)
     study = _assemble(
         table,
         roles,

@@ -66,6 +66,7 @@ from cbate_nb.survival.curves import (
     survival_record,
 )
 from cbate_nb.survival.follow_up import (
+    CENSORED,
     OTHER_CAUSE,
     FollowUp,
     is_duration,
@@ -318,9 +319,12 @@ def _hazard_shapes(record: SurvivalRecord) -> list[Part]:
 def _methods(record: SurvivalRecord) -> str:
     follow_up = record.answer.follow_up
     by_then = _by_words(record.sample.title(follow_up.time_name), record.answer.horizon)
+    is_censored = np.any((follow_up.causes == CENSORED) & (follow_up.times < record.answer.horizon))
     steps = [
-        f"The hazards of the event and of censoring were modelled in discrete time by {network_words(record)}.",
-        f"Residuals were weighted by the inverse probability of remaining uncensored (Robins and Rotnitzky, 1992), which assumes that {_INDEPENDENT_CENSORING}.",
+        f"The hazards were modelled in discrete time by {network_words(record)}.",
+        f"Residuals were weighted by the inverse of the modelled probability of remaining uncensored (Robins and Rotnitzky, 1992), which assumes that {_INDEPENDENT_CENSORING}."
+        if is_censored
+        else "Nobody was censored before the horizon.",
         weight_words(record),
         estimate_words(record),
     ]

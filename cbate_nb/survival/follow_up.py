@@ -24,6 +24,7 @@ from ..study.checks import check_leaks, check_sample
 from ..study.covariates import name_as_words
 from cbate_nb.study.inputs import (
     MAX_ARMS,
+    MIN_ARM,
     as_column,
     as_series,
     as_table,
@@ -147,13 +148,16 @@ def _read_status(status: pd.Series, event: object, censored: object) -> _Status:
         "event": repr(labels[cause]),
     }
     note = f"In the status {name!r}, {reading['event']} was read as the event, and {reading['censoring']} as censored."
+    note += f" Competing causes: {listed(competing, MAX_ARMS)}." * bool(competing)
 
     doubts = []
     is_worded = any(key.casefold().startswith("censor") for key in labels)
     if is_unsaid and not is_worded and re.search(_DOUBTFUL_NAME, name_as_words(name)):
         doubts.append(_NAMED_FOR_CENSORING.about(name, **reading))
     unnamed = competing + [labels[cause]] * (event is None)
-    if alike := [label for label in unnamed if re.search(_LIKE_CENSORING, label.casefold())]:
+    alike = [label for label in unnamed if re.search(_LIKE_CENSORING, label.casefold())]
+    alike += [label for label in competing if label.casefold() in _MEANS_NO]
+    if alike:
         doubts.append(_MAY_BE_CENSORING.about(name, levels=listed(alike)))
     if censored is None and competing and not censoring:
         doubts.append(_NOBODY_CENSORED.about(name, causes=listed(competing)))
@@ -174,7 +178,10 @@ def is_duration(value: object) -> bool:
 
 def in_days(value: Any) -> Any:
     """A duration as a number of days, and anything else as it is."""
-    return pd.Timedelta(value) / _DAY if is_duration(value) else value
+    try:
+        return pd.Timedelta(value) / _DAY if is_duration(value) else value
+    except ValueError:
+        raise InputError(f"A duration of {value} has no fixed length. Give it in days.") from None
 
 
 def _kind(column: pd.Series) -> str:
@@ -219,7 +226,7 @@ def _as_numbers(column: pd.Series, role: str) -> Floats:
     if (unusable := ~np.isfinite(numbers) & column.notna().to_numpy()).any():
         raise InputError(
             f"The {role} is not a finite number in {unusable.sum():,} row(s), as in {listed(column[unusable].unique(), 3)}. "
-            "Give a number, a duration or a date, and give a censored row the time at which it was last seen."
+            "Give a number, a duration or a date (pandas.to_datetime converts text), and give a censored row the time at which it was last seen."
         )
     return numbers
 
@@ -246,6 +253,25 @@ def _read_times(time: pd.Series, event_times: pd.Series | None, origin: pd.Serie
             "Times count from the start of follow-up. Correct those values, or remove the rows."
         )
     return without_rounding(times)
+
+
+_AFTER_THE_END = Concern(
+    "status",
+    Severity.QUESTION,
+    "In {rows:,} rows, {column} is later than anybody was last seen, and was still read as an event.",
+    "If such a value stands for no event, make it blank.",
+)
+
+
+def _check_event_times(time: pd.Series, event_times: pd.Series | None) -> list[Concern]:
+    if event_times is None:
+        return []
+    end = np.nanmax(_as_numbers(time, "time"), initial=-np.inf)
+    is_late = _as_numbers(event_times, "status") > end
+    # Ordinary events may follow the last visit, but they do not pile up on one date.
+    piled = np.max(event_times[is_late].value_counts().to_numpy(), initial=0)
+    concern = _AFTER_THE_END.about(name_of(event_times, "status"), rows=is_late.sum())
+    return [concern] if piled >= MIN_ARM else []
 
 
 def _time_name(time: pd.Series, origin: pd.Series | None) -> str:
@@ -302,7 +328,7 @@ class FollowUp:
             times,
             read.causes,
             notes,
-            read.doubts,
+            read.doubts + _check_event_times(time, event_times),
         )
 
     def take(self, rows: Any) -> "FollowUp":
@@ -417,6 +443,8 @@ def read_follow_up(
 # %% ../../nbs/4_internals/survival/01-follow-up.ipynb #07692661
 _ENTRY_NAME = r"t0|t_?start|start(_time)?|(time_|age_(at_)?)?(entry|enter)(_time|_age)?"
 _EXPECTED_EXCEPTIONS = 15  # If this many are expected, none is no accident.
+_EXPECTED_IF_NAMED = 3  # A telling name needs less evidence.
+_LOOKALIKES = 1 / 3  # This share of them may occur anyway, as people can share covariates.
 _LATE_ENTRY = Concern(
     "late entry",
     Severity.QUESTION,
@@ -452,7 +480,7 @@ def check_entry(table: pd.DataFrame, times: Floats) -> list[Concern]:
         if np.any(entries > times) or not np.any(entries > 0) or np.any(entries < 0):
             continue
         by_chance = np.searchsorted(ordered, entries[entries > 0]).sum() / len(times)
-        if by_chance >= _EXPECTED_EXCEPTIONS or is_named_as_entry(name) and by_chance:
+        if by_chance >= (_EXPECTED_IF_NAMED if is_named_as_entry(name) else _EXPECTED_EXCEPTIONS):
             concerns.append(_LATE_ENTRY.about(name))
     return concerns
 
@@ -465,7 +493,9 @@ def _is_split(sample: Sample, follow_up: FollowUp) -> bool:
     times, ended = follow_up.times, follow_up.causes != CENSORED
     is_earlier = times < pd.Series(times).groupby(people).transform("max").to_numpy()
     expected = ended.mean() * np.sum(is_earlier & (times > times[ended].min()))
-    return bool(expected >= _EXPECTED_EXCEPTIONS and not ended[is_earlier].any())
+    return bool(
+        expected >= _EXPECTED_EXCEPTIONS and ended[is_earlier].sum() < _LOOKALIKES * expected
+    )
 
 # %% ../../nbs/4_internals/survival/01-follow-up.ipynb #2ce3d7bd
 def check_follow_up(
