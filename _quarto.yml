@@ -5,6 +5,7 @@ format:
   html:
     theme: cosmo
     css: styles.css
+    include-after-body: keyboard.include
     toc: true
     code-overflow: wrap
     html-math-method: katex

@@ -49,6 +49,8 @@ def _cell_problems(cell: Cell) -> Iterator[str]:
     drawn = any("image/png" in output.get("data", {}) for output in outputs)
     if drawn != ("fig-cap:" in source_of(cell)):
         yield "a figure and its caption do not go together"
+    elif drawn and "fig-alt:" not in source_of(cell):
+        yield "a figure has no alt text"
     if {"#| exports", "#| code-fold: true"} <= set(source_of(cell).splitlines()):
         yield "an exported listing cannot be folded, since nbdev sets that option too"
 

@@ -15,6 +15,8 @@ from tempfile import TemporaryDirectory
 
 from notebook_checks import notebooks_in
 
+_INTERNALS = "4_internals/"
+
 
 def share_out(project: Path, workers: int) -> list[list[str]]:
     """The project's top-level folders and pages, in batches of about as many pages each."""
@@ -46,7 +48,9 @@ def merge_sites(partial_sites: list[Path], site: Path) -> None:
     for partial_site in partial_sites:
         shutil.copytree(partial_site, site, ignore=sitemap, dirs_exist_ok=True)
         search_entries += json.loads((partial_site / "search.json").read_text(encoding="utf-8"))
-    (site / "search.json").write_text(json.dumps(search_entries), encoding="utf-8")
+    # The internals repeat the guide's terms, and would crowd it out of the results.
+    searched = [entry for entry in search_entries if not entry["href"].startswith(_INTERNALS)]
+    (site / "search.json").write_text(json.dumps(searched), encoding="utf-8")
 
 
 def render_pages(quarto: list[str], project: Path, site: Path) -> None:

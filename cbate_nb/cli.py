@@ -129,7 +129,7 @@ def _estimate(arguments: argparse.Namespace) -> int:
     is_dose = arguments.dose is not None
     columns |= {"treatment": arguments.dose if is_dose else arguments.treatment, "dose": is_dose}
     columns |= options(
-        "clusters", "strata", "weights", "frequency", "time", "origin", "imputations"
+        "clusters", "strata", "weights", "frequency", "time", "origin", "competing", "imputations"
     )
     rows = options("drop_missing", "missing_outcomes", "where")
     rows |= options("treated", "reference", "event", "censored")
@@ -359,6 +359,11 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
         help="also give the risks at these times",
     )
     add("--origin", metavar="COLUMN", help="when follow-up began, if the times are dates")
+    add(
+        "--competing",
+        metavar="COLUMN",
+        help="marks a competing cause, if the status has no level for it",
+    )
     add(
         "--censored",
         action="append",

@@ -43,7 +43,13 @@ from cbate_nb.present.report import (
 )
 from .present.sections import Paragraph, Part, Picture, Section, Table, render_page
 from .present.summary import as_rows, displayed_balance, table_parts
-from .survival.curves import SurvivalAnswer, curves, risk_differences, survival_means
+from cbate_nb.survival.curves import (
+    SurvivalAnswer,
+    curves,
+    risk_differences,
+    survival_means,
+    with_wilson_limits,
+)
 
 # %% ../nbs/4_internals/package/05-imputations.ipynb #b40a12ab
 _UNLIKE = Concern(
@@ -131,6 +137,8 @@ def _fewest_freedom(records: Sequence[Record]) -> float:
 
 
 def _within_range(table: pd.DataFrame, record: Record) -> pd.DataFrame:
+    if isinstance(record.answer, SurvivalAnswer) and record.ensemble.scale.binary:
+        return with_wilson_limits(table, record)
     if record.ensemble.scale.binary and record.ensemble.scale.unit == 1:
         table[ESTIMATE_AND_LIMITS] = table[ESTIMATE_AND_LIMITS].clip(0, 1)
     return table

@@ -406,3 +406,8 @@ def test_the_summary_shows_a_heap_within_the_range():
     [table] = summary.tables().values()
     assert float(table.loc[summary.dose_text(0.25), "estimate"]) == pytest.approx(1, abs=0.2)
     assert "heaped at 0.25" in str(summary)
+def test_the_summary_names_a_gap_in_the_doses():
+    rng = np.random.default_rng(0)
+    doses = rng.uniform(0, 2, 400) + 8 * rng.integers(2, size=400)
+    fit = DoseResponse().fit(rng.normal(size=(400, 1)), doses, doses + rng.normal(size=400))
+    assert any("between 1.9" in note and "and 8.0" in note for note in fit.summary().notes)

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from statsmodels.duration.survfunc import SurvfuncRight
+from statsmodels.duration.survfunc import CumIncidenceRight, SurvfuncRight
 
 from cbate_nb import DataWarning, SurvivalEffect, read_study, write_rows
 from cbate_nb.cli import main
@@ -195,3 +195,14 @@ def test_zero_as_a_competing_cause_is_questioned():
     read = FollowUp.read(np.arange(1.0, 31), np.arange(30) % 3, 30, event=1, censored=2)
     assert "'0' sounds like censoring" in str(read.doubts[0])
     assert read.notes[0].endswith("Competing causes: '0'.")
+def test_a_file_may_mark_its_competing_cause_in_a_column(trial, tmp_path):
+    relapse = trial["died"] * (trial.index % 2)
+    table = trial.assign(relapse=relapse, days=pd.to_timedelta(trial["days"], "D"))
+    table.to_csv(path := tmp_path / "a.csv", index=False)
+    with pytest.warns(DataWarning, match="'died' looks like a death"):
+        read_study(path, "drug", "relapse", time="days").fit(horizon=1460)
+    fit = read_study(path, "drug", "relapse", time="days", competing="died").fit(horizon=1460)
+    for arm, own in trial.assign(cause=2 * trial["died"] - relapse).groupby("drug"):
+        theirs = CumIncidenceRight(own["days"], own["cause"])
+        expected = theirs.cinc[0][np.searchsorted(theirs.times, 1460, side="right") - 1]
+        assert fit.means()["estimate"].iloc[arm] == pytest.approx(expected, abs=0.01)

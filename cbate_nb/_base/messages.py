@@ -178,7 +178,10 @@ def _findings(parts: list[Concern]) -> list[str]:
     names = [part.facts.get("entry") or listed(part.columns) for part in parts[1:]]
     if len(parts) <= _MOST_FINDINGS or not all(names):
         return [part._filled(part.finding) for part in parts]
-    return [*_findings(parts[:1]), f"There are {len(names)} more like it: {', '.join(names)}."]
+    return [
+        *_findings(parts[:1]),
+        f"There are {len(names)} more like it: {', '.join(dict.fromkeys(names))}.",
+    ]
 
 
 _MOST_COLUMNS = 12

@@ -30,6 +30,7 @@ from threadpoolctl import ThreadpoolController
 from .._base.arrays import Floats, arm_masks, standardise
 from .._base.machine import threads_for
 from cbate_nb.balance.distances import (
+    Columns,
     LazyColumns,
     column_sums,
     gram_matrix,
@@ -428,13 +429,13 @@ def _solve(gram: Floats, sums: Floats) -> Floats:
     return cho_solve(cho_factor(gram.T, lower=True, check_finite=False), sums, check_finite=False)
 
 
-def _penalties(features: Floats, ridge: Floats | float) -> Floats:
+def _penalties(features: Columns, ridge: Floats | float) -> Floats:
     """The ridge on each feature, and next to none on the constant."""
     return np.append(1e-9, np.full(features.shape[1], ridge))
 
 # %% ../../nbs/4_internals/balance/07-features.ipynb #2d4da190
 def anchored_masses(
-    features: Floats,
+    features: Columns,
     goal: Floats,
     anchor: Floats,
     survey: Floats,
@@ -521,7 +522,7 @@ def _design_effects(
 
 # %% ../../nbs/4_internals/balance/07-features.ipynb #40fedb1b
 def learn_variances(
-    features: Floats,
+    features: Columns,
     terms: np.ndarray,
     residuals: Floats,
     masses: Floats,
@@ -567,7 +568,7 @@ _MOST_LIKENESS = 0.8  # Copies have a likeness of one, and would be left with no
 
 def variances_in(
     sample: Sample,
-    features: Floats,
+    features: Columns,
     terms: np.ndarray,
     residuals: Floats,
     masses: Floats,
@@ -601,13 +602,13 @@ def coefficient_covariance(gram: Floats, noise: float, ridge: Floats) -> Floats:
     return noise * (root.T @ root)
 
 
-def fold_grams(features: Floats, masses: Floats, folds: np.ndarray) -> list[Floats]:
+def fold_grams(features: Columns, masses: Floats, folds: np.ndarray) -> list[Floats]:
     """Each fold's Gram matrix. One pass over the rows then serves the variances, the pattern and the weights."""
     return [gram_matrix(features, masses * (folds == fold)) for fold in np.unique(folds)]
 
 # %% ../../nbs/4_internals/balance/07-features.ipynb #3be39723
 def held_out_pattern(
-    features: Floats,
+    features: Columns,
     residuals: Floats,
     masses: Floats,
     folds: np.ndarray,

@@ -123,7 +123,8 @@ def influence(
         residuals = (centred - basis @ (inverse @ (centred @ weighted))) / (1 - leverage)
     else:
         residuals = centred - _without_own_cluster(basis, weighted, centred, system, design)
-    return weighted * residuals[:, None]
+    weighted *= residuals[:, None]
+    return weighted
 
 # %% ../../nbs/4_internals/dose_response/02-curve.ipynb #477ba1b5
 def covariance_of(parts: Floats, design: SamplingDesign) -> Floats:

@@ -24,6 +24,7 @@ from cbate_nb.dose_response.curve import (
     Spline,
     contrast,
     curve,
+    default_doses,
     dose_record,
     low_and_high,
 )
@@ -190,6 +191,14 @@ def _curve_rows(record: DoseRecord, level: float) -> list[Any]:
     return table.rename_axis("dose").reset_index().to_dict("records")
 
 
+def _gaps(record: DoseRecord) -> list[str]:
+    answer, doses = record.answer, default_doses(record)
+    is_gap = ~answer.dose_scale.supports(answer.doses, (doses[:-1] + doses[1:]) / 2)
+    is_heap = np.isin(doses, answer.dose_scale.heaps)
+    places = np.flatnonzero(is_gap & ~is_heap[:-1] & ~is_heap[1:])
+    return [f"between {doses[place]:.4g} and {doses[place + 1]:.4g}" for place in places]
+
+
 def summarise_doses(fit: Fitted, level: float) -> DoseSummary:
     """Gather the summary of a fit to a dose."""
     record = dose_record(fit)
@@ -202,6 +211,10 @@ def summarise_doses(fit: Fitted, level: float) -> DoseSummary:
     if inner := [f"{heap:.6g}" for heap in heaps if answer.doses.min() < heap < answer.doses.max()]:
         notes.append(
             f"The doses are heaped at {in_a_list(inner)}, so the curve is estimated apart there, and may jump."
+        )
+    if record.provenance.rules.needs_support and (gaps := _gaps(record)):
+        notes.append(
+            f"Few rows or none have a dose {in_a_list(gaps)}, so the curve says nothing there."
         )
     return DoseSummary(
         heaps=heaps,

@@ -17,7 +17,7 @@ from scipy.linalg import pinvh
 from .._base.arrays import Floats
 from .._base.machine import one_blas_thread, running_clock
 from .._base.messages import Concern, Severity
-from ..balance.distances import column_sums, side_by_side
+from ..balance.distances import LazyColumns, column_sums, lazily_side_by_side
 from cbate_nb.balance.features import (
     anchored_masses,
     coefficient_covariance,
@@ -55,7 +55,7 @@ from ..outcome.bases import Design
 from ..outcome.ensemble import RECIPES, Ensemble, train_ensemble
 from ..outcome.jumps import with_corrections
 from ..outcome.objective import Factual
-from ..outcome.observed import OutcomeScale
+from ..outcome.observed import CHUNK_ROWS, OutcomeScale
 from ..pipeline import Findings, Modelled, Question, least_arm, with_placeholders
 from ..study.checks import check_extremes, check_outcome, check_sample
 from ..study.inputs import as_series, as_table, event_label
@@ -71,7 +71,12 @@ class _Model(Modelled):
     held_out: Floats  # At each row's own dose.
     averages: Floats  # The target's mean prediction at each row's dose.
     grid: Floats
-    on_grid: Floats  # Each row's held-out predictions at the grid's doses.
+    links: Floats  # Each row's held-out coefficients for the heads.
+    grid_heads: Floats  # Of shape (heads, doses of the grid).
+
+    def on_grid(self, rows: Any = slice(None), doses: Any = slice(None)) -> Floats:
+        """Held-out predictions at the grid's doses. For a million rows, ask for a part."""
+        return self.ensemble.scale.to_outcome(self.links[rows] @ self.grid_heads[:, doses])
 
 # %% ../../nbs/4_internals/dose_response/03-steps.ipynb #94550c8c
 def _model(settings: Settings, design: DoseWeighting, scale: DoseScale, outcome: Floats) -> _Model:
@@ -101,7 +106,7 @@ def _model(settings: Settings, design: DoseWeighting, scale: DoseScale, outcome:
     on_grid = scale.heads(grid).T
     averages = np.empty(len(doses))
     for member, predictions in enumerate(links):
-        means = design.target @ units.to_outcome(predictions @ on_grid)
+        means = [design.target @ units.to_outcome(predictions @ each) for each in on_grid.T]
         averages[folds == member] = np.interp(doses[folds == member], grid, means)
     held_out = units.to_outcome(np.sum(own * heads, axis=1))
     return _Model(
@@ -111,7 +116,8 @@ def _model(settings: Settings, design: DoseWeighting, scale: DoseScale, outcome:
         held_out=held_out,
         averages=averages,
         grid=grid,
-        on_grid=units.to_outcome(own @ on_grid),
+        links=own,
+        grid_heads=on_grid,
     )
 
 # %% ../../nbs/4_internals/dose_response/03-steps.ipynb #cbdc5ae7
@@ -152,7 +158,7 @@ class DoseRefinement:
 
     weights: Floats
     pattern: Floats  # Held-out predictions of what the model missed, at each row's own dose.
-    features: Floats
+    features: Floats | LazyColumns
     uncertainty: Floats  # The covariance of the features' coefficients in the pattern.
     converged: bool
 
@@ -170,14 +176,14 @@ def rebalance_doses(
     sample, survey = design.sample, design.sample.survey
     steady, terms, leading = _features(sample, contrasts, residuals, seed)
     count, kinds = contrasts.shape[1], terms.max() + 1
-    changing = crossed(steady[:, leading], contrasts)
+    main = LazyColumns(lambda rows: steady[rows][:, leading], (len(steady), leading.sum()))
+    changing = crossed(main, contrasts)
     changing_terms = np.concatenate([terms[leading] + kinds * (1 + k) for k in range(count)])
-    features = side_by_side([steady, changing, curve])
+    features = lazily_side_by_side([steady, changing, curve])
     of_covariates = np.arange(features.shape[1]) < len(terms) + len(changing_terms)
     all_terms = np.concatenate(
         [terms, changing_terms, np.full(curve.shape[1], changing_terms.max() + 1)]
     )
-    del steady, changing
 
     grams = fold_grams(features, survey, folds)
     gram = np.sum(grams, axis=0)
@@ -193,7 +199,7 @@ def rebalance_doses(
     own, crossings = np.flatnonzero(leading), slice(len(terms), of_covariates.sum())
     harm = signal[own] + np.vstack([np.zeros(len(own)), signal[crossings].reshape(count, -1)])
     harm[1, terms[own] == _PREDICTS_DOSE] += _LEAST_HARM * noise
-    balanced = side_by_side([features[:, own], features[:, crossings], contrasts])
+    balanced = lazily_side_by_side([main, changing, contrasts])
     noises = noise * np.append(inflation[own], inflation[crossings])
     ridges = np.append((1 + count) * noises / (ALIGNMENT * harm.ravel()), np.ones(count))
     masses, converged = anchored_masses(
@@ -231,7 +237,8 @@ def _borrowed(used: DoseWeighting, model: _Model) -> Floats:
     ordered = counted[np.argsort(used.doses[counted], kind="stable")]
     doses, reach = used.doses[ordered], int(_NEAR_SHARE * len(ordered) / 2)
     errors = []
-    for dose, predictions in zip(model.grid, model.on_grid.T, strict=True):
+    for place, dose in enumerate(model.grid):
+        predictions = model.on_grid(doses=place)
         first, last = np.searchsorted(doses, dose), np.searchsorted(doses, dose, side="right")
         first = min(first - reach, len(doses) - 2 * reach)
         own = predictions[ordered[max(first, 0) : max(last + reach, 2 * reach)]]
@@ -266,20 +273,24 @@ def _combine(
     by_grid = np.column_stack(
         [np.bincount(nearest, column, len(model.grid)) for column in weighted.T]
     )
-    expected = (model.on_grid + refinement.pattern[:, None]) @ by_grid
-    sampling = target[:, None] * (expected - target @ expected)
-    unbalanced = weighted.T.astype(np.float32) @ refinement.features
+    chunks = [slice(top, top + CHUNK_ROWS) for top in range(0, len(doses), CHUNK_ROWS)]
+    sampling = np.vstack(
+        [(model.on_grid(rows) + refinement.pattern[rows, None]) @ by_grid for rows in chunks]
+    )
+    sampling -= target @ sampling
+    sampling *= target[:, None]
+    unbalanced = np.sum([weighted[rows].T @ refinement.features[rows] for rows in chunks], axis=0)
     borrowed = _borrowed(used, model) @ by_grid
     allowance = unbalanced @ refinement.uncertainty @ unbalanced.T + np.outer(borrowed, borrowed)
     heads = scale.heads(doses)
     allowance += _floor(used, heads, weighted, outcome)
-    covariance, if_flat = (
-        covariance_of(noise + sampling, design) + allowance
-        for noise in (
-            influence(scale, basis, pseudo, masses, design),
-            weighted * (pseudo - masses @ pseudo)[:, None],
-        )
-    )
+    parts = influence(scale, basis, pseudo, masses, design)
+    parts += sampling
+    covariance = covariance_of(parts, design) + allowance
+    np.multiply(weighted, (pseudo - masses @ pseudo)[:, None], out=parts)
+    parts += sampling
+    del sampling  # Each of these tables takes over 100 MB for a million rows.
+    if_flat = covariance_of(parts, design) + allowance
 
     gram, sums = basis.T @ weighted, pseudo @ weighted
     freedom = design.freedom(masses[:, None])

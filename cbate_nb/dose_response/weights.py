@@ -291,7 +291,7 @@ def _solve_blocks(points: Floats, doses: Floats, how: Solving) -> BalancingWeigh
 _LEFT_OVER = 0.02  # Roughly the share of the dependence that the last step leaves. Less makes weights uneven.
 
 
-def crossed(features: Floats, contrasts: Floats) -> LazyColumns:
+def crossed(features: Floats | LazyColumns, contrasts: Floats) -> LazyColumns:
     """Each of `features` times each of the dose's `contrasts`, one contrast after another."""
 
     def products(rows: slice) -> Floats:

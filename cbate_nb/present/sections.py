@@ -185,13 +185,13 @@ _PART_TEMPLATES = {
     "Bullets": "<ul>{% for item in part.items %}<li>{{ item }}</li>{% endfor %}</ul>",
     "Facts": """\
 {% set style = "text-align:left;white-space:normal" %}
-<table class="dataframe">
+<div class="facts"><table class="dataframe">
 {% for label, value in part.by_label.items() %}
-<tr><th style="{{ style }}">{{ label }}</th><td style="{{ style }}">{{ value }}</td></tr>
+<tr><th style="{{ style }}">{{ label }}</th><td style="{{ style }};overflow-wrap:anywhere">{{ value }}</td></tr>
 {% endfor %}
-</table>""",
+</table></div>""",
     "Picture": """\
-<figure><img src="{{ part | image_source }}" alt="{{ part.caption.split(". ") | first }}">
+<figure><div class="picture"><img src="{{ part | image_source }}" alt="{{ part.caption.split(". ") | first }}"></div>
 <figcaption>{{ part.caption }}</figcaption></figure>""",
     "Fold": """\
 {% from "parts" import show %}
@@ -255,7 +255,7 @@ _FRAME_TEMPLATES = {
 # %% ../../nbs/4_internals/present/01-sections.ipynb #8680e8eb
 _STYLE_SHEET = """
 body { font: 16px/1.55 system-ui, sans-serif; color: #1c2530; background: white; max-width: 52rem;
-       margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+       margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
 h1 { font-size: 1.6rem; line-height: 1.25 }
 h2 { font-size: 1.2rem; margin-top: 2.4rem; border-bottom: 1px solid #d5dae0 }
 .result, .warning { padding: .8rem 1rem; border-left: 5px solid #029e73; background: #eef8f4 }
@@ -268,13 +268,28 @@ figure { margin: 1.2rem 0; break-inside: avoid }
 img { max-width: 100% }
 figcaption { color: #55606c; font-size: .9rem }
 summary { cursor: pointer }
-details, .wide { overflow-x: auto }
+.wide, .picture, .facts { overflow-x: auto }
+.wide td, .wide thead th + th { text-align: right }
+.wide thead th[colspan] { text-align: center }
+/* The shadow at an edge shows that there is more beyond it. The white layers cover it when there is not. */
+.wide { background: linear-gradient(to right, white 60%, #fff0) left / 2rem 100% no-repeat local,
+                    linear-gradient(to left, white 60%, #fff0) right / 2rem 100% no-repeat local,
+                    linear-gradient(to right, #0005, #0000) left / .8rem 100% no-repeat,
+                    linear-gradient(to left, #0005, #0000) right / .8rem 100% no-repeat }
 .wide td, .wide thead th { white-space: nowrap }
 .grouped { font-size: .875rem }
 .grouped th, .grouped td { padding-right: .8rem }
 .grouped thead th { min-width: 0 }
 .grouped tbody th { min-width: 9rem }
 .grouped .level { font-weight: normal; padding-left: 1rem }
+/* On a phone a figure scrolls, since shrinking it would make its text too small to read. */
+@media screen and (max-width: 600px) {
+  table { font-size: .875rem }
+  th, td { padding-right: .6rem }
+  img { max-width: none; width: 38rem }
+  .picture::before, .grouped::before { content: "Scroll sideways for more →"; display: block; position: sticky;
+                                       left: 0; color: #55606c; font-size: .8rem }
+}
 """
 
 # %% ../../nbs/4_internals/present/01-sections.ipynb #b5b39de1

@@ -46,6 +46,7 @@ from cbate_nb.survival.follow_up import (
     holds_event_times,
     is_named_as_entry,
     read_follow_up,
+    with_competing,
 )
 
 # %% ../../nbs/4_internals/read/04-roles.ipynb #d2f4ec62
@@ -126,6 +127,7 @@ class StudyFile:
     dose: bool = False
     doubts: Sequence[Concern] = ()  # The `concerns`, as data.
     origin: pd.Series | None = None
+    competing: pd.Series | None = None
     tables: Sequence[pd.Index] = ()  # The rows of each imputed table, if several are stacked.
     codes: Sequence[Concern] = ()  # One of the `notes`, as data: the values that may mean missing.
     in_days: Sequence[str] = ()  # Covariates that hold dates, and are fitted as numbers of days.
@@ -149,6 +151,10 @@ class StudyFile:
 
     def _outcome_arguments(self, levels: Mapping[str, object]) -> dict[str, Any]:
         outcome, labels = self.outcome, self.labels.get(str(self.outcome.name), {})
+        if self.competing is not None:
+            status = with_competing(outcome, self.competing)
+            named = {"event": levels.get("event", "yes"), "censored": levels.get("censored")}
+            return {"time": self.time, "status": status, "origin": self.origin, **named}
         if self.time is not None:
             status = with_labels(outcome, labels) if labels else outcome
             event = levels.get("event")
@@ -601,6 +607,7 @@ def _assemble(
         frequency=columns.get("frequency"),
         time=columns.get("time"),
         origin=columns.get("origin"),
+        competing=columns.get("competing"),
         codes=cells.codes,
         in_days=in_days,
         by=next((name if name in X else labelled(name) for name in roles.by), None),
@@ -632,10 +639,10 @@ def _raise_all(study: StudyFile, problems: Problems) -> None:
 
 # %% ../../nbs/4_internals/read/04-roles.ipynb #12c5b8ba
 def _require_one_question(
-    missing_outcomes: str, time: str | None, censored: object, origin: str | None, dose: bool
+    missing_outcomes: str, time: str | None, dose: bool, **of_time: object
 ) -> None:
     require_choice("missing_outcomes", missing_outcomes, ["error", "adjust"])
-    for name, value in {"censored": censored, "origin": origin}.items():
+    for name, value in of_time.items():
         if time is None and value is not None:
             raise InputError(
                 f"{reading_option(name)} is for a time to an event. Give {reading_option('time')} too."
@@ -675,6 +682,7 @@ def read_study(
     dose: bool = False,
     origin: str | None = None,
     imputations: str | None = None,
+    competing: str | None = None,
     **options: Any,
 ) -> StudyFile:
     """Read and clean a data file. Column names are matched without regard to case or stray spaces.
@@ -712,11 +720,15 @@ def read_study(
         The column of dates at which follow-up began, if the `time` is a date. The `outcome` may then be the date of the event.
     imputations : str, optional
         The column that numbers stacked imputations. Each table is then fitted, and the fits are pooled.
+    competing : str, optional
+        A column of 0 and 1 that marks a competing cause at the `time`, if the status does not.
     **options
         Any of the settings of `FileOptions`: encoding, delimiter, decimal, header_row, sheet, missing, catalog.
     """
     settings = _file_options(options)
-    _require_one_question(missing_outcomes, time, censored, origin, dose)
+    _require_one_question(
+        missing_outcomes, time, dose, censored=censored, origin=origin, competing=competing
+    )
     cells = read_cells(path, settings, expected=[treatment, outcome])
     problems = Problems()
     design = {
@@ -727,6 +739,7 @@ def read_study(
         "time": time,
         "origin": origin,
         "imputations": imputations,
+        "competing": competing,
     }
     given = {"treatment": treatment, "outcome": outcome, **design}
     roles = _assign_roles(list(cells.table), given, covariates, exclude, categorical, by, problems)

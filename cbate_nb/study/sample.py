@@ -65,8 +65,10 @@ def covariance_of_means(
     """
     count = 0 if strata is None else len(strata)
     centred = values - np.sum(shares * values, axis=0)
-    unpulled = np.sqrt(np.maximum(1 - by_group(shares, groups, count), 1e-6))
-    sums = within_strata(by_group(shares * centred, groups, count) / unpulled, strata)
+    centred *= shares
+    sums = by_group(centred, groups, count)
+    sums /= np.sqrt(np.maximum(1 - by_group(shares, groups, count), 1e-6))
+    sums = within_strata(sums, strata)
     # Both corrections allow for estimating the overall mean, which should count only once.
     return sums.T @ sums * (1 - 1 / count if count else 1)
 

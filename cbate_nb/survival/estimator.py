@@ -497,7 +497,7 @@ class SurvivalEffect(ArmEstimator):
     ) -> pd.DataFrame:
         """A row for each arm and time, with the adjusted risk and the number at risk.
 
-        `times` chooses any up to the horizon. With `simultaneous`, an arm's intervals form a band that should contain its whole curve.
+        `times` chooses any up to the horizon. With `simultaneous`, an arm's intervals hold at all of those times at once.
         """
         return curves(self, simultaneous, level, times=times)
 

@@ -6,7 +6,7 @@
 __all__ = ['HazardNetwork', 'HazardEnsemble', 'train_hazards', 'SurvivalSettings', 'SurvivalQuestion']
 
 # %% ../../nbs/4_internals/survival/03-steps.ipynb #e474a685
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -31,7 +31,7 @@ from ..balance.refine import Refinement, refine
 from ..balance.weighting import Weighting, require_target_arm
 from ..effects.formulas import augmented_means
 from ..effects.records import Settings, Study
-from ..effects.scores import UNSEEN_EVENTS, Scores, gather_scores
+from ..effects.scores import UNSEEN_EVENTS, Scores, gather_scores, imbalance_left
 from ..outcome.bases import Design, to_arms
 from ..outcome.ensemble import RECIPES, Ensemble, for_each_chunk
 from ..outcome.networks import Additive
@@ -214,8 +214,7 @@ _LEAST_FOLLOWED = 0.05  # Relative to the arm. A lower bound trades bias for noi
 class _Outcome:
     """What the model says of one quantity, such as the risk at one time."""
 
-    members: Floats  # Predictions, of shape (members, rows, arms).
-    held_out: Floats  # Of shape (rows, arms).
+    held_out: Floats  # Predictions, of shape (rows, arms).
     residuals: Floats
     guesses: Floats | None = None  # The part of the effect that arises after follow-up has run out.
 
@@ -235,28 +234,42 @@ def _over_time(
     """The risk at each time, and each row's chances of being followed in each interval."""
     arms, count = sample.treated.astype(int), len(folds)
     least = _LEAST_FOLLOWED * _followed_by_arm(ensemble)
-    members = np.empty((len(table.cuts), ensemble.network.members, count, len(least)), np.float32)
-    residuals, followed = np.empty((2, count, len(table.cuts)))
+    held_out = np.empty((len(table.cuts), count, len(least)), np.float32)
+    residuals, followed = (np.empty((count, len(table.cuts))) for _ in range(2))
 
     def fill(rows: np.ndarray) -> None:
-        hazards = ensemble.hazards(sample.points[rows])
-        members[:, :, rows] = np.moveaxis(risks(hazards[EVENT], hazards[OTHER_CAUSE]), -1, 0)
-        own = hazards[:, folds[rows], np.arange(len(rows)), arms[rows]].astype(float)
+        places = np.arange(len(rows))
+        hazards = ensemble.hazards(sample.points[rows])[:, folds[rows], places]
+        held_out[:, rows] = np.moveaxis(risks(hazards[EVENT], hazards[OTHER_CAUSE]), -1, 0)
+        own = hazards[:, places, arms[rows]].astype(float)
         followed[rows] = np.maximum(np.cumprod(1 - own[CENSORED], axis=1), least[arms[rows]])
         residuals[rows] = risk_residuals(*table.counts(rows), own, followed[rows])
 
     for_each_chunk(fill, count)
     residuals *= sample.informative[:, None]
-    outcomes = [
-        _Outcome(predictions, predictions[folds, np.arange(count)].astype(float), own)
-        for predictions, own in zip(members, residuals.T, strict=True)
-    ]
-    return outcomes, followed
+    return list(map(_Outcome, held_out, residuals.T)), followed
+
+
+def _adjustments(ensemble: HazardEnsemble, points: Floats, imbalance: Floats) -> Floats:
+    """Each member's risks summed against the `imbalance`, as (times, members, arms).
+
+    Keeping every member's predictions for this would take a gigabyte for a million rows.
+    """
+    sums = {}
+
+    def add(rows: np.ndarray) -> None:
+        hazards = ensemble.hazards(points[rows])
+        by_member = risks(hazards[EVENT], hazards[OTHER_CAUSE])
+        sums[rows[0]] = np.einsum("mrat,ar->tma", by_member, imbalance[:, rows])
+
+    for_each_chunk(add, len(points))
+    return np.sum([sums[top] for top in sorted(sums)], axis=0)
 
 # %% ../../nbs/4_internals/survival/03-steps.ipynb #9c146ad7
 def _restricted_mean(
     outcomes: list[_Outcome], table: LifeTable, times: Floats, followed: Floats, counted: np.ndarray
-) -> _Outcome:
+) -> tuple[_Outcome, Floats]:
+    """The restricted mean, and the span of time that the risk at each time stands for."""
     horizon = table.cuts[-1]
     events = np.flatnonzero((table.causes == EVENT) & counted)
     interval = table.exposures[events].astype(int) - 1
@@ -273,11 +286,12 @@ def _restricted_mean(
     residuals = -area("residuals")
     residuals[events] += (times[events] - typical[interval]) / followed[events, interval]
     guesses = None if outcomes[0].guesses is None else -area("guesses")
-    return _Outcome(horizon - area("members"), horizon - area("held_out"), residuals, guesses)
+    return _Outcome(horizon - area("held_out"), residuals, guesses), spans
 
 # %% ../../nbs/4_internals/survival/03-steps.ipynb #c65362df
 def _scores(
     outcome: _Outcome,
+    adjustments: Floats,
     means: Floats,
     used: Weighting,
     refinement: Refinement,
@@ -293,9 +307,7 @@ def _scores(
         expected=outcome.held_out + pattern,
         unbalanced=slope**2 * refinement.unbalanced,
     )
-    scores = gather_scores(
-        means, used, scaled, outcome.pseudo(used.sample.treated), outcome.members
-    )
+    scores = gather_scores(means, used, scaled, outcome.pseudo(used.sample.treated), adjustments)
     return replace(scores, unseen_events=UNSEEN_EVENTS * event_square, guesses=outcome.guesses)
 
 # %% ../../nbs/4_internals/survival/03-steps.ipynb #07833f02
@@ -308,26 +320,19 @@ def _means(outcome: _Outcome, used: Weighting) -> Floats:
 
 def _risk_scores(
     outcomes: list[_Outcome],
+    adjustments: Floats,
     used: Weighting,
     refinement: Refinement,
     refined_on: Floats,
     followed: Floats,
-) -> list[Scores]:
+) -> Iterator[Scores]:
     by_arm = np.transpose([_means(each, used) for each in outcomes])
     curves = np.transpose([isotonic_regression(curve).x.clip(0, 1) for curve in by_arm])
     survey = used.sample.survey[used.sample.informative]
-    squares = np.mean(survey**2) / followed.mean(axis=0) ** 2
-    return [
-        _scores(
-            outcome,
-            means,
-            used,
-            refinement,
-            refined_on,
-            square * max(means.mean(), 1 - means.mean()),
-        )
-        for outcome, means, square in zip(outcomes, curves, squares, strict=True)
-    ]
+    squares = np.mean(survey**2) / followed**2
+    for outcome, own, means, square in zip(outcomes, adjustments, curves, squares, strict=True):
+        event_square = square * max(means.mean(), 1 - means.mean())
+        yield _scores(outcome, own, means, used, refinement, refined_on, event_square)
 
 
 def _compact(scores: Scores) -> Scores:
@@ -459,7 +464,9 @@ class _Model(Modelled):
     by_time: list[_Outcome]
     restricted: _Outcome
     whole: _Outcome  # What sums up the follow-up, and is refined on.
-    followed: Floats  # Each row's chance of being followed in each interval.
+    spans: Floats  # What each time's risk takes from the restricted mean.
+    followed: Floats  # The mean chance of being followed in each interval.
+    followed_to_end: Floats  # Each row's, in the last.
     concerns: list[Concern]
 
 # %% ../../nbs/4_internals/survival/03-steps.ipynb #742196d1
@@ -467,18 +474,30 @@ def _answer(
     follow_up: FollowUp, events: np.ndarray, used: Weighting, model: _Model, refinement: Refinement
 ) -> SurvivalAnswer:
     residuals, horizon = model.residuals, model.times[-1]
-    *earlier, scores = _risk_scores(model.by_time, used, refinement, residuals, model.followed)
+    chances = propensities(used.sample)
+    adjustments = _adjustments(model.ensemble, used.sample.points, imbalance_left(used, refinement))
+    by_time = _risk_scores(model.by_time, adjustments, used, refinement, residuals, model.followed)
+    earlier = [_compact(next(by_time)) for _ in model.times[:-1]]
+    scores = next(by_time)
     time_lost = horizon - follow_up.times[events]
     lost_square = scores.unseen_events / UNSEEN_EVENTS * np.mean(time_lost**2)
     means = _means(model.restricted, used).clip(0, horizon)
     return SurvivalAnswer.of(
         scores,
         used,
-        propensities=propensities(used.sample),
+        propensities=chances,
         follow_up=follow_up,
         times=model.times,
-        earlier=list(map(_compact, earlier)),
-        restricted=_scores(model.restricted, means, used, refinement, residuals, lost_square),
+        earlier=earlier,
+        restricted=_scores(
+            model.restricted,
+            -np.tensordot(model.spans, adjustments, 1),
+            means,
+            used,
+            refinement,
+            residuals,
+            lost_square,
+        ),
     )
 
 # %% ../../nbs/4_internals/survival/03-steps.ipynb #0d7990ba
@@ -524,11 +543,11 @@ class SurvivalQuestion(Question[_Model, Refinement]):
         ensemble, folds = train_hazards(
             sample, table, settings.members, settings.seed, settings.progress
         )
+        unfollowed, concerns = _unfollowed(design, self.follow_up, settings.horizon)
         with running_clock("Predicting", settings.progress):
             by_time, followed = _over_time(ensemble, sample, table, folds)
-        unfollowed, concerns = _unfollowed(design, self.follow_up, settings.horizon)
         by_time = _with_guesses(by_time, table, unfollowed) if concerns else by_time
-        restricted = _restricted_mean(by_time, table, times, followed, sample.informative)
+        restricted, spans = _restricted_mean(by_time, table, times, followed, sample.informative)
         # Events at the horizon take no time away, and they may be the only ones.
         whole = restricted if restricted.residuals.any() else by_time[-1]
         return _Model(
@@ -539,19 +558,21 @@ class SurvivalQuestion(Question[_Model, Refinement]):
             by_time=by_time,
             restricted=restricted,
             whole=whole,
-            followed=followed,
+            spans=spans,
+            followed=followed.mean(axis=0),
+            followed_to_end=followed[:, -1].copy(),
             concerns=concerns,
         )
 
     def refine(self, design: Weighting, model: _Model) -> Refinement:
-        held_out = model.whole.held_out
+        held_out = model.whole.held_out.astype(float)
         return refine(design, held_out, model.residuals, model.folds, self.settings.seed)
 
     def combine(self, used: Weighting, model: _Model, refinement: Refinement) -> Findings:
         sample, follow_up, at_horizon = self.sample, self.follow_up, model.by_time[-1]
         events = follow_up.events_by(self.settings.horizon) & sample.informative
         by_arm = _followed_by_arm(model.ensemble)[:, -1]
-        of_arms = _check_censoring(used, events, model.followed[:, -1], by_arm)
+        of_arms = _check_censoring(used, events, model.followed_to_end, by_arm)
         pseudo = at_horizon.pseudo(sample.treated)
         return Findings(
             study=Study(follow_up.status_name, pseudo, follow_up.event),
