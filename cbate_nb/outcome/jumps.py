@@ -282,6 +282,10 @@ _MOST_ROWS = 20_000  # With more, the network is sharp enough by itself.
 _MOST_ENTRIES = 1e7  # Rows times steps, which bounds the time for a wide table.
 
 
+_CAUTION = 4  # Standard errors, for each unit of the change's variance over the noise's.
+_MOST_CAUTION = 2
+
+
 def _stacked_share(
     found: list[Residualised], smooth: Floats, sparse: Floats, folds: np.ndarray
 ) -> float:
@@ -290,7 +294,10 @@ def _stacked_share(
     for own, usual, change in zip(found, smooth.T, (sparse - smooth).T, strict=True):
         totals = np.bincount(folds, own.information).clip(1e-300)
         centred = change - (np.bincount(folds, own.information * change) / totals)[folds]
-        gain += centred @ own.evidence(usual)
+        gains = centred * own.evidence(usual)
+        noise = own.weights @ (own.outcome - usual * own.surprise) ** 2
+        caution = min(_CAUTION * (own.weights @ centred**2) / max(noise, 1e-300), _MOST_CAUTION)
+        gain += gains.sum() - caution * np.sqrt(gains @ gains)
         size += centred**2 @ own.information
     return float(np.clip(gain / size, 0, 1)) if size else 0.0
 
