@@ -7,7 +7,7 @@ export PATH := $(BIN):$(PATH)
 # Notebooks run side by side, and would only slow each other with threads of their own.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: demo test lint fresh site notebooks export test-baselines test-install reproduce benchmark
+.PHONY: demo test lint fresh site notebooks page export test-baselines test-install small-table table reproduce benchmark
 
 demo: .venv/core.stamp
 	$(BIN)/cbate demo --report nhefs-report.html
@@ -36,6 +36,10 @@ notebooks: export
 	$(ONE_THREAD) $(BIN)/nbdev-test --save
 	$(BIN)/nbdev-clean
 
+page: .venv/dev.stamp
+	$(ONE_THREAD) $(BIN)/nbdev-test --save $(wildcard nbs/[123]*/$(PAGE)*.ipynb)
+	$(BIN)/nbdev-clean
+
 site: .venv/dev.stamp .venv/katex.stamp
 	$(ONE_THREAD) $(BIN)/python .ci/build_site.py
 
@@ -54,8 +58,7 @@ test-install: .venv/dev.stamp
 DATA := $(if $(IHDP),--data "$(IHDP)")
 REPRODUCE := $(BIN)/cbate reproduce $(if $(RECHECK),--recheck $(RECHECK)) $(if $(RECOMPUTE),--recompute)
 SIMPLE := difference least-squares weights
-QUICK := auto mlp $(SIMPLE)
-ADDITIVE_PEERS := tarnet-nam dragonnet-nam flextenet-nam
+PEERS := bart bart-per-arm doubleml
 PAPER := paper-nam paper-nam-plain paper-mlp paper-mlp-plain
 ALPHAS := paper-mlp-alpha0 paper-mlp-alpha1
 CHANGES := mlp-beta0 mlp-beta5 mlp-weighted mlp-joint
@@ -63,29 +66,36 @@ COVERAGE := $(foreach design,- -product- -uneven-,$(addprefix coverage$(design),
 # Each design, with its number of studies.
 UNFAMILIAR := coverage-blocks:6 weak-60:30 weak-200:8 interaction-1000:30 interaction-3000:10 \
 	interaction-10000:4 nie-wager-a:20 rare-events:27 rare-costs:21
-reproduce: .venv/baselines.stamp
+
+# Without the `baselines` extra, this skips the methods that need it.
+small-table: .venv/core.stamp
+	$(BIN)/cbate reproduce ihdp --protocol split --replications 10 --output small-table
+
+table: .venv/baselines.stamp
+	$(REPRODUCE) ihdp $(DATA) --protocol split --methods all
+	$(REPRODUCE) ihdp $(DATA) --protocol split --methods doubled --replications 10
+ifdef ACIC2018
+	$(REPRODUCE) acic2018 --data "$(ACIC2018)" --methods all
+endif
+
+reproduce: table
 ifdef ACIC
 	$(REPRODUCE) acic2016-competition --data "$(ACIC)" --methods auto
 	$(REPRODUCE) acic2017-competition --data "$(ACIC)" --methods auto --replications 32
 	$(REPRODUCE) acic2017-competition --data "$(ACIC)" --methods auto-bold --replications 16
 endif
 ifdef ACIC2018
-	$(REPRODUCE) acic2018 --data "$(ACIC2018)" --methods auto nam $(SIMPLE) $(ADDITIVE_PEERS) cbps causal-forest
 	$(REPRODUCE) acic2018-tracks --data "$(ACIC2018)"
 endif
 ifdef ACIC2019
 	$(REPRODUCE) acic2019 --data "$(ACIC2019)" --methods auto bart doubleml
 endif
-	$(REPRODUCE) ihdp $(DATA) --methods $(QUICK)
-	$(REPRODUCE) ihdp $(DATA) --methods all $(ALPHAS) $(CHANGES) --replications 50
-	$(REPRODUCE) ihdp $(DATA) --methods doubled --replications 10
-	$(REPRODUCE) ihdp $(DATA) --protocol split --methods all --replications 50
-	$(REPRODUCE) ihdp $(DATA) --protocol split --methods $(SIMPLE) $(PAPER) $(ADDITIVE_PEERS) cbps causal-forest bart-per-arm
-	$(REPRODUCE) acic2016 --methods all
+	$(REPRODUCE) ihdp $(DATA) --methods auto nam mlp $(PAPER) $(ALPHAS) $(CHANGES) --replications 50
+	$(REPRODUCE) acic2016 --methods auto nam mlp $(PAPER) $(PEERS)
 	$(REPRODUCE) acic2016 --protocol tenth --methods auto
 	$(REPRODUCE) kang-schafer --methods auto mlp
 	$(REPRODUCE) kang-schafer --methods nam $(SIMPLE) $(CHANGES) --replications 20
-	$(REPRODUCE) kang-schafer --methods paper-mlp paper-mlp-plain paper-nam-interval bart bart-per-arm doubleml --replications 20
+	$(REPRODUCE) kang-schafer --methods paper-mlp paper-mlp-plain paper-nam-interval $(PEERS) --replications 20
 	$(REPRODUCE) kang-schafer --methods $(ALPHAS) paper-mlp-doubled paper-mlp-plain-doubled --replications 10
 	$(REPRODUCE) product --methods auto nam --replications 20
 	for design in weak-60 weak-200; do $(REPRODUCE) $$design --methods least-squares || exit 1; done
@@ -100,9 +110,7 @@ endif
 	$(REPRODUCE) calibration --replications 20
 	$(REPRODUCE) incomplete --replications 25
 	$(REPRODUCE) doses --replications 25
-	$(REPRODUCE) benefit --methods A B C D steps poor-overlap --replications 15
-	$(REPRODUCE) benefit --methods $(addsuffix -econml,A B C D steps) --replications 5
-	$(REPRODUCE) benefit --methods $(addsuffix -bcf,A B C D steps) --replications 3
+	$(REPRODUCE) benefit
 
 benchmark: .venv/baselines.stamp .venv/cluster.stamp
 	$(BIN)/cbate benchmark

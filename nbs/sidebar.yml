@@ -39,8 +39,7 @@ website:
           - 2_practice/16-api.ipynb
       - section: Experiments
         contents:
-          - 3_experiments/01-competition.ipynb
-          - 3_experiments/02-accuracy.ipynb
+          - 3_experiments/01-accuracy.ipynb
           - 3_experiments/03-calibration.ipynb
           - 3_experiments/10-incomplete.ipynb
           - 3_experiments/11-doses.ipynb

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import pandas as pd
+import pytest
 
 from cbate_nb.balance.blocks import EXACT_ROWS
 from cbate_nb.cli import main
@@ -23,15 +24,13 @@ def test_the_examples_run(tmp_path, monkeypatch, capsys):
     assert main(command.replace("\\", "").split()) == 0
     assert (tmp_path / "nhefs-report.html").exists()
     assert "(yes against no)" in capsys.readouterr().out
-    exec(re.search(r"```python(.*?)```", README, re.S)[1], names := {})
-    stated = re.search(r"about ([\d.]+) to ([\d.]+) kg", README).groups()
-    assert (
-        max(
-            abs(float(text) - end)
-            for text, end in zip(stated, names["fit"].conf_int(), strict=True)
-        )
-        < 0.1
-    )
+    exec(re.search(r"```python(.*?)```", README, re.S)[1], {})
+    stated = re.search(r"```text(.*?)```", README, re.S)[1].split()
+    printed = capsys.readouterr().out.split()
+    assert stated[:-5] == printed[:-5]
+    # Another processor may round the training differently, and so the last digit.
+    assert list(map(float, stated[-5:])) == pytest.approx(list(map(float, printed[-5:])), abs=0.11)
+    assert f"adds about {stated[-5]} kg" in PROSE
 
 
 def test_the_links_lead_somewhere():
@@ -44,63 +43,49 @@ def test_the_competition_figures():
     ours, best = league.loc[LABELS["auto"]], league.loc[entries["method"].unique(), "error"].min()
     assert f"is {ours['error']:.4f} standard deviations, against {best:.4f}" in PROSE
     assert entries["method"].nunique() == 15 + 9
-    assert "best of 24 methods: 15 entries, and 9 added after the competition" in PROSE
+    assert "best of 24 methods" in PROSE
     assert f"covers in {ours['coverage']:.1%} of the {ours['sets']:.0f} data sets" in PROSE
 
 
+def results(name):
+    return read_results(ROOT / "results" / f"{name}.csv")
+
+
 def test_the_table_of_errors():
-    tables = []
-    for name in ["ihdp", "acic2016", "kang-schafer"]:
-        rows = read_results(ROOT / "results" / f"{name}.csv")
-        common = rows["replication"].isin(rows.query("method == 'doubleml'")["replication"])
-        tables.append(tabulate(rows[common]))
-    for method in [
-        "auto",
-        "nam",
-        "paper-mlp",
-        "paper-mlp-plain",
-        "bart",
-        "bart-per-arm",
-        "doubleml",
-    ]:
-        cells = [
-            "{error:.3f} ({bias:+.3f})".format(**table.loc[method])
-            if method in table.index
-            else "–"
-            for table in tables
-        ]
-        assert f"| {LABELS[method]} | {' | '.join(cells)} |" in README
-
-
-def test_the_errors_on_all_replications():
-    ihdp, kang_schafer = (
-        tabulate(read_results(ROOT / "results" / f"{name}.csv")).loc["auto"]
-        for name in ["ihdp", "kang-schafer"]
-    )
-    assert f"{ihdp['error']:.3f} over {ihdp['fits']:.0f} sets of IHDP" in PROSE
-    assert f"{kang_schafer['error']:.3f} over {kang_schafer['fits']:.0f} of Kang" in PROSE
-    assert f"each person's effect on IHDP is {ihdp['root_pehe']:.2f}" in PROSE
-
-
-def test_the_papers_own_benchmark():
-    error = tabulate(read_results(ROOT / "results" / "acic2018.csv"))["error"]["auto"]
-    assert f"the error is {error:.2f} on the ten public sets" in PROSE
+    kang_schafer = results("kang-schafer")
+    columns = [
+        ("IHDP", results("ihdp-split"), "error", 3),
+        ("IHDP's PEHE", results("ihdp-split"), "root_pehe", 2),
+        ("ACIC 2018", results("acic2018"), "error", 2),
+        ("ACIC 2019", without_imitations(results("acic2019")), "error", 3),
+        ("Kang–Schafer", kang_schafer[kang_schafer["replication"].astype(int) <= 20], "error", 2),
+    ]
+    methods = ["auto", "paper-mlp", "bart", "bart-per-arm", "doubleml"]
+    cells = {}
+    for title, rows, measure, places in columns:
+        table = tabulate(rows).reindex(methods)
+        [sets] = table["fits"].dropna().unique()
+        text = table[measure].map(f"{{:.{places}f}}".format).replace("nan", "–")
+        text = text.mask(table[measure] == table[measure].min(), "**" + text + "**")
+        cells[f"{title}, {sets:.0f} sets"] = text
+    assert f"| | {' | '.join(cells)} |" in README
+    for method, row in pd.DataFrame(cells).iterrows():
+        assert f"| {LABELS[method]} | {' | '.join(row)} |" in README
 
 
 def test_the_untouched_test():
-    table = tabulate(without_imitations(read_results(ROOT / "results" / "acic2019.csv")))
-    for method, row in table.iterrows():
-        cells = "{error:.3f} | {population_coverage:.1%} | {population_width:.2f}".format(**row)
-        assert f"| {LABELS[method]} | {cells} |" in README
+    table = tabulate(without_imitations(results("acic2019")))
+    words = "only {auto:.0%} of the sets, against {bart:.0%} for BART and {doubleml:.0%} for DoubleML"
+    assert words.format(**table["population_coverage"]) in PROSE
     assert table["error"].idxmin() == "bart" and table["population_coverage"].max() < 0.92
     assert (table["fits"] == 120).all()
 
 
 def test_the_timings():
     timings = pd.read_csv(ROOT / "results" / "performance.csv").set_index(["case", "contestant"])
-    acic, million = timings.loc["acic2016", "seconds"], timings.loc["1000000x25", "nam"]
+    acic, million = timings.loc["acic2016", "seconds"], timings.loc["1000000x25", "auto"]
     assert f"take {acic['exact']:.1f} s, against {acic['osqp']:.0f} s for OSQP" in PROSE
-    assert f"takes {acic['nam']:.0f} s against DoubleML's {acic['doubleml']:.0f} s" in PROSE
+    assert f"takes {acic['auto']:.0f} s against DoubleML's {acic['doubleml']:.0f} s" in PROSE
     assert f"{million['seconds']:.0f} s and {million['gigabytes']:.1f} GB" in PROSE
 
 

@@ -36,7 +36,7 @@ pages = [
 Path("_docs").mkdir()
 Path("_docs/index.html").write_text("A redirect")
 Path("_docs/sitemap.xml").touch()
-Path("_docs/search.json").write_text(json.dumps([str(page) for page in pages]))
+Path("_docs/search.json").write_text(json.dumps([{{"href": str(page)}} for page in pages]))
 for page in pages:
     ("_docs" / page).parent.mkdir(parents=True, exist_ok=True)
     ("_docs" / page).write_text({TITLE_BLOCK!r})
@@ -67,6 +67,7 @@ FIGURE = {"output_type": "display_data", "data": {"image/png": ""}}
         ("1 / 0", [{"output_type": "error"}], "an error"),
         ("fit()", [{"output_type": "stream", "text": ["3/9 [2.1it/s]"]}], "a progress bar"),
         ("plot()", [FIGURE], "caption"),
+        ("#| fig-cap: Weights.\nplot()", [FIGURE], "alt text"),
         ("#| exports\n#| code-fold: true\nx = 1", [], "cannot be folded"),
         ("#| fig-cap: Weights.\nplot()", [], "caption"),
     ],
@@ -243,9 +244,17 @@ def test_the_batches_become_one_site(checkout: Path) -> None:
     build_site.main()
     site = checkout / "_docs"
     searched = json.loads((site / "search.json").read_text())
-    assert sorted(searched) == sorted(name.replace(".ipynb", ".html") for name in PAGES)
+    assert sorted(entry["href"] for entry in searched) == sorted(name.replace(".ipynb", ".html") for name in PAGES)
     assert "<h1>Title</h1>" in (site / "index.html").read_text()
     assert not (site / "sitemap.xml").exists()
+
+
+def test_the_internals_are_left_out_of_the_search(tmp_path: Path) -> None:
+    (part := tmp_path / "part").mkdir()
+    entries = [{"href": "2_practice/a.html"}, {"href": "4_internals/base/a.html"}]
+    (part / "search.json").write_text(json.dumps(entries))
+    render_pages.merge_sites([part], tmp_path / "site")
+    assert json.loads((tmp_path / "site" / "search.json").read_text()) == entries[:1]
 
 
 def test_a_page_names_and_offers_its_notebook(checkout: Path) -> None:

@@ -400,10 +400,14 @@ def _bcf(design: str, seed: int) -> Rows:
 BENEFIT: Checks = {
     **{design: (partial(who_benefits, design), 200, None) for design in _VARYING},
     **{
-        f"{design}-econml": (partial(_econml, design), 30, "econml")
+        f"{design}-{peer}": (partial(check, design), more.get(design, draws), package)
+        # The closest races get more draws.
+        for peer, check, package, draws, more in [
+            ("econml", _econml, "econml", 40, {"D": 100}),
+            ("bcf", _bcf, "stochtree", 10, {"A": 40}),
+        ]
         for design in [*"ABCD", "steps"]
     },
-    **{f"{design}-bcf": (partial(_bcf, design), 10, "stochtree") for design in [*"ABCD", "steps"]},
 }
 
 # %% ../../nbs/3_experiments/03-calibration.ipynb #ae036b10

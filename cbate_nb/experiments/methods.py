@@ -270,7 +270,7 @@ ABLATIONS = {
 EARLIER_COMMIT = "3de6ff9"
 EARLIER = {
     f"nam-{EARLIER_COMMIT}": replace(
-        METHODS["nam"], label="Ours, NAM, previous release", commit=EARLIER_COMMIT
+        METHODS["nam"], label="Ours, NAM, at another commit", commit=EARLIER_COMMIT
     ),
 }
 DOUBLED = {

@@ -14,8 +14,8 @@ import subprocess
 import sys
 import time
 import warnings
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
@@ -46,7 +46,7 @@ from ..study.covariates import Encoder
 
 # %% ../../nbs/3_experiments/05-performance.ipynb #fecf01a0
 _RUNS = 5
-_ENOUGH_SECONDS = 12
+_ENOUGH_SECONDS = 6
 Quality = Callable[[], dict[str, Any]]
 
 # %% ../../nbs/3_experiments/05-performance.ipynb #a7ce2c01
@@ -141,7 +141,7 @@ def whole_fit(study: Study, method: str, **settings: Any) -> Quality:
 
 
 def fit_with_arms(study: Study, arms: int) -> Quality:
-    """The default fit as far as its intervals, with the treated rows dealt among all arms but the first."""
+    """An additive fit as far as its intervals, with the treated rows dealt among all arms but the first."""
     from cbate_nb.arms.estimator import CBATE
 
     dose = study.treated * (1 + np.arange(len(study.X)) % (arms - 1))
@@ -173,20 +173,49 @@ def dose_fit(study: Study) -> Quality:
     return dict
 
 # %% ../../nbs/3_experiments/05-performance.ipynb #7a6a439e
+@contextmanager
+def _timing(
+    module: Any, name: str, then: Callable[[Any], Any] = lambda result: result
+) -> Iterator[list[float]]:
+    """The seconds taken by each call of a `module`'s function, and by whatever is `then` done with its result."""
+    function, spent = getattr(module, name), []
+
+    def timed(*arguments: Any) -> Any:
+        start = time.perf_counter()
+        result = then(function(*arguments))
+        spent.append(time.perf_counter() - start)
+        return result
+
+    with patch.object(module, name, timed):
+        yield spent
+
+
+def _default_fit(study: Study) -> Quality:
+    from cbate_nb.arms import steps
+    from cbate_nb.arms.estimator import CBATE
+    from cbate_nb.effects.shapes import rank_pairs
+
+    with _timing(steps, "with_jumps") as spent:
+        fit = CBATE(progress=False).fit(study.X, study.treated, study.outcome)
+    low, high = fit.conf_int(target="sample")
+
+    def quality() -> dict[str, Any]:
+        start = time.perf_counter()
+        for question in (CBATE.sorted_effects, CBATE.rule, CBATE.linear_projection, rank_pairs):
+            question(fit)
+        seconds = {"who_benefits": time.perf_counter() - start, "in_jumps": sum(spent)}
+        accuracy = {"error": fit.estimate_ - study.effects.mean(), "margin": (high - low) / 2}
+        return accuracy | {name: round(each, 2) for name, each in seconds.items()}
+
+    return quality
+
+
 def fit_in_blocks(study: Study) -> Quality:
     """A fit with block weights, under joblib's active backend. `in_blocks` is the seconds that workers can share."""
     from cbate_nb.arms.estimator import CBATE
 
-    solve, spent = blocks.solved_blocks, []
-
-    def timed(*arguments: Any) -> list[Any]:
-        start = time.perf_counter()
-        solved = list(solve(*arguments))
-        spent.append(time.perf_counter() - start)
-        return solved
-
     fit = CBATE("nam", solver="blocks", progress=False)
-    with patch.object(blocks, "solved_blocks", timed):
+    with _timing(blocks, "solved_blocks", then=list) as spent:
         fit.fit(study.X, study.treated, study.outcome)
     low, high = fit.conf_int(target="sample")
     error = fit.estimate_ - study.effects.mean()
@@ -230,10 +259,10 @@ import sys, time, warnings
 from cbate_nb import CBATE, load_nhefs
 warnings.simplefilter("ignore")
 study = load_nhefs()
-CBATE("nam", steps=5, progress=False).fit(*(part[:200] for part in study))
+CBATE(steps=5, progress=False).fit(*(part[:200] for part in study))
 while sys.stdin.readline():
     start = time.perf_counter()
-    CBATE("nam", progress=False).fit(*study)
+    CBATE(progress=False).fit(*study)
     print(time.perf_counter() - start, flush=True)
 """
 
@@ -257,6 +286,7 @@ CONTESTANTS: dict[str, Callable[[Study], Quality]] = {
     "osqp": osqp_weights,
     "exact": partial(our_weights, solver="exact"),
     "blocks": partial(our_weights, solver="blocks"),
+    "auto": _default_fit,
     **{name: partial(whole_fit, method=name) for name in ["nam", "mlp", "doubleml"]},
     **{f"{arms}-arms": partial(fit_with_arms, arms=arms) for arms in (2, 4, 8)},
     "survival": survival_fit,
@@ -277,19 +307,20 @@ PROCESSES: dict[str, Callable[[str | None], dict[str, Any]]] = {
 _RELEASE = f"@{EARLIER_COMMIT}"  # After a contestant's name, this runs it at that commit.
 
 
-def _with_release(*names: str) -> list[str]:
-    return [name + suffix for name in names for suffix in ("", _RELEASE)]
+def _chosen(listed: list[str], asked: Sequence[str]) -> list[str]:
+    allowed = listed + ["nam", "mlp", "2-arms"] * ("auto" in listed)
+    return [name for name in asked or listed if name.removesuffix(_RELEASE) in allowed]
 
 # %% ../../nbs/3_experiments/05-performance.ipynb #8773978d
 CASES: dict[str, tuple[Callable[[], Any], list[str]]] = {
     "acic2016": (
         partial(load_acic2016, 1),
-        ["exact", "osqp", "mlp", *_with_release("nam"), "doubleml"],
+        ["exact", "osqp", "auto", "nam", "mlp", "doubleml"],
     ),
-    "ihdp": (simulate_ihdp, ["mlp", *_with_release("nam"), "doubleml"]),
-    "nhefs": (load_nhefs, _with_release(*PROCESSES)),
+    "ihdp": (simulate_ihdp, ["auto", "nam", "mlp", "doubleml"]),
+    "nhefs": (load_nhefs, list(PROCESSES)),
     **{
-        f"questions-{rows}": (partial(confounded, rows, 25), ["2-arms", "survival", "dose"])
+        f"questions-{rows}": (partial(confounded, rows, 25), ["auto", "survival", "dose"])
         for rows in (1000, 10_000)
     },
     "3000x8": (partial(confounded, 3000, 8), ["dose-weights", "dose-osqp"]),
@@ -297,23 +328,23 @@ CASES: dict[str, tuple[Callable[[], Any], list[str]]] = {
     "5000x5": (partial(confounded, 5000, 5), ["exact", "osqp"]),
     "5000x25": (
         partial(confounded, 5000, 25),
-        ["exact", "blocks", "nam", "2-arms", "4-arms", "8-arms"],
+        ["exact", "blocks", "auto", "2-arms", "4-arms", "8-arms"],
     ),
     "10000x25": (partial(confounded, 10_000, 25), ["exact", "blocks"]),
-    "20000x25": (partial(confounded, 20_000, 25), ["exact", "blocks", "nam", "nam-blocks"]),
+    "20000x25": (partial(confounded, 20_000, 25), ["exact", "blocks", "auto", "nam", "nam-blocks"]),
     "kang-schafer": (partial(kang_schafer, 20_000), ["exact", "blocks", "nam", "nam-blocks"]),
-    "kang-schafer-large": (partial(kang_schafer, 250_000), ["nam"]),
-    "10000x177": (partial(confounded, 10_000, 177), ["nam"]),
+    "kang-schafer-large": (partial(kang_schafer, 250_000), ["auto"]),
+    "10000x177": (partial(confounded, 10_000, 177), ["auto"]),
     "100000x25": (
         partial(confounded, 100_000, 25),
-        ["blocks", *_with_release("nam"), "mlp", "nam-blocks", "nam-dask", "survival", "dose"],
+        ["blocks", "auto", "nam", "nam-blocks", "nam-dask", "survival", "dose"],
     ),
     "1000000x25": (
         partial(confounded, 1_000_000, 25),
-        [*_with_release("nam"), "mlp", "survival", "dose"],
+        ["auto", "survival", "dose"],
     ),
-    "rare-treatment": (partial(confounded, 100_000, 25, intercept=-4.9), ["nam"]),
-    "rare-outcome": (partial(confounded, 100_000, 25, binary=True, baseline=-7), ["nam"]),
+    "rare-treatment": (partial(confounded, 100_000, 25, intercept=-4.9), ["auto"]),
+    "rare-outcome": (partial(confounded, 100_000, 25, binary=True, baseline=-7), ["auto"]),
 }
 
 # %% ../../nbs/3_experiments/05-performance.ipynb #3ad3918f
@@ -398,10 +429,7 @@ def run_timings(
     write_atomically(notes, (json.dumps(setups | {setup: record}, indent=2) + "\n").encode())
     table = pd.read_csv(path, dtype={"setup": str}) if path.exists() else pd.DataFrame()
     pairs = [
-        (case, name)
-        for case in cases or CASES
-        for name in CASES[case][1]
-        if not contestants or name in contestants
+        (case, name) for case in cases or CASES for name in _chosen(CASES[case][1], contestants)
     ]
     for pair in progress_bar("Timing", True, pairs, delay=0, leave=True):
         row = _row(*pair) | {"setup": setup}
