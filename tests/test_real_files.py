@@ -85,7 +85,7 @@ def test_levels_are_named_by_code_or_label(labelled):
     assert "(active against placebo) on Dead (died)" in usual.summary().title
     for treated, event in [(0, "alive"), ("Placebo", "0")]:
         flipped = deaths.fit(treated, event=event, steps=15)
-        assert "(placebo against active) on died = Alive" in flipped.summary().title
+        assert "(placebo against active) on Alive (died)" in flipped.summary().title
         assert flipped.outcome_.tolist() == (1 - table["died"]).tolist()
     assert read("answer").fit(steps=15).outcome_.tolist() == (2 - table["answer"]).tolist()
 

@@ -161,6 +161,7 @@ class DoseRefinement:
     features: Floats | LazyColumns
     uncertainty: Floats  # The covariance of the features' coefficients in the pattern.
     converged: bool
+    steady_pattern: Floats | float = 0.0  # The part of the pattern that is the same at every dose.
 
 # %% ../../nbs/4_internals/dose_response/03-steps.ipynb #0173b00d
 @one_blas_thread
@@ -192,6 +193,8 @@ def rebalance_doses(
     signal, noise = variances.signal, variances.noise
     ridges = np.where(of_covariates, variances.ridges, 1e-3)
     pattern = held_out_pattern(features, residuals, survey, folds, ridges, grams, of_covariates)
+    is_steady = np.arange(len(all_terms)) < len(terms)
+    steady_pattern = held_out_pattern(features, residuals, survey, folds, ridges, grams, is_steady)
     uncertainty = coefficient_covariance(gram, noise, ridges)
     spreads = of_covariates * np.sqrt(inflation)
     uncertainty *= np.outer(spreads, spreads)
@@ -207,7 +210,7 @@ def rebalance_doses(
     )
 
     weights = survey + trust_in(design) * (masses * len(masses) - survey)
-    return DoseRefinement(weights, pattern, features, uncertainty, converged)
+    return DoseRefinement(weights, pattern, features, uncertainty, converged, steady_pattern)
 
 # %% ../../nbs/4_internals/dose_response/03-steps.ipynb #fa44bd97
 _FREEDOM_PER_ROW = 0.5  # Less than one, since the tails have few rows and much leverage.
@@ -303,11 +306,19 @@ def _combine(
 _ARM_SPREAD = 0.5  # The standard deviation of an even treatment, on whose scale the corrections' prior is set.
 
 
-def _with_shapes(used: DoseWeighting, scale: DoseScale, model: _Model, outcome: Floats) -> Ensemble:
+def _with_shapes(
+    used: DoseWeighting,
+    scale: DoseScale,
+    model: _Model,
+    refinement: DoseRefinement,
+    outcome: Floats,
+) -> Ensemble:
+    # A missed interaction that also drives the dose would otherwise pass for two modifiers.
+    expected = model.held_out + refinement.steady_pattern
     sample, contrasts = used.sample, _ARM_SPREAD * scale.contrasts(used.doses, used.target)
     loadings = np.linalg.lstsq(scale.heads(used.doses), contrasts, rcond=1e-9)[0]
     return with_corrections(
-        model.ensemble, sample, model.folds, outcome, model.held_out, contrasts, loadings
+        model.ensemble, sample, model.folds, outcome, expected, contrasts, loadings
     )
 
 # %% ../../nbs/4_internals/dose_response/03-steps.ipynb #d4cefe24
@@ -410,7 +421,9 @@ class DoseQuestion(Question[_Model, DoseRefinement]):
         counted = sample.informative
         return Findings(
             study=self.study,
-            ensemble=_with_shapes(cast(DoseWeighting, used), self._scale, model, outcome),
+            ensemble=_with_shapes(
+                cast(DoseWeighting, used), self._scale, model, refinement, outcome
+            ),
             held_out=model.held_out,
             pattern=refinement.pattern,
             answer=_answer(cast(DoseWeighting, used), self._scale, model, refinement, outcome),

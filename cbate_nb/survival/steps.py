@@ -346,7 +346,7 @@ def _compact(scores: Scores) -> Scores:
 _NOT_FOLLOWED = Concern(
     "censoring",
     Severity.QUESTION,
-    "Short follow-up: about {share:.0%} of the target{whom} are of a kind that was almost never followed to the horizon, so their risk is extrapolated.",
+    "Heavy censoring: about {share:.0%} of the target{whom} are of a kind that was almost never followed to the horizon, so their risk is extrapolated.",
     "Choose an earlier horizon, or keep only the rows that could have been followed that long.",
 )
 
