@@ -286,6 +286,7 @@ summary { cursor: pointer }
 @media screen and (max-width: 600px) {
   table { font-size: .875rem }
   th, td { padding-right: .6rem }
+  .wide thead th:first-child { white-space: normal }
   img { max-width: none; width: 38rem }
   .picture::before, .grouped::before { content: "Scroll sideways for more →"; display: block; position: sticky;
                                        left: 0; color: #55606c; font-size: .8rem }
