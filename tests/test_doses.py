@@ -398,14 +398,20 @@ def test_weights_that_are_all_one_are_not_called_refined():
     fit = DoseResponse().fit(x, x[:, 0] + rng.normal(size=400) / 10, rng.normal(size=400))
     assert np.allclose(fit.weights_, 1) and fit.summary().method.endswith("equal weights")
     assert "outcome model alone" in fit.methods() and "extrapolated for" in fit.summary().title
+
+
 def test_the_summary_shows_a_heap_within_the_range():
     rng = np.random.default_rng(0)
     x, doses = rng.normal(size=(2, 600))
     doses[:200] = 0.25
-    summary = DoseResponse().fit(x[:, None], doses, (doses == 0.25) + rng.normal(size=600)).summary()
+    summary = (
+        DoseResponse().fit(x[:, None], doses, (doses == 0.25) + rng.normal(size=600)).summary()
+    )
     [table] = summary.tables().values()
     assert float(table.loc[summary.dose_text(0.25), "estimate"]) == pytest.approx(1, abs=0.2)
     assert "heaped at 0.25" in str(summary)
+
+
 def test_the_summary_names_a_gap_in_the_doses():
     rng = np.random.default_rng(0)
     doses = rng.uniform(0, 2, 400) + 8 * rng.integers(2, size=400)

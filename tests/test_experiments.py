@@ -236,7 +236,9 @@ def test_recomputing_drops_the_rows_of_renamed_settings(tmp_path, fits_at):
     fits_at("first", 0)
     notes = tmp_path / "ihdp-simulated.json"
     runs = json.loads(notes.read_text())
-    notes.write_text(json.dumps({name: each | {"settings": {"old": 1}} for name, each in runs.items()}))
+    notes.write_text(
+        json.dumps({name: each | {"settings": {"old": 1}} for name, each in runs.items()})
+    )
     fits_at("second", 0.5, replications=2, recompute=True)
     assert pd.read_csv(tmp_path / "ihdp-simulated.csv")["estimate"].tolist() == [1.5, 2.5]
 

@@ -165,6 +165,8 @@ def test_an_arm_without_events_still_gets_a_report(trial, tmp_path):
     fit = SurvivalEffect(365).fit(trial[["x"]], trial["drug"], trial["days"], died)
     fit.report(tmp_path / "report.html")
     assert fit.sensitivity().e_value > 10 and "within 365 days" in fit.methods()
+
+
 def test_start_stop_rows_are_recognised_though_some_people_look_alike(trial):
     people = trial.assign(x=trial["x"].round(3))
     assert people.duplicated(["x", "drug"]).any()
@@ -195,6 +197,8 @@ def test_zero_as_a_competing_cause_is_questioned():
     read = FollowUp.read(np.arange(1.0, 31), np.arange(30) % 3, 30, event=1, censored=2)
     assert "'0' sounds like censoring" in str(read.doubts[0])
     assert read.notes[0].endswith("Competing causes: '0'.")
+
+
 def test_a_file_may_mark_its_competing_cause_in_a_column(trial, tmp_path):
     relapse = trial["died"] * (trial.index % 2)
     table = trial.assign(relapse=relapse, days=pd.to_timedelta(trial["days"], "D"))

@@ -116,6 +116,8 @@ def test_fits_of_different_designs_are_warned_of(tables, fits):
     )
     with pytest.warns(DataWarning, match="design: none against clusters"):
         pool([fits[0], clustered])
+
+
 def test_the_rows_left_out_are_counted_once_and_not_for_each_table(tables, tmp_path):
     stacked(tables, ".imp", ".id").to_csv(path := tmp_path / "a.csv", index=False)
     study = read_study(path, "drug", "score", imputations=".imp", where="z > -1")

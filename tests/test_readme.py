@@ -75,7 +75,9 @@ def test_the_table_of_errors():
 
 def test_the_untouched_test():
     table = tabulate(without_imitations(results("acic2019")))
-    words = "only {auto:.0%} of the sets, against {bart:.0%} for BART and {doubleml:.0%} for DoubleML"
+    words = (
+        "only {auto:.0%} of the sets, against {bart:.0%} for BART and {doubleml:.0%} for DoubleML"
+    )
     assert words.format(**table["population_coverage"]) in PROSE
     assert table["error"].idxmin() == "bart" and table["population_coverage"].max() < 0.92
     assert (table["fits"] == 120).all()

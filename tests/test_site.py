@@ -244,7 +244,9 @@ def test_the_batches_become_one_site(checkout: Path) -> None:
     build_site.main()
     site = checkout / "_docs"
     searched = json.loads((site / "search.json").read_text())
-    assert sorted(entry["href"] for entry in searched) == sorted(name.replace(".ipynb", ".html") for name in PAGES)
+    assert sorted(entry["href"] for entry in searched) == sorted(
+        name.replace(".ipynb", ".html") for name in PAGES
+    )
     assert "<h1>Title</h1>" in (site / "index.html").read_text()
     assert not (site / "sitemap.xml").exists()
 
