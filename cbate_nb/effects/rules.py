@@ -78,6 +78,19 @@ def _round_cuts(column: Floats, count: int) -> Floats:
     )
 
 
+def _level_sets(column: Floats, rewards: Floats) -> list[tuple[float, ...]]:
+    """The commonest levels one by one, and then those with the least gain from each arm."""
+    known = ~np.isnan(column)
+    levels, codes, counts = np.unique(column[known], return_inverse=True, return_counts=True)
+    commonest = levels[np.argsort(-counts, kind="stable")[:_MOST_SETS]]
+    sets = [(level,) for level in commonest.tolist()]
+    sizes = np.linspace(1, len(levels), _MOST_SETS, endpoint=False).astype(int)
+    for gains in (rewards[known, 1:] - rewards[known, :1]).T:
+        ordered = levels[np.argsort(np.bincount(codes, gains) / counts, kind="stable")].tolist()
+        sets += [tuple(sorted(ordered[:size])) for size in sizes]
+    return list(dict.fromkeys(sets))
+
+
 def _questions_about(
     feature: Feature, place: int, column: Floats, rewards: Floats, cuts: int
 ) -> Iterator[_Question]:
@@ -87,13 +100,7 @@ def _questions_about(
     if feature.continuous:
         questions += [_Question(place, cut) for cut in _round_cuts(column, cuts)]
     else:
-        groups = pd.DataFrame(rewards[:, 1:] - rewards[:, :1]).groupby(column)
-        sets = [(level,) for level in groups.size().nlargest(_MOST_SETS).index]
-        for _, means in groups.mean().items():
-            ordered = means.sort_values().index
-            sizes = np.linspace(1, len(ordered), _MOST_SETS, endpoint=False).astype(int)
-            sets += [tuple(sorted(ordered[:size])) for size in sizes]
-        questions += [_Question(place, levels=levels) for levels in dict.fromkeys(sets)]
+        questions += [_Question(place, levels=levels) for levels in _level_sets(column, rewards)]
     yield from questions[1:]
     if feature.missing:
         yield from (replace(each, if_missing=True) for each in questions)
@@ -116,6 +123,12 @@ _Tree = _Branch | int  # A leaf is an arm's number.
 def _worth(totals: Floats) -> Floats:
     """The best reward of each leaf. `totals` has its size, and then its reward under each arm."""
     return np.where(totals[0] >= _LEAST_LEAF, totals[1:].max(axis=0), -np.inf)
+
+
+def _stump_worths(wholes: Floats, yes: Floats, price: float) -> Floats:
+    """The worth of `_best_stump` for many nodes at once, which lie along the second axis."""
+    divided = _worth(yes) + _worth(wholes[..., None] - yes) - price
+    return np.maximum(divided.max(axis=1), _worth(wholes))
 
 
 def _best_stump(
@@ -149,13 +162,15 @@ def _best_tree(
     questions, yes = [questions[each] for each in kept], yes[:, kept]
     answers = np.array([each.ask(values) for each in questions], np.float32)
     both = np.array([(answers * column) @ answers.T for column in columns.T.astype(np.float32)])
-    for root, question in enumerate(questions):
-        first_worth, first = _best_stump(yes[:, root], both[:, root], price, questions)
-        second_worth, second = _best_stump(
-            whole - yes[:, root], yes - both[:, root], price, questions
-        )
-        if (worth := first_worth + second_worth - price) > best_worth + 1e-6:
-            best_worth, best = worth, _Branch(question, first, second)
+    sides = [(yes, both), (whole[:, None] - yes, yes[:, None] - both)]
+    worths = np.sum([_stump_worths(*side, price) for side in sides], axis=0) - price
+    for root, worth in enumerate(worths):
+        if worth > best_worth + 1e-6:
+            first, second = (
+                _best_stump(node[:, root], within[:, root], price, questions)[1]
+                for node, within in sides
+            )
+            best_worth, best = worth, _Branch(questions[root], first, second)
     return best
 
 

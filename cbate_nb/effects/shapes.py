@@ -16,6 +16,7 @@ import pandas as pd
 from scipy.linalg import pinvh
 
 from .._base.arrays import Floats, standardise
+from .._base.machine import thread_map
 from .._base.messages import InputError
 from .estimates import Estimates
 from .records import Fitted, Record, record_of
@@ -196,7 +197,7 @@ def rank_pairs(fit: Fitted, *, arm: object = None) -> pd.DataFrame:
 
     usual, sizes = swapped(), {}
     if usual.any():
-        changes = [swapped(place) - usual for place in range(len(sample.names))]
+        changes = np.array(list(thread_map(swapped, range(len(sample.names))))) - usual
         chosen = np.sort(np.argsort(-np.std(changes, axis=1))[:_PAIRED_FEATURES])
         for j, k in combinations(chosen, 2):
             twist = swapped(j, k) - usual - changes[j] - changes[k]
