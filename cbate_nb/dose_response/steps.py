@@ -272,6 +272,8 @@ def _combine(
     weighted = basis * masses[:, None]
     pseudo = model.averages + model.residuals - refinement.pattern
 
+    floor = _floor(used, scale.heads(doses), weighted, outcome)
+    parts = influence(scale, basis, pseudo, masses, design)
     nearest = np.searchsorted(model.grid, doses)
     by_grid = np.column_stack(
         [np.bincount(nearest, column, len(model.grid)) for column in weighted.T]
@@ -285,9 +287,7 @@ def _combine(
     unbalanced = np.sum([weighted[rows].T @ refinement.features[rows] for rows in chunks], axis=0)
     borrowed = _borrowed(used, model) @ by_grid
     allowance = unbalanced @ refinement.uncertainty @ unbalanced.T + np.outer(borrowed, borrowed)
-    heads = scale.heads(doses)
-    allowance += _floor(used, heads, weighted, outcome)
-    parts = influence(scale, basis, pseudo, masses, design)
+    allowance += floor
     parts += sampling
     covariance = covariance_of(parts, design) + allowance
     np.multiply(weighted, (pseudo - masses @ pseudo)[:, None], out=parts)
@@ -297,6 +297,7 @@ def _combine(
 
     gram, sums = basis.T @ weighted, pseudo @ weighted
     freedom = design.freedom(masses[:, None])
+    heads = scale.heads(doses)
     joint = design.joint_freedom(masses[:, None], heads.shape[1] - 1)
     effective = min(joint, _FREEDOM_PER_ROW / (masses @ masses))
     p_value = _flat_test(heads, basis, gram, masses, sums, if_flat, effective)

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from .._base.arrays import Floats
-from .._base.machine import one_blas_thread
+from .._base.machine import one_blas_thread, thread_map
 from .._base.messages import InputError, require_flag
 from ..balance.overlap import lacks_counterparts
 from .estimates import Estimates
@@ -161,7 +161,9 @@ def _best_tree(
     kept = np.sort(np.argsort(-separation)[:_MOST_QUESTIONS])
     questions, yes = [questions[each] for each in kept], yes[:, kept]
     answers = np.array([each.ask(values) for each in questions], np.float32)
-    both = np.array([(answers * column) @ answers.T for column in columns.T.astype(np.float32)])
+    both = np.zeros((len(whole), len(questions), len(questions)), np.float32)
+    for place in np.flatnonzero(columns.any(axis=0)):  # The first arm's rewards are now all zero.
+        both[place] = (answers * columns[:, place].astype(np.float32)) @ answers.T
     sides = [(yes, both), (whole[:, None] - yes, yes[:, None] - both)]
     worths = np.sum([_stump_worths(*side, price) for side in sides], axis=0) - price
     for root, worth in enumerate(worths):
@@ -205,8 +207,8 @@ def _trees(record: Record, sign: int, costs: Floats, depth: int) -> list[_Tree]:
     links = record.ensemble.links(sample.points[rows])
     features = sample.encoder.features[: sample.encoder.given]
     cuts = int(np.clip(_MOST_QUESTIONS // len(features), 4, _CUTS))
-    trees = []
-    for own in [links.mean(axis=0), *links]:
+
+    def tree_for(own: Floats) -> _Tree:
         rewards = sign * record.ensemble.scale.to_outcome(own) - costs
         questions = [
             question
@@ -214,8 +216,9 @@ def _trees(record: Record, sign: int, costs: Floats, depth: int) -> list[_Tree]:
             if feature.name != sample.cluster_label
             for question in _questions_about(feature, place, values[:, place], rewards, cuts)
         ]
-        trees.append(_best_tree(questions, values, shares, rewards, depth))
-    return trees
+        return _best_tree(questions, values, shares, rewards, depth)
+
+    return list(thread_map(tree_for, [links.mean(axis=0), *links]))
 
 # %% ../../nbs/4_internals/effects/07-rules.ipynb #136198cb
 def _gain(

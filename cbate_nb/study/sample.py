@@ -43,7 +43,10 @@ from cbate_nb.study.inputs import (
 # %% ../../nbs/4_internals/study/04-sample.ipynb #60132b71
 def by_group(values: Floats, groups: np.ndarray, count: int = 0) -> Floats:
     """The columns of `values`, summed within each of at least `count` `groups`."""
-    return np.column_stack([np.bincount(groups, column, count) for column in values.T])
+    sums = np.empty((max(count, groups.max(initial=-1) + 1), values.shape[1]))
+    for place, column in enumerate(values.T):  # Stacking a list would take twice the memory.
+        sums[:, place] = np.bincount(groups, column, count)
+    return sums
 
 
 def within_strata(sums: Floats, strata: np.ndarray | None) -> Floats:
