@@ -396,3 +396,15 @@ def test_a_link_that_is_left_as_markdown_is_reported(
 ) -> None:
     (tmp_path / "page.html").write_text(html)
     assert len(list(page_checks.unrendered_links(tmp_path))) == reported
+
+
+@pytest.mark.parametrize("term", ["risk ratio", "time-to-event", "sampling weights"])
+def test_the_guide_uses_the_terms_that_people_search_for(term: str) -> None:
+    # The first cell is left out, since Quarto does not index a page's description.
+    prose = [
+        "".join(cell["source"])
+        for page in (ROOT / "nbs" / "2_practice").glob("*.ipynb")
+        for cell in json.loads(page.read_text(encoding="utf-8"))["cells"][1:]
+        if cell["cell_type"] == "markdown"
+    ]
+    assert any(term in paragraph for paragraph in prose)
