@@ -300,3 +300,9 @@ def test_a_released_pickle_gives_the_numbers_that_it_gave(model, parts, tmp_path
 
 def test_everything_public_imports_from_the_package():
     assert all(inspect.getdoc(getattr(cbate_nb, name)) for name in cbate_nb.__all__)
+
+
+def test_a_column_of_row_names_can_still_be_excluded(data, tmp_path):
+    data.to_csv(path := tmp_path / "study.csv", index_label="rownames")
+    study = cbate_nb.read_study(path, "drug", "score", exclude=["rownames"])
+    assert list(study.X) == ["age", "dose", "region", "smoker"]

@@ -303,10 +303,7 @@ def _with_tidy_names(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
         if nameless and not _filled(column.dropna().tolist()):
             continue
         if not names and (
-            nameless
-            and column.is_unique
-            or name in ("X", "index", "rownames")
-            and _counts_rows(column)
+            nameless and column.is_unique or name in ("X", "index") and _counts_rows(column)
         ):
             notes.append("A leading column of row labels was left out.")
         else:
