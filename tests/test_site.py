@@ -402,9 +402,9 @@ def test_a_link_that_is_left_as_markdown_is_reported(
 def test_the_guide_uses_the_terms_that_people_search_for(term: str) -> None:
     # The first cell is left out, since Quarto does not index a page's description.
     prose = [
-        "".join(cell["source"])
+        notebook_checks.source_of(cell)
         for page in (ROOT / "nbs" / "2_practice").glob("*.ipynb")
-        for cell in json.loads(page.read_text(encoding="utf-8"))["cells"][1:]
+        for cell in notebook_checks.cells_in(page)[1:]
         if cell["cell_type"] == "markdown"
     ]
     assert any(term in paragraph for paragraph in prose)
