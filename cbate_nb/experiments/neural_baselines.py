@@ -35,11 +35,12 @@ from ..outcome.observed import OutcomeScale
 
 # %% ../../nbs/3_experiments/09-neural-baselines.ipynb #03e366da
 _WIDTH = 100
+_LEAST_CHANCE = 0.01
 
 
 def _chances(logits: Tensor) -> Tensor:
     """Propensities that stay between 0.01 and 0.99, so that their inverses are bounded."""
-    return 0.01 + 0.98 * logits.sigmoid()
+    return _LEAST_CHANCE + (1 - 2 * _LEAST_CHANCE) * logits.sigmoid()
 
 
 class Headed(OutcomeNetwork):
@@ -187,11 +188,15 @@ class Baseline(Factual):
         model = LogisticRegression(max_iter=1000).fit(self.points, self.task.treated)
         return model.predict_proba(self.points)[:, 1]
 
+    def averaged_rows(self) -> np.ndarray:
+        """Which rows' predicted effects make up the estimate, once the network is trained."""
+        return np.ones(len(self.points), dtype=bool)
+
     def result(self) -> Result:
         """Train, and predict the effects."""
         schedule = self.schedule.scaled_to(len(self.points))
         ensemble, _ = train_ensemble(self, self.scale, schedule, self.task.seed)
-        estimate = float(np.diff(ensemble.predict(self.points)).mean())
+        estimate = float(np.diff(ensemble.predict(self.points))[self.averaged_rows()].mean())
         return Result(estimate, effects=np.diff(ensemble.predict(self.queries))[:, 0])
 
 # %% ../../nbs/3_experiments/09-neural-baselines.ipynb #5aad1b74
@@ -216,6 +221,12 @@ class Dragonnet(Baseline):
         )
         targeted = self.errors(rows, self.network.targeted(scores, logits))[0]
         return self.average(self.errors(rows, scores)[0] + treatment + targeted, rows, training)
+
+    @torch.no_grad()
+    def averaged_rows(self) -> np.ndarray:
+        _, logits, _ = self.network.parts(self.network.prepare(self.points))
+        chances = logits.sigmoid().mean(0).numpy()
+        return np.minimum(chances, 1 - chances) >= _LEAST_CHANCE
 
 # %% ../../nbs/3_experiments/09-neural-baselines.ipynb #66c40abe
 class FlexTENet(Baseline):
