@@ -150,7 +150,8 @@ class Joint(Staged):
         for number, arms in enumerate(self.programmes):
             masses = torch.cat([weights[:, rows] / len(rows) for rows in arms], dim=1)
             # The matrix is symmetric, so one product gives both the value and its gradient.
-            product = masses.detach() @ self.get_buffer(f"matrix{number}")
+            # `linear` reads it row by row, which is faster than `@` for so few members.
+            product = nn.functional.linear(masses.detach(), self.get_buffer(f"matrix{number}"))
             energy = ((2 * masses - masses.detach()) * product).sum(1)
             roots.append(energy.clamp(min=_LEAST_ENERGY).sqrt())
         return torch.stack(roots).sum(0)

@@ -152,7 +152,8 @@ class Optimiser:
         means, squares, counts = (
             [self.state[parameter][slot] for parameter in moving] for slot in range(3)
         )
-        common: dict[str, Any] = {"lr": rate, "maximize": False}
+        fused = moving[0].device.type in ("cpu", "cuda")
+        common: dict[str, Any] = {"lr": rate, "maximize": False, "fused": fused}
         if self.kind == "sgd":
             _clip(gradients)
             sgd(
@@ -166,11 +167,7 @@ class Optimiser:
                 **common,
             )
         else:
-            common |= {
-                "fused": moving[0].device.type in ("cpu", "cuda"),
-                "amsgrad": False,
-                "eps": 1e-8,
-            }
+            common |= {"amsgrad": False, "eps": 1e-8}
             adamw(
                 moving,
                 gradients,
