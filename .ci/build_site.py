@@ -15,6 +15,7 @@ from notebook_links import broken_notebook_links
 from offline import drop_remote_extras, serve_katex_locally, use_classic_scripts
 from page_checks import broken_links, network_requests, unrendered_links
 from render_pages import render_pages
+from search_index import index_descriptions
 
 
 def stop_on(*problems: Iterable[str]) -> None:
@@ -33,6 +34,7 @@ def main() -> None:
         render_pages(quarto, proc_nbs(), site)
     except subprocess.CalledProcessError as error:
         sys.exit(f"This failed, for the reason above: {' '.join(error.cmd)}")
+    index_descriptions(site)
     offer_notebooks(notebooks, site)
     serve_katex_locally(site)
     drop_remote_extras(site)

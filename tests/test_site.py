@@ -19,6 +19,7 @@ import notebook_links
 import offline
 import page_checks
 import render_pages
+import search_index
 import stored_listings
 
 ROOT = Path(__file__).parent.parent
@@ -257,6 +258,20 @@ def test_the_internals_are_left_out_of_the_search(tmp_path: Path) -> None:
     (part / "search.json").write_text(json.dumps(entries))
     render_pages.merge_sites([part], tmp_path / "site")
     assert json.loads((tmp_path / "site" / "search.json").read_text()) == entries[:1]
+
+
+def test_a_term_that_is_only_in_a_description_can_be_found(tmp_path: Path) -> None:
+    texts = {"a.html": "Opening.", "a.html#more": "More.", "b.html#first": "First.", "c.html": "C."}
+    entries = [{"href": href, "title": href[0], "text": text} for href, text in texts.items()]
+    (tmp_path / "search.json").write_text(json.dumps(entries))
+    (tmp_path / "a.html").write_text('<meta name="description" content="Sampling weights.">')
+    (tmp_path / "b.html").write_text('<meta name="description" content="Time-to-event.">')
+    (tmp_path / "c.html").write_text("<p>No description.</p>")
+    search_index.index_descriptions(tmp_path)
+    indexed = json.loads((tmp_path / "search.json").read_text())
+    added = {"a.html": "Sampling weights.\nOpening.", "b.html": "Time-to-event."}
+    assert {entry["href"]: entry["text"] for entry in indexed} == texts | added
+    assert all(entry["title"] == entry["href"][0] for entry in indexed)
 
 
 def test_a_page_names_and_offers_its_notebook(checkout: Path) -> None:
