@@ -93,6 +93,15 @@ def test_the_weights_remove_the_correlation(design):
     )
 
 
+@pytest.mark.parametrize("setting", [{"arm": (2, 1)}, {"binary": "raw"}])
+def test_a_setting_for_arms_is_not_ignored_in_silence(setting):
+    _, x, dose = linear_study(300)
+    found = independence_weights(x, dose)
+    with pytest.warns(DataWarning, match="have no effect"):
+        table = cbate_nb.balance_table(found, **setting)
+    pd.testing.assert_frame_equal(table, cbate_nb.balance_table(found))
+
+
 def test_the_curve_follows_a_wave_that_a_product_confounds(response):
     band = response.curve(simultaneous=True)
     truths = true_curve("wave", band.index.to_numpy())

@@ -443,8 +443,18 @@ def dose_correlations(weighting: DoseWeighting) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(sample.encoder.labels, name="covariate"))
 
 
+_NO_ARMS = Concern(
+    "unused setting",
+    Severity.TIDINESS,
+    "A dose's balance is each covariate's correlation with it over all doses, so `arm=` and `binary=` have no effect.",
+    "Leave them out.",
+)
+
+
 @covariate_balance.register
 def _correlation_table(weighting: DoseWeighting, binary: str, arm: object) -> pd.DataFrame:
+    if arm is not None or binary != "std":
+        show([_NO_ARMS])
     return dose_correlations(weighting)
 
 # %% ../../nbs/4_internals/dose_response/01-weights.ipynb #ca1ed56a

@@ -625,7 +625,7 @@ def check_sample(
     """
     masks = arm_masks(sample.treated)
     arms = [1.0 * rows for rows in (masks[1:] if len(masks) == 2 else masks)]
-    harm = "That leaves no comparable rows in the other arm."
+    harm = "That leaves no comparable rows with another treatment."
     concerns = [*_check_sources(sample, arms, "treatment", harm), *of_outcome]
     targets = list(arms)
     if outcome is not None:
