@@ -73,9 +73,11 @@ small-table: .venv/core.stamp
 
 table: .venv/baselines.stamp
 	$(REPRODUCE) ihdp $(DATA) --protocol split --methods all
+	$(REPRODUCE) ihdp $(DATA) --protocol split --methods dragonnet-untrimmed dragonnet-nam-untrimmed
 	$(REPRODUCE) ihdp $(DATA) --protocol split --methods doubled --replications 10
 ifdef ACIC2018
 	$(REPRODUCE) acic2018 --data "$(ACIC2018)" --methods all
+	$(REPRODUCE) acic2018 --data "$(ACIC2018)" --methods dragonnet-untrimmed
 endif
 
 reproduce: table

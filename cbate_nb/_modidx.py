@@ -1555,6 +1555,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                          'cbate_nb/experiments/neural_baselines.py'),
                                                        'cbate_nb.experiments.neural_baselines.TARNet.loss': ( '3_experiments/09-neural-baselines.html#tarnet.loss',
                                                                                                               'cbate_nb/experiments/neural_baselines.py'),
+                                                       'cbate_nb.experiments.neural_baselines._UntrimmedDragonnet': ( '3_experiments/09-neural-baselines.html#_untrimmeddragonnet',
+                                                                                                                      'cbate_nb/experiments/neural_baselines.py'),
                                                        'cbate_nb.experiments.neural_baselines._chances': ( '3_experiments/09-neural-baselines.html#_chances',
                                                                                                            'cbate_nb/experiments/neural_baselines.py'),
                                                        'cbate_nb.experiments.neural_baselines.run_baseline': ( '3_experiments/09-neural-baselines.html#run_baseline',

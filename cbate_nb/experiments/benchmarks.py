@@ -26,7 +26,15 @@ import pandas as pd
 from .._base.messages import DataWarning, InputError, require_choice
 from ..balance.solver import target_rows
 from ..datasets import Study, load_acic2016, read_acic2018, read_ihdp, simulate_ihdp
-from .methods import ABLATIONS, DOUBLED, EARLIER, METHODS, Method, Task
+from cbate_nb.experiments.methods import (
+    ABLATIONS,
+    DOUBLED,
+    EARLIER,
+    METHODS,
+    UNTRIMMED,
+    Method,
+    Task,
+)
 from cbate_nb.experiments.simulations import (
     confounded,
     interaction,
@@ -307,7 +315,10 @@ def score(
     return row | result.formulas | {"seconds": round(seconds, 2), "warnings": warned}
 
 # %% ../../nbs/4_internals/experiments/02-benchmarks.ipynb #f37c02f6
-LABELS = {name: method.label for name, method in (METHODS | ABLATIONS | DOUBLED | EARLIER).items()}
+LABELS = {
+    name: method.label
+    for name, method in (METHODS | ABLATIONS | DOUBLED | EARLIER | UNTRIMMED).items()
+}
 
 
 def _covers(rows: pd.DataFrame, prefix: str) -> pd.Series:

@@ -209,7 +209,7 @@ class TARNet(Baseline):
 
 # %% ../../nbs/3_experiments/09-neural-baselines.ipynb #1a75d119
 class Dragonnet(Baseline):
-    """Outcome and propensity heads, with targeted regularisation."""
+    """Outcome and propensity heads, with targeted regularisation and trimming."""
 
     def extend(self) -> None:
         self.network.epsilon = uniform((self.members, 1, 1), 0, self.generator)
@@ -227,6 +227,12 @@ class Dragonnet(Baseline):
         _, logits, _ = self.network.parts(self.network.prepare(self.points))
         chances = logits.sigmoid().mean(0).numpy()
         return np.minimum(chances, 1 - chances) >= _LEAST_CHANCE
+
+
+class _UntrimmedDragonnet(Dragonnet):
+    """The same network, with its effects averaged over every row."""
+
+    averaged_rows = Baseline.averaged_rows
 
 # %% ../../nbs/3_experiments/09-neural-baselines.ipynb #66c40abe
 class FlexTENet(Baseline):
@@ -370,6 +376,7 @@ _ADDITIVE_RATE = 0.015  # Additive heads start flat, and do worse with the dense
 _BASELINES = {
     "tarnet": TARNet,
     "dragonnet": Dragonnet,
+    "dragonnet_untrimmed": _UntrimmedDragonnet,
     "flextenet": FlexTENet,
     "site": SITE,
     "ganite": GANITE,
