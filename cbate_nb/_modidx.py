@@ -1455,6 +1455,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                       'cbate_nb/experiments/methods.py'),
                                               'cbate_nb.experiments.methods.cbate': ( '4_internals/experiments/01-methods.html#cbate',
                                                                                       'cbate_nb/experiments/methods.py'),
+                                              'cbate_nb.experiments.methods.known_methods': ( '4_internals/experiments/01-methods.html#known_methods',
+                                                                                              'cbate_nb/experiments/methods.py'),
                                               'cbate_nb.experiments.methods.least_squares': ( '4_internals/experiments/01-methods.html#least_squares',
                                                                                               'cbate_nb/experiments/methods.py'),
                                               'cbate_nb.experiments.methods.weighted_difference': ( '4_internals/experiments/01-methods.html#weighted_difference',

@@ -198,9 +198,9 @@ def _recorded(arguments: argparse.Namespace, names: Sequence[str]) -> str:
 
 def _chosen_methods(arguments: argparse.Namespace) -> dict[str, Any]:
     from cbate_nb._base.messages import suggestion
-    from cbate_nb.experiments.methods import ABLATIONS, DOUBLED, EARLIER, METHODS, UNTRIMMED
+    from cbate_nb.experiments.methods import ABLATIONS, DOUBLED, METHODS, known_methods
 
-    known = METHODS | ABLATIONS | DOUBLED | EARLIER | UNTRIMMED
+    known = known_methods()
     groups = {"all": list(METHODS), "ablations": list(ABLATIONS), "doubled": list(DOUBLED)}
     default = (
         ["all"]

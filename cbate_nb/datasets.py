@@ -187,7 +187,8 @@ def load_acic2016(number: int) -> Study:
 def _read_indexed(path: Path, index: str, columns: Sequence[str] = ()) -> pd.DataFrame:
     if not path.is_file():
         raise InputError(f"ACIC 2018 needs {path}, which is missing. Put the published file there.")
-    table = pd.read_csv(path, dtype={index: str})
+    # The default parser's last digit, and so the data's fingerprint, varies with pandas' version.
+    table = pd.read_csv(path, dtype={index: str}, float_precision="round_trip")
     if absent := [name for name in [index, *columns] if name not in table]:
         raise InputError(f"{path} lacks the columns {absent}. Use the published file.")
     if not table[index].is_unique:

@@ -14,7 +14,7 @@ import pytest
 
 from cbate_nb.cli import main
 from cbate_nb.datasets import read_acic2018, read_ihdp
-from cbate_nb.experiments.benchmarks import load_benchmark, score, tabulate
+from cbate_nb.experiments.benchmarks import load_benchmark, read_acic2019, score, tabulate
 from cbate_nb.experiments.methods import ABLATIONS, METHODS, Method, Result, Task
 from cbate_nb.experiments.runner import SUITES, read_checks, read_results, run
 from cbate_nb.experiments.simulations import confounded
@@ -123,6 +123,17 @@ def test_acic2018_is_joined_by_id_and_selected_as_in_the_paper(acic2018):
         load_benchmark("acic2018", acic2018), methods, acic2018 / "out", jobs=1, progress=False
     )
     assert rows["estimate"].tolist() == pytest.approx([3] * 4, abs=1e-3)
+
+
+def test_published_numbers_are_read_to_their_last_digit(acic2018):
+    outcome = np.random.default_rng(0).normal(size=40)
+    table = pd.DataFrame({"sample_id": range(100, 140), "z": np.arange(40) % 2, "y": outcome})
+    table.to_csv(acic2018 / "scaling" / "u5.csv", index=False)
+    assert (read_acic2018(acic2018)["u5"].outcome == outcome).all()
+
+    pd.DataFrame({"Y": outcome, "A": table["z"], "V1": outcome}).to_csv(acic2018 / "low1.csv")
+    (acic2018 / "lowDim_trueATE.csv").write_text("filename,DGPid,trueATE\nlow1,17,1\n")
+    assert (read_acic2019(acic2018)["17-low1"].X["V1"] == outcome).all()
 
 
 def test_incomplete_data_are_refused(acic2018):

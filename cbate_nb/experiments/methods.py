@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['METHODS', 'ABLATIONS', 'EARLIER_COMMIT', 'EARLIER', 'DOUBLED', 'UNTRIMMED', 'Task', 'Result', 'cbate',
-           'weighted_difference', 'weights_alone', 'least_squares', 'Method']
+           'weighted_difference', 'weights_alone', 'least_squares', 'Method', 'known_methods']
 
 # %% ../../nbs/4_internals/experiments/01-methods.ipynb #c682de25
 from collections.abc import Callable, Mapping
@@ -288,3 +288,8 @@ UNTRIMMED = {
         "Dragonnet, NAM, untrimmed", "dragonnet_untrimmed", additive=True
     ),
 }
+
+# %% ../../nbs/4_internals/experiments/01-methods.ipynb #c27e9484
+def known_methods() -> dict[str, Method]:
+    """Every method that can be run by name."""
+    return METHODS | ABLATIONS | DOUBLED | EARLIER | UNTRIMMED
