@@ -18,6 +18,7 @@ from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, normalize, silu
 
 from .._base.arrays import Floats
+from .._base.messages import InputError
 from .methods import Result, Task
 from cbate_nb.outcome.bases import (
     Design,
@@ -226,7 +227,13 @@ class Dragonnet(Baseline):
     def averaged_rows(self) -> np.ndarray:
         _, logits, _ = self.network.parts(self.network.prepare(self.points))
         chances = logits.sigmoid().mean(0).numpy()
-        return np.minimum(chances, 1 - chances) >= _LEAST_CHANCE
+        kept = np.minimum(chances, 1 - chances) >= _LEAST_CHANCE
+        if not kept.any():
+            raise InputError(
+                "The arms do not overlap, so Dragonnet's trimming keeps no row. "
+                "Use dragonnet-untrimmed, which extrapolates."
+            )
+        return kept
 
 
 class _UntrimmedDragonnet(Dragonnet):
