@@ -14,7 +14,7 @@ demo: .venv/core.stamp
 
 test: lint fresh
 	$(ONE_THREAD) $(BIN)/nbdev-test
-	$(ONE_THREAD) $(BIN)/pytest --quiet --numprocesses 2
+	$(ONE_THREAD) $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

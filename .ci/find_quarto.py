@@ -43,7 +43,3 @@ def quarto_command(environment: Path = Path(sys.prefix)) -> list[str]:
     if manager := shutil.which("micromamba") or shutil.which("conda"):
         return _from_conda_forge(manager, environment / "quarto")
     return _from_pypi(environment)
-
-
-if __name__ == "__main__":
-    quarto_command()

@@ -298,6 +298,17 @@ def test_a_competition_is_scored_beside_its_entries(tmp_path, capsys):
     assert "ATE only" in capsys.readouterr().err
 
 
+@pytest.fixture(scope="module")
+def hard_task_and_default():
+    """Overlap is poor and events are few, so that every tuned constant has work to do."""
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(400, 3)), columns=list("abc"))
+    treated = 3 * X["a"].to_numpy() + rng.logistic(size=400) > 0
+    task = Task(X, treated, (rng.random(400) < 0.05).astype(float), X[:1])
+    with pytest.warns(UserWarning, match="overlap"):
+        return task, METHODS["auto"](task)
+
+
 @pytest.mark.parametrize(
     "name",
     [
@@ -306,14 +317,10 @@ def test_a_competition_is_scored_beside_its_entries(tmp_path, capsys):
         if "constants" in method.settings and name.startswith("auto")
     ],
 )
-def test_replacing_a_constant_changes_the_fit(name):
-    # Overlap is poor and events are few, so that every tuned constant has work to do.
-    rng = np.random.default_rng(0)
-    X = pd.DataFrame(rng.normal(size=(400, 3)), columns=list("abc"))
-    treated = 3 * X["a"].to_numpy() + rng.logistic(size=400) > 0
-    task = Task(X, treated, (rng.random(400) < 0.05).astype(float), X[:1])
+def test_replacing_a_constant_changes_the_fit(hard_task_and_default, name):
+    task, default = hard_task_and_default
     with pytest.warns(UserWarning, match="overlap"):
-        default, changed = METHODS["auto"](task), ABLATIONS[name](task)
+        changed = ABLATIONS[name](task)
     assert changed.interval != pytest.approx(default.interval, rel=1e-6)
 
 
