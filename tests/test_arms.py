@@ -53,11 +53,9 @@ def test_each_arm_is_compared_with_the_reference(fitted):
     assert fitted.heterogeneity()["p_adjusted"][["x1", "x2", "x4", "x6"]].min() > 0.05
 
 
-@pytest.mark.xfail(
-    strict=True, reason="By chance it is 0.048 to 0.050, depending on the processor."
-)
-def test_the_last_idle_covariate_is_clear_of_significance(fitted):
-    assert fitted.heterogeneity()["p_adjusted"]["x5"] > 0.06
+@pytest.mark.xfail(reason="x5's adjusted p-value is 0.048 on some processors, and 0.050 on others.")
+def test_no_idle_covariate_is_named(fitted):
+    assert fitted.summary().drivers == ["x3"]
 
 
 def test_with_nothing_to_adjust_for_the_answer_is_the_analysis_of_variance():
