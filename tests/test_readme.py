@@ -8,7 +8,13 @@ import pytest
 
 from cbate_nb.balance.blocks import EXACT_ROWS
 from cbate_nb.cli import main
-from cbate_nb.experiments.benchmarks import LABELS, league_table, tabulate, without_imitations
+from cbate_nb.experiments.benchmarks import (
+    LABELS,
+    league_table,
+    paired,
+    tabulate,
+    without_imitations,
+)
 from cbate_nb.experiments.runner import read_results
 from cbate_nb.study import inputs
 
@@ -39,9 +45,12 @@ def test_the_links_lead_somewhere():
 
 def test_the_competition_figures():
     entries = pd.read_csv(ROOT / "results" / "acic2016-competition-entries.csv")
-    league = league_table(read_results(ROOT / "results" / "acic2016-competition.csv"), entries)
+    rows = results("acic2016-competition")
+    league = league_table(rows, entries)
     ours, best = league.loc[LABELS["auto"]], league.loc[entries["method"].unique(), "error"].min()
     assert f"is {ours['error']:.4f} standard deviations, against {best:.4f}" in PROSE
+    lead = paired(pd.concat([rows, entries]), "auto").nsmallest(1, "difference")
+    assert f"only {lead.eval('difference / se').item():.1f} standard errors" in PROSE
     assert entries["method"].nunique() == 15 + 9
     assert "best of 24 methods" in PROSE
     assert f"covers in {ours['coverage']:.1%} of the {ours['sets']:.0f} data sets" in PROSE
