@@ -184,11 +184,17 @@ def load_acic2016(number: int) -> Study:
     )
 
 # %% ../nbs/3_experiments/06-datasets.ipynb #4f3b8a9b
+def _read_exactly(path: Path, dtype: dict[str, type] | None = None) -> pd.DataFrame:
+    # Before pandas 3.1 the default parser can miss the last digit, and so change the fingerprint.
+    version = tuple(map(int, pd.__version__.split(".")[:2]))
+    precision = {"float_precision": "round_trip"} if version < (3, 1) else {}
+    return pd.read_csv(path, dtype=dtype, **precision)
+
+
 def _read_indexed(path: Path, index: str, columns: Sequence[str] = ()) -> pd.DataFrame:
     if not path.is_file():
         raise InputError(f"ACIC 2018 needs {path}, which is missing. Put the published file there.")
-    # The default parser's last digit, and so the data's fingerprint, varies with pandas' version.
-    table = pd.read_csv(path, dtype={index: str}, float_precision="round_trip")
+    table = _read_exactly(path, dtype={index: str})
     if absent := [name for name in [index, *columns] if name not in table]:
         raise InputError(f"{path} lacks the columns {absent}. Use the published file.")
     if not table[index].is_unique:

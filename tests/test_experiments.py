@@ -125,6 +125,7 @@ def test_acic2018_is_joined_by_id_and_selected_as_in_the_paper(acic2018):
     assert rows["estimate"].tolist() == pytest.approx([3] * 4, abs=1e-3)
 
 
+@pytest.mark.filterwarnings("error")
 def test_published_numbers_are_read_to_their_last_digit(acic2018):
     outcome = np.random.default_rng(0).normal(size=40)
     table = pd.DataFrame({"sample_id": range(100, 140), "z": np.arange(40) % 2, "y": outcome})

@@ -25,7 +25,14 @@ import pandas as pd
 
 from .._base.messages import DataWarning, InputError, require_choice
 from ..balance.solver import target_rows
-from ..datasets import Study, load_acic2016, read_acic2018, read_ihdp, simulate_ihdp
+from cbate_nb.datasets import (
+    Study,
+    _read_exactly,
+    load_acic2016,
+    read_acic2018,
+    read_ihdp,
+    simulate_ihdp,
+)
 from .methods import Method, Task, known_methods
 from cbate_nb.experiments.simulations import (
     confounded,
@@ -205,11 +212,9 @@ def read_acic2019(folder: str | Path) -> dict[str, Study]:
         raise InputError(
             f"{folder} has no {table.name}. Give --data the folder of ACIC 2019's low-dimensional track."
         )
-    # The default parser's last digit, and so the data's fingerprint, varies with pandas' version.
-    read = partial(pd.read_csv, float_precision="round_trip")
     studies = {}
-    for name, process, truth in read(table)[["filename", "DGPid", "trueATE"]].to_numpy():
-        drawn = read(table.with_name(f"{name}.csv"))
+    for name, process, truth in _read_exactly(table)[["filename", "DGPid", "trueATE"]].to_numpy():
+        drawn = _read_exactly(table.with_name(f"{name}.csv"))
         unit = drawn["Y"].std()
         effects = np.full(len(drawn), truth / unit)
         treated, outcome = drawn["A"].to_numpy() == 1, drawn["Y"].to_numpy() / unit
