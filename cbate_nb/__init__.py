@@ -2,14 +2,12 @@
 
 __version__ = "0.1.0"
 
-import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ._moved import MOVED, Finder
-
 if TYPE_CHECKING:
     from ._base.messages import DataWarning as DataWarning
+    from ._base.messages import InputError as InputError
     from .arms.estimator import CBATE as CBATE
     from .balance.diagnostics import balance_summary as balance_summary
     from .balance.diagnostics import balance_table as balance_table
@@ -87,18 +85,15 @@ _HOMES = {
     "load_nhefs_follow_up": "datasets",
     "simulate_ihdp": "datasets",
     "DataWarning": "_base.messages",
+    "InputError": "_base.messages",
 }
 __all__ = list(_HOMES)
-
-sys.meta_path.insert(0, Finder())
 
 
 def __getattr__(name: str) -> Any:
     # Imported on first use, so that the weights and the command's help never wait for torch.
     if name in _HOMES:
         return getattr(import_module(f".{_HOMES[name]}", __name__), name)
-    if name in MOVED:
-        return import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

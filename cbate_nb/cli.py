@@ -26,7 +26,7 @@ from . import __version__
 from ._base.machine import require_writable, write_atomically
 from ._base.messages import ON_COMMAND_LINE, InputError, each_concern_once
 
-# %% ../nbs/4_internals/package/02-cli.ipynb #1b1f7bfc
+# %% ../nbs/4_internals/package/02-cli.ipynb #10565c57
 def _demo(arguments: argparse.Namespace) -> int:
     from cbate_nb.arms.estimator import CBATE
     from cbate_nb.balance.diagnostics import balance_table
@@ -139,7 +139,7 @@ def _estimate(arguments: argparse.Namespace) -> int:
     # Whatever a library prints stays out of the result.
     with redirect_stdout(sys.stderr), ExitStack() as stack:
         study = read_study(arguments.file, **columns, **rows, **reading, by=arguments.by)
-        for note in study.plain_notes:
+        for note in study.notes:
             print(f"cbate: note: {note}", file=sys.stderr)
         stack.enter_context(each_concern_once())
         settings = options("metric", "random_state", "solver", "n_jobs")

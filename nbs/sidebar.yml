@@ -100,8 +100,7 @@ website:
             contents:
               - 4_internals/package/01-pipeline.ipynb
               - 4_internals/package/02-cli.ipynb
-              - 4_internals/package/03-moved.ipynb
-              - 4_internals/package/04-released.ipynb
+              - 4_internals/package/03-estimators.ipynb
               - 4_internals/package/05-imputations.ipynb
               - 4_internals/package/07-reference.ipynb
           - section: Storage

@@ -3,9 +3,7 @@
 Run this file to save the samples of the present format, with their answers, in `tests/saved/`.
 """
 
-import gzip
 import json
-import pickle
 import warnings
 from dataclasses import asdict
 from pathlib import Path
@@ -14,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 import cbate_nb
-from cbate_nb import CBATE, DoseResponse, SurvivalEffect, storage
+from cbate_nb import CBATE, DoseResponse, SurvivalEffect
+from cbate_nb.storage import schema
 
 SAVED = Path(__file__).parent / "saved"
 CLASSES = {
@@ -26,7 +25,6 @@ CLASSES = {
     "survival": SurvivalEffect,
     "dose": DoseResponse,
 }
-PICKLED = ["arms", "survival", "dose"]
 ROWS = 260
 
 
@@ -129,11 +127,9 @@ def answers_of(fit):
 
 def save_samples():
     for kind in CLASSES:
-        fit, stem = fit_sample(kind), f"format-{storage.FORMAT_VERSION}-{kind}"
+        fit, stem = fit_sample(kind), f"format-{schema.FORMAT_VERSION}-{kind}"
         fit.save(SAVED / f"{stem}.cbate")
         (SAVED / f"{stem}.json").write_text(json.dumps(answers_of(fit)) + "\n", encoding="utf-8")
-        if kind in PICKLED:
-            (SAVED / f"{stem}.pickle.gz").write_bytes(gzip.compress(pickle.dumps(fit), mtime=0))
 
 
 if __name__ == "__main__":

@@ -1,10 +1,8 @@
 import json
-import shutil
 import subprocess
 import sys
 import time
 from dataclasses import replace
-from importlib import import_module
 from pathlib import Path
 from pkgutil import resolve_name
 
@@ -255,19 +253,6 @@ def test_recomputing_drops_the_rows_of_renamed_settings(tmp_path, fits_at):
     assert pd.read_csv(tmp_path / "ihdp-simulated.csv")["estimate"].tolist() == [1.5, 2.5]
 
 
-def test_results_from_a_released_version_still_open(tmp_path, fits_at):
-    for suffix in ["csv", "json"]:
-        shutil.copy(SAVED / f"results.{suffix}", tmp_path / f"ihdp-simulated.{suffix}")
-    path = tmp_path / "ihdp-simulated.csv"
-    before = pd.read_csv(path, dtype={"digest": str})
-    assert read_results(path)["estimate"].tolist() == before["estimate"].tolist()
-    assert read_results(path)["digest"].tolist() == before["digest"].tolist()
-    methods = {"difference": METHODS["difference"]}
-    assert run(load_benchmark("ihdp"), methods, tmp_path, jobs=1, recheck=2)["matches"].all()
-    fits_at("later", 0)
-    assert tabulate(read_results(path))["fits"].to_dict() == {"difference": 2, "mine": 4}
-
-
 def test_a_competition_is_scored_beside_its_entries(tmp_path, capsys):
     study = confounded(100)
     study.X.to_csv(tmp_path / "x.csv", index=False)
@@ -415,18 +400,3 @@ def test_the_saved_results_name_code_that_exists():
     assert constants and functions
     assert all(resolve_name(f"cbate_nb.{name}") > 0 for name in constants)
     assert all(callable(resolve_name(name)) for name in functions)
-
-
-@pytest.mark.parametrize(
-    ("module", "names"),
-    {
-        "baseline_networks": "Headed DenseHeads AdditiveHeads FlexNAM",
-        "checks": "CHECKS Checks Rows against all_at_once run_checks read_checks tabulate_checks",
-        "competitions": "REPORTED TUNING competition_files score_entries read_acic2019",
-        "journal": "Journal Work current_commit describe complete compare tabulate_comparison",
-        "processes": "package_folder measure_alone time_demo time_together",
-        "tables": "LABELS read_results tabulate readable paired league_table",
-    }.items(),
-)
-def test_released_modules_keep_their_names(module, names):
-    assert set(names.split()) <= set(dir(import_module(f"cbate_nb.experiments.{module}")))

@@ -1,8 +1,6 @@
-import gzip
 import io
 import json
 import os
-import pickle
 from functools import reduce
 
 import numpy as np
@@ -10,11 +8,12 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from samples import CLASSES, PICKLED, SAVED, answers_of
+from samples import CLASSES, SAVED, answers_of
 
-from cbate_nb import CBATE, DoseResponse, SurvivalEffect, storage
+from cbate_nb import CBATE, DoseResponse, SurvivalEffect
 from cbate_nb.cli import main
 from cbate_nb.present.report import render
+from cbate_nb.storage import schema
 
 
 @settings(max_examples=8)
@@ -94,7 +93,7 @@ def assert_same(found, expected, place):
 
 SAMPLES = [
     (version, kind)
-    for version in range(5, storage.FORMAT_VERSION + 1)
+    for version in range(5, schema.FORMAT_VERSION + 1)
     for kind in CLASSES
     if version >= {"paper": 6, "remainder": 6, "jumps": 8}.get(kind, 5)
 ]
@@ -105,9 +104,6 @@ def test_a_saved_fit_gives_every_answer_that_it_gave(version, kind, tmp_path):
     stem = f"format-{version}-{kind}"
     expected = json.loads((SAVED / f"{stem}.json").read_text(encoding="utf-8"))
     fit = CLASSES[kind].load(SAVED / f"{stem}.cbate")
-    if kind in PICKLED:
-        unpickled = pickle.loads(gzip.decompress((SAVED / f"{stem}.pickle.gz").read_bytes()))
-        assert_same(answers_of(unpickled), expected, "pickle")
     fit.save(tmp_path / "again")
     assert_same(answers_of(CLASSES[kind].load(tmp_path / "again")), expected, "file")
 
@@ -126,8 +122,8 @@ def keys_in(tree, above=()):
                 yield from keys_in(value, (*above, key))
 
 
-@pytest.mark.parametrize("version", [5, storage.FORMAT_VERSION])
-@pytest.mark.parametrize("kind", PICKLED)
+@pytest.mark.parametrize("version", [5, schema.FORMAT_VERSION])
+@pytest.mark.parametrize("kind", ["arms", "survival", "dose"])
 def test_a_file_that_lacks_an_array_is_refused(version, kind, tmp_path):
     entries = dict(np.load(SAVED / f"format-{version}-{kind}.cbate"))
     for lost in entries:
@@ -136,9 +132,9 @@ def test_a_file_that_lacks_an_array_is_refused(version, kind, tmp_path):
             CLASSES[kind].load(tmp_path / "model")
 
 
-@pytest.mark.parametrize("kind", PICKLED)
+@pytest.mark.parametrize("kind", ["arms", "survival", "dose"])
 def test_a_file_that_lacks_a_key_is_refused(kind, tmp_path):
-    entries = dict(np.load(SAVED / f"format-{storage.FORMAT_VERSION}-{kind}.cbate"))
+    entries = dict(np.load(SAVED / f"format-{schema.FORMAT_VERSION}-{kind}.cbate"))
     text = entries["header"].tobytes()
     for *above, lost in keys_in(json.loads(text)):
         header = json.loads(text)

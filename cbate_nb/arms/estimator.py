@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['CBATE']
 
-# %% ../../nbs/4_internals/arms/02-estimator.ipynb #bfeaee3d
+# %% ../../nbs/4_internals/arms/02-estimator.ipynb #9a558a90
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -23,8 +23,8 @@ from ..effects.contrasts import contrasts, means
 from ..effects.records import record_of
 from ..effects.rules import Rule, learn_rule
 from ..effects.variation import linear_projection, subgroups
+from ..estimators import ArmEstimator, Learned
 from ..outcome.ensemble import Ensemble
-from ..pipeline import ArmEstimator, Learned
 from ..present.methods import comparison_methods
 from ..present.report import render
 from ..present.summary import Summary, summarise

@@ -6,17 +6,16 @@
 __all__ = ['seed_from', 'Settings', 'Study', 'Remarks', 'Rules', 'Provenance', 'Absent', 'required', 'Answer', 'CrossFit',
            'Comparison', 'SeveralArms', 'Record', 'Fitted', 'record_of']
 
-# %% ../../nbs/4_internals/effects/02-records.ipynb #5c32c7d2
-from collections.abc import Iterator, Mapping
-from dataclasses import MISSING, dataclass, fields, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, Protocol, Self, TypeVar, cast
+# %% ../../nbs/4_internals/effects/02-records.ipynb #6a5518c7
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar, cast
 
 import numpy as np
 from sklearn.exceptions import NotFittedError
 
 from .._base.arrays import Floats
 from .._base.messages import Concern, InputError, require_choice, require_number, worded
-from .._moved import record_attribute
 from ..balance.weighting import ESTIMANDS, Solving, Weighting
 from .estimates import Estimates, difference_of
 from .scores import ArmMeans, Scores, means_among
@@ -33,10 +32,10 @@ def seed_from(random_state: Any) -> int:
     require_number("random_state", random_state, 0, whole=True)
     return int(random_state) % 2**63
 
-# %% ../../nbs/4_internals/effects/02-records.ipynb #bbe04df1
+# %% ../../nbs/4_internals/effects/02-records.ipynb #8451546c
 @dataclass(frozen=True, kw_only=True)
-class Settings(Mapping[str, Any]):
-    """The choices that every fit makes. `CBATE` describes them. Programs may also read them as a mapping."""
+class Settings:
+    """The choices that every fit makes. `CBATE` describes them."""
 
     fixed: ClassVar[tuple[str, ...]] = ("model", "training", "members", "three_way", "ridge")
 
@@ -57,12 +56,6 @@ class Settings(Mapping[str, Any]):
     def offered(cls) -> list[str]:
         """The names of the estimator's arguments."""
         return sorted(each.name for each in fields(cls) if each.name not in cls.fixed)
-
-    @classmethod
-    def defaults(cls) -> dict[str, Any]:
-        """The arguments that may be left out, with their usual values."""
-        usual = {each.name: each.default for each in fields(cls)}
-        return {name: usual[name] for name in cls.offered() if usual[name] is not MISSING}
 
     @classmethod
     def of(cls, estimator: object) -> Self:
@@ -100,15 +93,6 @@ class Settings(Mapping[str, Any]):
     def seed(self) -> int:
         """The seed of the folds and the networks."""
         return self.random_state
-
-    def __getitem__(self, name: str) -> Any:
-        return vars(self)[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(vars(self))
-
-    def __len__(self) -> int:
-        return len(vars(self))
 
 # %% ../../nbs/4_internals/effects/02-records.ipynb #e5f8450f
 @dataclass(frozen=True)
@@ -268,7 +252,7 @@ class Comparison(Answer):
             **own,
         )
 
-# %% ../../nbs/4_internals/effects/02-records.ipynb #89b6971b
+# %% ../../nbs/4_internals/effects/02-records.ipynb #b24f2416
 class SeveralArms(InputError, AttributeError):
     """Something that only two arms have. It is an `AttributeError` so that `hasattr` works."""
 
@@ -419,9 +403,6 @@ class Record(Generic[_Answer]):
         """The same, within the mask `rows`."""
         events, weighted = self.events, self.weighting.masses > 0
         return np.array([np.bincount(events[own & rows], minlength=2) for own in weighted])
-
-    if not TYPE_CHECKING:  # Programs may write `record.notes`. The package names the part.
-        __getattr__ = record_attribute
 
 # %% ../../nbs/4_internals/effects/02-records.ipynb #7404b133
 class Fitted(Protocol):

@@ -75,7 +75,7 @@ def package_folder(commit: str | None) -> Path:
     subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder.name, check=True)
     return Path(folder.name)
 
-# %% ../../nbs/4_internals/experiments/03-runner.ipynb #4d902be6
+# %% ../../nbs/4_internals/experiments/03-runner.ipynb #5c2af505
 _EXPERIMENT = ("method", "function", "settings", "benchmark")
 _ORIGIN = ("commit", "versions")
 
@@ -87,7 +87,7 @@ def _agreeing(
     return [
         name
         for name, other in runs.items()
-        if "commit" in other and all(other.get(key) == entry.get(key) for key in keys)
+        if all(other.get(key) == entry.get(key) for key in keys)
     ]
 
 
@@ -95,7 +95,7 @@ def _newest(rows: pd.DataFrame) -> pd.DataFrame:
     """For each method and replication, the rows of the run that came last."""
     return rows[rows["run"] == rows.groupby(["method", "replication"])["run"].transform("last")]
 
-# %% ../../nbs/4_internals/experiments/03-runner.ipynb #9cf20535
+# %% ../../nbs/4_internals/experiments/03-runner.ipynb #03ceb152
 @dataclass(frozen=True)
 class Journal:
     """The results at `path`. `columns` are needed only to write them."""
@@ -109,18 +109,16 @@ class Journal:
         content = self.path.read_bytes() if self.path.exists() or not self.columns else b""
         if header.startswith(content):
             return header
-        if self.columns and not content.replace(b",digest,", b",run,", 1).startswith(header):
+        if self.columns and not content.startswith(header):
             raise InputError(
                 f"{self.path} is not a results file. Move it, or choose another --output folder."
             )
         return content[: content.rfind(b"\n") + 1]
 
     def rows(self) -> pd.DataFrame:
-        """Every row. `digest` repeats `run`, under the name that earlier releases gave it."""
-        text = dict.fromkeys(["replication", "run", "digest", "failure"], str)
-        rows = pd.read_csv(io.BytesIO(self._whole_lines()), dtype=text)
-        rows = rows.rename(columns={"digest": "run"})
-        return rows.assign(digest=rows["run"])
+        """Every row."""
+        text = dict.fromkeys(["replication", "run", "failure"], str)
+        return pd.read_csv(io.BytesIO(self._whole_lines()), dtype=text)
 
     def provenance(self) -> dict[str, dict[str, Any]]:
         """Each run's entry."""

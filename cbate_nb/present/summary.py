@@ -736,7 +736,7 @@ def _notes(record: Record) -> list[str]:
         notes += missed_notes(record, _remedy_for_missed(record))
     return notes
 
-# %% ../../nbs/4_internals/present/02-summary.ipynb #1e19f17c
+# %% ../../nbs/4_internals/present/02-summary.ipynb #c2525113
 _MODELS = {
     WithRemainder: "neural additive model with a remainder",
     Additive: "neural additive model",
@@ -748,7 +748,7 @@ def _method(record: Record) -> str:
     network = record.ensemble.network
     steps = [
         next(name for kind, name in _MODELS.items() if isinstance(network, kind)),
-        f"{record.settings['training']} training",
+        f"{record.settings.training} training",
         f"{record.answer.formula.replace('_', '-')} estimate",
     ]
     if record.settings.refines:

@@ -24,15 +24,12 @@ from cbate_nb._base.messages import (
     InputError,
     Problems,
     listed,
-    merged,
     reading_option,
     require_choice,
     suggestion,
-    worded,
 )
 from .files import Cells, FileOptions, find_column, folded
 from .formats import PARQUET, TYPED
-from ..study.covariates import check_codes
 from cbate_nb.study.inputs import (
     EXACT_WHOLE,
     MAX_LEVELS,
@@ -357,7 +354,7 @@ def _doubts(table: pd.DataFrame) -> Iterator[str]:
         for rare, common in _likely_typos(column).items():
             yield f"Column {name!r} has the rare label {rare!r}, kept apart from {common!r}. Correct it if they are the same."
 
-# %% ../../nbs/4_internals/read/03-cleaning.ipynb #bef84d26
+# %% ../../nbs/4_internals/read/03-cleaning.ipynb #de976869
 def _to_blank(
     column: pd.Series, words: list[str], labels: Mapping[Any, str], mark: str, notes: list[str]
 ) -> pd.Series:
@@ -389,11 +386,9 @@ def _cleaning_notes(
         notes.append(
             f"Digits that are stored as text, or with leading zeros, were kept as categories in {listed(digits)}. Store any measurement as a plain number."
         )
-    for name, column in table.select_dtypes("number").items():
-        cells.codes += check_codes(str(name), column.to_numpy(dtype=float, na_value=np.nan))
     remarks = cells.stated.get("notes", {})
     notes += [f"Column {name!r} {remark}." for name, remark in remarks.items() if name in table]
-    return [*notes, *worded(merged(cells.codes)), *_doubts(table)]
+    return [*notes, *_doubts(table)]
 
 # %% ../../nbs/4_internals/read/03-cleaning.ipynb #a1516891
 def clean(

@@ -23,7 +23,6 @@ from typing import Any
 import pandas as pd
 
 from cbate_nb._base.messages import (
-    Concern,
     InputError,
     Problems,
     listed,
@@ -65,14 +64,14 @@ class FileOptions:
     missing: Sequence[Any] | Mapping[str, Any] = ()
     catalog: str | Path | None = None
 
-# %% ../../nbs/4_internals/read/02-files.ipynb #62fac380
+# %% ../../nbs/4_internals/read/02-files.ipynb #4a8901f7
 @dataclass
 class Cells:
     """A file's table before cleaning. It is indexed by row number, as an editor would show it.
 
     `ending` names its format, and `labels` holds the labels of any column that is stored as codes.
     `titles` holds any longer names that the file gives to its columns. `stated` has the reader's
-    remarks on single columns, and `codes` gathers the values that may mean missing.
+    remarks on single columns.
     """
 
     table: pd.DataFrame
@@ -82,7 +81,6 @@ class Cells:
     labels: Labels = field(default_factory=dict)
     titles: dict[str, str] = field(default_factory=dict)
     stated: dict[str, Any] = field(default_factory=dict)
-    codes: list[Concern] = field(default_factory=list)
 
 # %% ../../nbs/4_internals/read/02-files.ipynb #2766bacd
 def folded(name: object) -> str:

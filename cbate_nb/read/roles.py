@@ -8,8 +8,7 @@ __all__ = ['StudyFile', 'read_study']
 # %% ../../nbs/4_internals/read/04-roles.ipynb #72368e7b
 import hashlib
 import re
-import shlex
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from pathlib import Path
@@ -22,7 +21,6 @@ from cbate_nb._base.messages import (
     Concern,
     InputError,
     Problems,
-    Severity,
     all_at_once,
     either,
     listed,
@@ -91,10 +89,7 @@ def _censoring_codes(
         codes.append(0)
     return codes or None
 
-# %% ../../nbs/4_internals/read/04-roles.ipynb #53361516
-_FIRST_DAY = pd.Timestamp("1960-01-01")
-
-
+# %% ../../nbs/4_internals/read/04-roles.ipynb #db4cb875
 @dataclass(frozen=True)
 class StudyFile:
     """A file's columns in their roles, indexed by row number in the file.
@@ -129,8 +124,6 @@ class StudyFile:
     origin: pd.Series | None = None
     competing: pd.Series | None = None
     tables: Sequence[pd.Index] = ()  # The rows of each imputed table, if several are stacked.
-    codes: Sequence[Concern] = ()  # One of the `notes`, as data: the values that may mean missing.
-    in_days: Sequence[str] = ()  # Covariates that hold dates, and are fitted as numbers of days.
 
     def _treatment_arguments(self, levels: Mapping[str, object]) -> dict[str, Any]:
         if self.dose and {"treated", "reference"} & set(levels):
@@ -173,9 +166,7 @@ class StudyFile:
         """The arguments of the estimator's `fit`, with each level that was named by its code as its label."""
         levels = self.levels | {name: level for name, level in named.items() if level is not None}
         return {
-            "X": self.X.assign(
-                **{name: (self.X[name] - _FIRST_DAY).dt.days for name in self.in_days}
-            ),
+            "X": self.X,
             **self._treatment_arguments(levels),
             **self._outcome_arguments(levels),
             "categorical": self.categorical,
@@ -244,21 +235,15 @@ class StudyFile:
         with all_at_once():
             fit = self._estimator(settings).fit(**arguments)
             of_file = show([known.get(text, Concern.from_text(text)) for text in self.concerns])
-        concerns = merged(fit.record_.remarks.concerns + of_file)
-        fit.record_ = replace(fit.record_, remarks=replace(fit.record_.remarks, concerns=concerns))
-        raised = [part for concern in concerns for part in concern.parts]
-        fit.notes_ += self.plain_notes + worded(
-            merged(each for each in self.codes if each not in raised)
+        record = fit.record_
+        concerns, notes = merged(record.remarks.concerns + of_file), record.remarks.notes
+        fit.record_ = replace(
+            record,
+            remarks=replace(record.remarks, concerns=concerns, notes=notes + self.notes),
+            provenance=replace(record.provenance, source=dict(self.source)),
+            weighting=replace(record.weighting, sample=replace(record.sample, **self._codebook())),
         )
-        fit.source_ |= self.source
-        sample = replace(fit.weighting_.sample, **self._codebook())
-        fit.weighting_ = replace(fit.weighting_, sample=sample)
         return fit
-
-    @property
-    def plain_notes(self) -> list[str]:
-        """The notes, without the one that the fit will turn into a warning."""
-        return [note for note in self.notes if note not in worded(merged(self.codes))]
 
     def _among(self, rows: pd.Index) -> "StudyFile":
         columns = {
@@ -496,52 +481,9 @@ def _complete_rows(
             )
     return table[~incomplete]
 
-# %% ../../nbs/4_internals/read/04-roles.ipynb #8ea9bf7e
-_NON_ANSWER = r"refus|declin|do(n.?t| not) know|unknown|not (sure|asked|applicable|stated|ascertained|answered)|no answer|missing|^dk$"
-
-
-_LABELLED_CODE = Concern(
-    "missing code",
-    Severity.ESTIMATE,
-    "Column {column} has the code {code:g}, labelled {label!r}, in {rows:,} row(s), and it was used as a number.",
-    "If it means missing, give read_study `missing=[{entry!r}]`.",
-    "If it means missing, add --missing {quoted}.",
-)
-
-
-def _check_labels(columns: Iterable[pd.Series], labels: Labels) -> Iterator[Concern]:
-    """A concern for each code that is used as a number, though its label says that it is no answer."""
-    for column in columns:
-        for code, label in labels.get(str(column.name), {}).items():
-            is_no_answer = column.dtype.kind in "iuf" and re.search(_NON_ANSWER, folded(label))
-            if is_no_answer and (rows := (column == code).sum()):
-                entry = f"{column.name}={code:g}"
-                yield _LABELLED_CODE.about(
-                    column.name,
-                    code=code,
-                    label=label,
-                    rows=rows,
-                    entry=entry,
-                    quoted=shlex.quote(entry),
-                )
-
-# %% ../../nbs/4_internals/read/04-roles.ipynb #4d168f13
-_MISREAD = Concern(
-    "column", Severity.ESTIMATE, "Column {column} {doubt}.", "Check it, or {leave_out}."
-)
-_WRAPPED = Concern("file", Severity.QUESTION, "The data frame came from {what}.")
-_DATE_AS_DAYS = "holds dates, and was used as a number of days"
-
-
-def _check_file(
-    cells: Cells, table: pd.DataFrame, roles: _Roles, in_days: list[str]
-) -> list[Concern]:
-    remarks = cells.stated.get("doubts", {}) | dict.fromkeys(in_days, _DATE_AS_DAYS)
-    concerns = [
-        _MISREAD.about(name, doubt=doubt) for name, doubt in remarks.items() if name in table
-    ]
-    if what := cells.stated.get("wrapper"):
-        concerns.append(_WRAPPED.about(what=what))
+# %% ../../nbs/4_internals/read/04-roles.ipynb #60dc425d
+def _check_file(cells: Cells, table: pd.DataFrame, roles: _Roles) -> list[Concern]:
+    concerns = []
     everything = cells.table.loc[table.index]
     if "imputations" not in roles.named:
         concerns += check_imputation_names(everything)
@@ -572,7 +514,7 @@ def _file_options(options: Mapping[str, Any]) -> FileOptions:
         )
     return FileOptions(**options)
 
-# %% ../../nbs/4_internals/read/04-roles.ipynb #4a01d4f1
+# %% ../../nbs/4_internals/read/04-roles.ipynb #c30028c3
 def _assemble(
     table: pd.DataFrame, roles: _Roles, cells: Cells, dose: bool, **facts: Any
 ) -> StudyFile:
@@ -587,12 +529,7 @@ def _assemble(
     named = labelled(roles.named["outcome"])
     is_answer = named.nunique() == 2 and set(map(folded, named.dropna().unique())) in _ANSWERS
     outcome = named if is_answer else columns["outcome"]
-    measured = [outcome, columns["treatment"]] if dose else [outcome]
-    in_days = [name for name in cells.stated.get("counted", ()) if name in X]
-    doubts = [
-        *_check_labels([*measured, *X.values()], cells.labels),
-        *_check_file(cells, table, roles, in_days),
-    ]
+    doubts = _check_file(cells, table, roles)
     return StudyFile(
         X=pd.DataFrame(X),
         treatment=columns["treatment"] if dose else labelled(roles.named["treatment"]),
@@ -608,8 +545,6 @@ def _assemble(
         time=columns.get("time"),
         origin=columns.get("origin"),
         competing=columns.get("competing"),
-        codes=cells.codes,
-        in_days=in_days,
         by=next((name if name in X else labelled(name) for name in roles.by), None),
         labels=cells.labels,
         titles=cells.titles,

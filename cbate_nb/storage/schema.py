@@ -419,16 +419,12 @@ def load(path: str | Path, estimator: Callable[..., _Estimator], kind: str = "CB
     vars(fit)["record_"] = record
     return fit
 
-# %% ../../nbs/4_internals/storage/01-schema.ipynb #729109c8
+# %% ../../nbs/4_internals/storage/01-schema.ipynb #e89be780
 def pickled(state: dict[str, Any]) -> dict[str, Any]:
     """An estimator's attributes, as they are pickled."""
     return state | {"record_": header_of(state["record_"])} if "record_" in state else state
 
 
-def unpickled(state: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
-    """A pickled estimator's attributes. `defaults` fill in any newer settings."""
-    state = defaults | upgrades.upgraded_state(state)
-    if isinstance(state.get("record_"), dict):
-        _require_known_format(state["record_"]["version"], "This pickle")
-        state["record_"] = record_from(state["record_"])
-    return state
+def unpickled(state: dict[str, Any]) -> dict[str, Any]:
+    """A pickled estimator's attributes."""
+    return state | {"record_": record_from(state["record_"])} if "record_" in state else state

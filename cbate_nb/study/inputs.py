@@ -9,7 +9,7 @@ __all__ = ['EXACT_WHOLE', 'MIN_ARM', 'MAX_ROWS', 'MAX_COLUMNS', 'MAX_FILE_BYTES'
            'as_column', 'canonical_column', 'find_level', 'Treatment', 'event_label', 'outcome_values',
            'offer_to_adjust', 'outcome_or_missing', 'require_no_copy']
 
-# %% ../../nbs/4_internals/study/01-inputs.ipynb #fd896af6
+# %% ../../nbs/4_internals/study/01-inputs.ipynb #a8257f67
 import hashlib
 import re
 import unicodedata
@@ -17,7 +17,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -26,7 +26,6 @@ from scipy import sparse
 
 from .._base.arrays import Floats
 from .._base.messages import InputError, either, leave_out, listed, option
-from .._moved import stands_for_dose
 
 # %% ../../nbs/4_internals/study/01-inputs.ipynb #10059272
 EXACT_WHOLE = 2**53  # Beyond this, a float cannot tell neighbouring whole numbers apart.
@@ -371,7 +370,7 @@ def _require_arm_count(labels: dict[str, str], has_reference: bool) -> None:
             f"want to compare{either('', ' (--where, or --missing with --drop-missing)')}, or compare every arm with one that you name in {option('reference')}.{as_dose}"
         )
 
-# %% ../../nbs/4_internals/study/01-inputs.ipynb #87b29cb4
+# %% ../../nbs/4_internals/study/01-inputs.ipynb #dd296259
 @dataclass(frozen=True)
 class Treatment:
     """The treatment's name and its arms' labels: the control or reference, the treated, then any others."""
@@ -385,9 +384,6 @@ class Treatment:
         if len(self.labels) == 2:
             return ["control", "treated"]
         return [f"{self.name} = {label}" for label in self.labels]
-
-    if not TYPE_CHECKING:  # For programs that were written against an earlier release.
-        is_dose = property(stands_for_dose)
 
     @classmethod
     def learn(
