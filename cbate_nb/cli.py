@@ -26,7 +26,7 @@ from . import __version__
 from ._base.machine import require_writable, write_atomically
 from ._base.messages import ON_COMMAND_LINE, InputError, each_concern_once
 
-# %% ../nbs/4_internals/package/02-cli.ipynb #10565c57
+# %% ../nbs/4_internals/package/02-cli.ipynb #2e101771
 def _demo(arguments: argparse.Namespace) -> int:
     from cbate_nb.arms.estimator import CBATE
     from cbate_nb.balance.diagnostics import balance_table
@@ -125,7 +125,7 @@ def _estimate(arguments: argparse.Namespace) -> int:
     _check_rule(arguments)
     _check_imputations(arguments)
     _check_outputs(arguments.file, arguments.report, arguments.rows, arguments.save)
-    columns = options("outcome", "covariates", "exclude", "categorical")
+    columns = options("outcome", "covariates", "exclude", "categorical", "confirm")
     is_dose = arguments.dose is not None
     columns |= {"treatment": arguments.dose if is_dose else arguments.treatment, "dose": is_dose}
     columns |= options(
@@ -283,7 +283,7 @@ def _reproduce(arguments: argparse.Namespace) -> int:
         print("cbate: error:", problem, file=sys.stderr)
     return 1 if problems else 0
 
-# %% ../nbs/4_internals/package/02-cli.ipynb #acf2240d
+# %% ../nbs/4_internals/package/02-cli.ipynb #70c52136
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"cbate: error: {message}. See `{self.prog} --help`.\n")
@@ -346,6 +346,14 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
     add("--covariates", **several, help="adjust for these (default: all other columns)")
     add("--exclude", **several, default=[], help="do not adjust for these")
     add("--categorical", **several, default=[], help="these numbers are codes for categories")
+    add(
+        "--confirm",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="WORD",
+        help="data that a refusal names are as they look",
+    )
 
     add = parser.add_argument_group("time to an event").add_argument
     add("--time", metavar="COLUMN", help="how long each row was followed")

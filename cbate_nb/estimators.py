@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Learned', 'Estimator', 'ArmEstimator']
 
-# %% ../nbs/4_internals/package/03-estimators.ipynb #66ccc255
+# %% ../nbs/4_internals/package/03-estimators.ipynb #0660872e
 from collections.abc import Callable
 from operator import attrgetter
 from pathlib import Path
@@ -16,7 +16,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from ._base.arrays import Floats
-from ._base.messages import InputError
+from ._base.messages import InputError, Review
 from .balance.weighting import Weighting
 from .effects.contrasts import equality_test, number_needed_to_treat
 from .effects.records import Absent, Record, Settings, record_of
@@ -54,7 +54,7 @@ class Learned(Generic[_Value]):
 class _NotSaved(InputError, AttributeError):
     """It is an `AttributeError` so that `dir` and a notebook's display pass over it."""
 
-# %% ../nbs/4_internals/package/03-estimators.ipynb #b1c267b2
+# %% ../nbs/4_internals/package/03-estimators.ipynb #c40b82db
 class Estimator(BaseEstimator):
     """What all the estimators have in common."""
 
@@ -69,9 +69,9 @@ class Estimator(BaseEstimator):
     versions_ = Learned[dict[str, str]]("provenance.versions")
     seed_ = Learned[int]("settings.random_state")
 
-    def _fit(self, read: Callable[[Any], Question], X: Any, sample_weight: Any) -> Self:
+    def _fit(self, read: Callable[[Any, Review], Question], X: Any, confirm: Any) -> Self:
         """Fit the question that `read` makes from the settings. A fit that fails changes nothing."""
-        self.record_ = answer(read, self._settings_type.of(self), X, sample_weight)
+        self.record_ = answer(read, self._settings_type.of(self), X, confirm)
         return self
 
     @property

@@ -20,10 +20,8 @@ from ._base.machine import write_atomically
 from cbate_nb._base.messages import (
     Concern,
     InputError,
-    Severity,
     all_at_once,
     require_choice,
-    show,
     worded,
 )
 from .dose_response.curve import DoseAnswer, contrast, curve, default_doses, low_and_high
@@ -51,29 +49,10 @@ from cbate_nb.survival.curves import (
     with_wilson_limits,
 )
 
-# %% ../nbs/4_internals/package/05-imputations.ipynb #b40a12ab
-_UNLIKE = Concern(
-    "unlike fits",
-    Severity.QUESTION,
-    "The pooled fits differ in their {part}: {first} against {other}.",
-    "Fit every imputed table in the same way.",
-)
-
-
+# %% ../nbs/4_internals/package/05-imputations.ipynb #b37ace65
 def _question(record: Record) -> dict[str, object]:
     treatment, study = record.sample.treatment, record.study
     arms = [] if isinstance(record.answer, DoseAnswer) else treatment.labels
-    return {
-        "estimator": record.answer.estimator,
-        **record.settings.target,
-        "treatment": (treatment.name, *arms),
-        "covariates": sorted(record.sample.encoder.columns),
-        "number of rows": len(study.outcome) + study.trimmed,
-        "outcome": (study.outcome_name, study.event),
-    }
-
-
-def _circumstances(record: Record) -> dict[str, str]:
     sample = record.sample
     design = {
         "clusters": sample.clusters,
@@ -81,9 +60,23 @@ def _circumstances(record: Record) -> dict[str, str]:
         "survey weights": sample.sample_weight,
     }
     return {
-        "design": " and ".join(name for name, each in design.items() if each is not None) or "none",
-        "columns": ", ".join(record.observations),
+        "estimator": record.answer.estimator,
+        **record.settings.target,
+        "treatment": (treatment.name, *arms),
+        "covariates": sorted(record.sample.encoder.columns),
+        "number of rows": len(study.outcome) + study.trimmed,
+        "outcome": (study.outcome_name, study.event, *record.observations),
+        "design": [name for name, each in design.items() if each is not None],
     }
+
+
+def _are_same_data(first: Record, second: Record) -> bool:
+    def data(record: Record) -> list[np.ndarray]:
+        sample = record.sample
+        doses = getattr(record.weighting, "doses", sample.treated)
+        return [sample.values, doses, sample.survey, *record.observations.values()]
+
+    return all(map(partial(np.array_equal, equal_nan=True), data(first), data(second)))
 
 
 def _records(fits: Iterable[Fitted]) -> list[Record]:
@@ -99,9 +92,15 @@ def _records(fits: Iterable[Fitted]) -> list[Record]:
                 raise InputError(
                     f"The fits differ in their {part}: {value!r} against {other[part]!r}. Fit every imputed table in the same way."
                 )
-    usual, *rest = map(_circumstances, records)
-    unlike = [(part, each[part]) for each in rest for part in usual if each[part] != usual[part]]
-    show([_UNLIKE.about(part=part, first=usual[part], other=other) for part, other in unlike])
+    is_refitted = len(set(map(id, records))) < len(records)
+    # A file's tables may differ only in columns that the analysis left out.
+    if not isinstance(fits, PooledFit) and (
+        is_refitted or all(_are_same_data(records[0], other) for other in records[1:])
+    ):
+        raise InputError(
+            "The fits are identical, or were made from the same table, so pooling would hide the uncertainty of the imputation. "
+            "Fit a new estimator, or a `sklearn.base.clone`, to each imputed table."
+        )
     return records
 
 # %% ../nbs/4_internals/package/05-imputations.ipynb #703356c7
@@ -341,7 +340,7 @@ def _pictures(summary: Any) -> list[Part]:
         Picture(plot, 3.6, "The pooled curve. Shading joins 95% intervals, each for one point.")
     ]
 
-# %% ../nbs/4_internals/package/05-imputations.ipynb #4beffcbe
+# %% ../nbs/4_internals/package/05-imputations.ipynb #521c6468
 @dataclass(frozen=True, repr=False)
 class PooledFit:
     """The `fits` to a file's imputed tables, which hold these `rows` of the file. `pool` takes it too."""
@@ -372,7 +371,7 @@ class PooledFit:
 
     def summary(self, level: float = 0.95, *, by: Any = None, times: Any = None) -> Any:
         """The usual summary, with pooled estimates. `by` adds subgroups, and `times` the risks then."""
-        records, summaries = _records(self.fits), [fit.summary(level) for fit in self.fits]
+        records, summaries = _records(self), [fit.summary(level) for fit in self.fits]
         first, doubts = summaries[0], self.warnings_
         if isinstance(first, DoseSummary):
             fields = _dose_fields(records, level)

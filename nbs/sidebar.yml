@@ -59,9 +59,14 @@ website:
           - section: Study
             contents:
               - 4_internals/study/01-inputs.ipynb
-              - 4_internals/study/02-covariates.ipynb
-              - 4_internals/study/04-sample.ipynb
-              - 4_internals/study/05-checks.ipynb
+              - 4_internals/study/02-codes.ipynb
+              - 4_internals/study/03-design.ipynb
+              - 4_internals/study/04-covariates.ipynb
+              - 4_internals/study/05-sample.ipynb
+              - 4_internals/study/06-leakage.ipynb
+              - 4_internals/study/07-rows.ipynb
+              - 4_internals/study/08-groups.ipynb
+              - 4_internals/study/09-intake.ipynb
           - section: Balance
             contents:
               - 4_internals/balance/01-distances.ipynb
@@ -117,6 +122,7 @@ website:
               - 4_internals/survival/02-curves.ipynb
               - 4_internals/survival/03-steps.ipynb
               - 4_internals/survival/04-estimator.ipynb
+              - 4_internals/survival/05-intake.ipynb
           - section: Doses
             contents:
               - 4_internals/dose_response/01-weights.ipynb

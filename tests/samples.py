@@ -29,13 +29,13 @@ ROWS = 260
 
 
 def fit_sample(kind):
-    """Every sample has a code for missing values in `visits`, so that it saves a warning."""
+    """Every sample has outliers in `visits`, so that it saves their excess."""
     rng = np.random.default_rng(5)
     z = rng.normal(size=ROWS)
     X = pd.DataFrame(
         {
             "age": (50 + 10 * z).round(1),
-            "visits": np.where(np.arange(ROWS) % 60, rng.poisson(3, ROWS), 999),
+            "visits": np.where(np.arange(ROWS) % 60, rng.poisson(3, ROWS), 950),
             "region": rng.choice(["east", "north", "Zürich"], ROWS),
         }
     )

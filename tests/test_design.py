@@ -24,7 +24,8 @@ from cbate_nb.effects.shapes import break_down
 from cbate_nb.experiments.simulations import confounded
 from cbate_nb.outcome.training import deal_folds
 from cbate_nb.study.checks import check_outcome, check_sample
-from cbate_nb.study.sample import Sample, SamplingDesign
+from cbate_nb.study.design import SamplingDesign
+from cbate_nb.study.sample import Sample
 
 SAVED = Path(__file__).parent / "saved"
 FROM_R = pd.read_csv(SAVED / "survey-reference.csv", index_col=0)

@@ -171,7 +171,7 @@ def test_damage_is_reported(fit, tmp_path):
 
 def test_a_newer_format_asks_for_an_upgrade(fit, tmp_path, monkeypatch):
     with monkeypatch.context() as future:
-        future.setattr(storage, "FORMAT_VERSION", 99)
+        future.setattr(schema, "FORMAT_VERSION", 99)
         fit.save(tmp_path / "model")
     with pytest.raises(ValueError, match="newer version.*Upgrade"):
         CBATE.load(tmp_path / "model")

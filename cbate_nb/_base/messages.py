@@ -4,11 +4,12 @@
 
 # %% auto #0
 __all__ = ['CONVERGENCE', 'DataWarning', 'InputError', 'require_flag', 'is_affirmative', 'event_words', 'Severity', 'Concern',
-           'merged', 'worded', 'show', 'all_at_once', 'each_concern_once']
+           'merged', 'worded', 'show', 'all_at_once', 'each_concern_once', 'Review', 'confirming']
 
-# %% ../../nbs/4_internals/base/02-messages.ipynb #71ec02fc
+# %% ../../nbs/4_internals/base/02-messages.ipynb #32b635f7
 import difflib
 import inspect
+import shlex
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -20,9 +21,9 @@ from typing import Any
 
 import numpy as np
 
-# %% ../../nbs/4_internals/base/02-messages.ipynb #ef9e37e6
+# %% ../../nbs/4_internals/base/02-messages.ipynb #d81a61dc
 class DataWarning(UserWarning):
-    """Something in the data looks like a mistake, or makes the estimate less trustworthy."""
+    """The data cannot show that the estimate is wrong, but give a reason to trust it less."""
 
 
 class InputError(ValueError):
@@ -118,7 +119,7 @@ class Severity(IntEnum):
 
 CONVERGENCE = "convergence"  # The one kind that is not the data's fault.
 
-# %% ../../nbs/4_internals/base/02-messages.ipynb #9b2571e7
+# %% ../../nbs/4_internals/base/02-messages.ipynb #b6712a0d
 @dataclass(frozen=True)
 class Concern:
     """A reason to doubt a result. `str` words it for where the package is being called from.
@@ -135,11 +136,6 @@ class Concern:
     columns: tuple[str, ...] = ()
     facts: Mapping[str, Any] = field(default_factory=dict)
     others: tuple["Concern", ...] = ()
-
-    @classmethod
-    def from_text(cls, text: str) -> "Concern":
-        """A concern of which only the sentence is known."""
-        return cls("other", Severity.ESTIMATE, "{text}", facts={"text": text})
 
     def about(self, *columns: object, **facts: Any) -> "Concern":
         """This concern, found in these `columns` and with these `facts`."""
@@ -267,7 +263,7 @@ def each_concern_once(already_said: Iterable[str] = ()) -> Iterator[None]:
     finally:
         _SAID.reset(token)
 
-# %% ../../nbs/4_internals/base/02-messages.ipynb #c1e0f584
+# %% ../../nbs/4_internals/base/02-messages.ipynb #b68bcf71
 class Problems:
     """Gathers the `InputError` of each `with` block, to raise them together."""
 
@@ -282,7 +278,50 @@ class Problems:
             self.messages += str(error).splitlines()
         return isinstance(error, InputError)
 
+    def error(self) -> InputError:
+        """One error, with a line for each problem."""
+        return InputError("\n".join(dict.fromkeys(self.messages)))
+
     def raise_any(self) -> None:
-        """Raise one error, with a line for each problem."""
+        """Raise that error, if there is any problem."""
         if self.messages:
-            raise InputError("\n".join(dict.fromkeys(self.messages)))
+            raise self.error()
+
+# %% ../../nbs/4_internals/base/02-messages.ipynb #962f8cd2
+class Review(Problems):
+    """What the checks found in a study, given the words that the user has confirmed."""
+
+    def __init__(self, confirm: Iterable[object] | None = None) -> None:
+        super().__init__()
+        if not isinstance(confirm, Iterable | None):
+            raise InputError(
+                f"confirm={confirm!r} cannot be used. List the words that were quoted."
+            )
+        words = [confirm] if isinstance(confirm, str) else [] if confirm is None else confirm
+        self._confirmed = {str(word).casefold() for word in words}
+        self._refused: set[str] = set()
+        self.concerns: list[Concern] = []
+        self.notes: list[str] = []
+
+    def confirms(self, *words: str) -> bool:
+        """Whether the user has vouched for all of `words`. If so, a note tells the reader."""
+        if not self._confirmed.issuperset(word.casefold() for word in words):
+            return False
+        if (
+            note := f"Confirmed by the analyst, and taken as given: {listed(words)}."
+        ) not in self.notes:
+            self.notes.append(note)
+        return True
+
+    def refuse(self, message: str, *words: str) -> None:
+        """Record a problem, with its remedy, unless its `words` are confirmed or have been refused already."""
+        if not self._refused.issuperset(words) and not self.confirms(*words):
+            self._refused.update(words)
+            self.messages.append(
+                f"{message} If the data are as they look, add {confirming(*words)}."
+            )
+
+
+def confirming(*words: str) -> str:
+    """The option that confirms `words`."""
+    return either(f"`confirm={list(words)}`", shlex.join(["--confirm", *words]))

@@ -62,7 +62,7 @@ declare_layout(
     answer=comparison_part(ArmAnswer, epsilon=NUMBER),
 )
 
-# %% ../../nbs/4_internals/arms/02-estimator.ipynb #262286ae
+# %% ../../nbs/4_internals/arms/02-estimator.ipynb #fcc0f535
 class CBATE(ArmEstimator):
     """Covariate-balancing-aware estimation of an average treatment effect.
 
@@ -78,8 +78,7 @@ class CBATE(ArmEstimator):
         Solve the weights first, or use the paper's configuration and learn everything together.
     metric : {"auto", "learned", "standard"}
         "learned" refines the weights, using the outcomes, to balance what the outcome model missed.
-        "standard" keeps them outcome-free. "auto" is "learned" in staged training, unless the
-        survey weights seem to be the counts of a table.
+        "standard" keeps them outcome-free. "auto" is "learned" in staged training.
     trim : bool
         Leave out the rows that have poor overlap with another arm. The summary counts them.
     missing_outcomes : {"error", "adjust"}
@@ -216,13 +215,14 @@ class CBATE(ArmEstimator):
         reference: object = None,
         strata: Any = None,
         frequency: Any = None,
+        confirm: Iterable[object] | None = None,
     ) -> Self:
         """Estimate the effect of `treatment` on `outcome`.
 
         Parameters
         ----------
         X : table or array-like of shape (rows, covariates)
-            Covariates measured before treatment. Text, categories and missing values are allowed.
+            Covariates measured before treatment. Text, categories, dates and missing values are allowed.
         treatment : array-like of shape (rows,)
             Two levels, or up to 20 with `reference`.
         outcome : array-like of shape (rows,)
@@ -235,8 +235,8 @@ class CBATE(ArmEstimator):
         event : optional
             The level of a two-level outcome to count, unless it is 1, True or yes.
         clusters : array-like of shape (rows,), optional
-            A label that is shared by rows which are not independent. To compare the arms within
-            clusters, include it in `X` as a category too.
+            A label that is shared by rows which are not independent. If the clusters confound the
+            treatment, they are adjusted for too.
         sample_weight : array-like of shape (rows,), optional
             Survey weights, on any scale.
         reference : optional
@@ -245,6 +245,8 @@ class CBATE(ArmEstimator):
             The strata of a survey. Clusters may be numbered within them.
         frequency : array-like of shape (rows,), optional
             The number of people that each row stands for. The fit is that of the expanded table.
+        confirm : list of str, optional
+            The words that refusals have quoted, for data that are as they look. Most are columns' names.
         """
         read = partial(
             ArmQuestion.read,
@@ -260,7 +262,7 @@ class CBATE(ArmEstimator):
             strata=strata,
             frequency=frequency,
         )
-        return self._fit(read, X, sample_weight)
+        return self._fit(read, X, confirm)
 
     def effect(
         self, X: Any = None, scale: str = "outcome", *, arm: object = None, held_out: bool = False

@@ -5,20 +5,19 @@
 # %% auto #0
 __all__ = ['ArmSettings', 'project_to_simplex', 'Joint', 'ArmAnswer', 'ArmQuestion']
 
-# %% ../../nbs/4_internals/arms/01-steps.ipynb #7a9f9f64
+# %% ../../nbs/4_internals/arms/01-steps.ipynb #fa5c475e
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor, nn
 
 from .._base.arrays import Floats
 from .._base.machine import running_clock
-from .._base.messages import Concern, InputError, require_choice, require_number
+from .._base.messages import Concern, InputError, Review, require_choice, require_number
 from ..balance.blocks import EXACT_ROWS
 from ..balance.overlap import check_events, propensities
 from ..balance.refine import Refinement, refine
@@ -44,9 +43,8 @@ from ..outcome.objective import Regularised, Staged
 from ..outcome.observed import OutcomeScale
 from ..outcome.remainder import WithRemainder
 from ..pipeline import Findings, Modelled, Question, least_arm, with_placeholders
-from ..study.checks import check_outcome, check_sample
-from ..study.inputs import as_series, as_table, event_label
-from ..study.sample import Sample, read_all
+from ..study.intake import read_arms, require_variation
+from ..study.sample import Sample
 
 # %% ../../nbs/4_internals/arms/01-steps.ipynb #2780913a
 @dataclass(frozen=True, kw_only=True)
@@ -91,7 +89,7 @@ class ArmSettings(Settings):
             return "plug_in"
         return "literal" if self.training == "joint" else "regularised"
 
-# %% ../../nbs/4_internals/arms/01-steps.ipynb #0f4a2f09
+# %% ../../nbs/4_internals/arms/01-steps.ipynb #1e30073a
 def _widths(hidden: Any) -> tuple[int, ...] | None:
     if hidden is None:
         return None
@@ -106,12 +104,13 @@ def _widths(hidden: Any) -> tuple[int, ...] | None:
 
 def _usable(device: Any) -> str:
     try:
-        torch.zeros(1, device=device).cpu()
+        placed = torch.zeros(1, device=device)
+        placed.cpu()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         raise InputError(
             f"torch cannot use device={device!r} here. Use 'cpu', or a device that you have."
         ) from error
-    return str(device)
+    return str(placed.device if device is None else device)
 
 # %% ../../nbs/4_internals/arms/01-steps.ipynb #ff2f6604
 def project_to_simplex(values: Tensor) -> Tensor:
@@ -304,7 +303,7 @@ class ArmAnswer(Comparison):
 
     epsilon: float
 
-# %% ../../nbs/4_internals/arms/01-steps.ipynb #ed3505c3
+# %% ../../nbs/4_internals/arms/01-steps.ipynb #5d8532a6
 @dataclass(frozen=True)
 class ArmQuestion(Question[_Model, Refinement]):
     """What did a treatment with levels do to an outcome?"""
@@ -313,33 +312,23 @@ class ArmQuestion(Question[_Model, Refinement]):
     study: Study
 
     @classmethod
-    def read(
-        cls, settings: ArmSettings, X: Any, treatment: Any, outcome: Any, **options: Any
-    ) -> Self:
+    def read(cls, settings: ArmSettings, review: Review, **arguments: Any) -> Self:
         """Check and encode the arguments of `CBATE.fit`."""
-        limits: dict[str, Any] = {
-            "min_arm": least_arm(settings),
-            "missing_outcomes": settings.missing_outcomes,
-        }
-        sample, name, values = read_all(X, treatment, outcome, **limits, **options)
-        require_target_arm(sample, settings.estimand, options["treated"])
-        event = event_label(as_series(outcome, "outcome", len(as_table(X))), options["event"])
-        return cls(settings, sample, Study(name, values, event))
-
-    @property
-    def observed(self) -> Floats:
-        return self.study.outcome
+        sample, outcome = read_arms(
+            review,
+            **arguments,
+            min_arm=least_arm(settings),
+            missing_outcomes=settings.missing_outcomes,
+        )
+        require_target_arm(sample, settings.estimand, arguments.get("treated"))
+        return cls(settings, sample, Study(outcome.name, outcome.values, outcome.event))
 
     @cached_property
     def _outcome(self) -> Floats:
         return with_placeholders(self.sample, self.study.outcome)
 
-    def check(self, labels: pd.Index) -> list[Concern]:
-        of_outcome = check_outcome(self.sample, self.study.outcome_name, self.study.outcome)
-        return check_sample(self.sample, self.study.outcome, of_outcome, labels)
-
     def among(self, sample: Sample, people: np.ndarray) -> Self:
-        _, values = sample.read_outcome(pd.Series(self.study.outcome[people]))
+        require_variation(sample, values := self.study.outcome[people])
         return replace(self, sample=sample, study=replace(self.study, outcome=values))
 
     def balance(self) -> tuple[Weighting, list[Concern]]:

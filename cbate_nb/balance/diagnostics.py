@@ -6,7 +6,7 @@
 __all__ = ['weighting_of', 'balance_table', 'covariate_balance', 'titled_balance', 'observed_balance', 'balance_summary',
            'overall_balance', 'baseline_table']
 
-# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #8060e4dc
+# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #4fde3e84
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import singledispatch
@@ -22,7 +22,8 @@ from .blocks import EXACT_ROWS
 from .distances import distance_product, sliced_energy
 from .weighting import Weighting
 from .weights import arm_masses, effective_sample_size
-from ..study.covariates import Feature, named_like_codes
+from ..study.codes import named_like_codes
+from ..study.covariates import Feature
 from ..study.sample import Sample
 
 # %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #cfee0d1c
@@ -35,7 +36,7 @@ def weighting_of(result: Any) -> Weighting:
         )
     return weighting
 
-# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #961e079d
+# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #8cc792e0
 @dataclass(frozen=True)
 class _Line:
     """A line of a balance table. `title` is its `name` in a file's own words."""
@@ -57,18 +58,12 @@ def _lines(sample: Sample) -> Iterator[_Line]:
             titled = title + name.removeprefix(feature.name)
             yield _Line(feature.name, name, titled, column, feature.continuous and place == 0)
         if feature.small_set:
-            values = _unwinsorised(sample, feature, values)
             for level in np.unique(values[~np.isnan(values)]):
                 name, titled = (
                     f"{feature.name}: {feature.describe(level)}",
                     f"{title}: {sample.level_title(feature, level)}",
                 )
                 yield _Line(feature.name, name, titled, 1.0 * (values == level), False)
-
-
-def _unwinsorised(sample: Sample, feature: Feature, values: Floats) -> Floats:
-    pairs = zip(sample.encoder.features, sample.values.T, strict=True)
-    return values + sum(excess for other, excess in pairs if other.parent == feature.name)
 
 # %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #38b18699
 def _before_and_after(weighting: Weighting) -> Floats:
@@ -199,7 +194,7 @@ def overall_balance(weighting: Weighting) -> pd.DataFrame:
         rows[f"effective rows, {names[arm]}"] = np.array(sizes)
     return pd.DataFrame.from_dict(rows, orient="index", columns=["before", "after"])
 
-# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #5beab773
+# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #fbee1b44
 _STAGES = ("before weighting", "after weighting")
 _SKEWED = 1  # Beyond this skewness, a mean and a standard deviation describe a column poorly.
 
@@ -219,7 +214,6 @@ def _characteristics(sample: Sample, tidy: bool) -> Iterator[_Characteristic]:
     """A `tidy` table prints a number in one way only: by its levels if they are codes, and else in one line."""
     given, counted = sample.encoder.given, sample.survey > 0
     for feature, values in zip(sample.encoder.features[:given], sample.values.T, strict=False):
-        values = _unwinsorised(sample, feature, values)
         levels = np.unique(values[~np.isnan(values)])
         is_labelled = feature.name in (sample.value_labels or {}) or named_like_codes(feature.name)
         by_level = not feature.continuous or feature.small_set and (is_labelled or len(levels) == 1)

@@ -9,7 +9,7 @@ __all__ = ['MOST_ENTRIES', 'LEAST_SIGNAL', 'coordinates_for', 'linear_scores', '
            'learn_variances', 'variances_in', 'coefficient_covariance', 'fold_grams', 'held_out_pattern',
            'propensity_scores', 'covariates_behind']
 
-# %% ../../nbs/4_internals/balance/07-features.ipynb #d1b57007
+# %% ../../nbs/4_internals/balance/07-features.ipynb #297494df
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -37,7 +37,8 @@ from cbate_nb.balance.distances import (
     linear_function,
     side_by_side,
 )
-from ..study.sample import Sample, by_group, intraclass_correlation
+from ..study.design import by_group, intraclass_correlation
+from ..study.sample import Sample
 
 # %% ../../nbs/4_internals/balance/07-features.ipynb #dae8e6dd
 _CLIP = 4  # Standard deviations. A longer tail would let a few rows set the scales.

@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = ['SCARCE', 'MOST_UNSUPPORTED', 'MOST_IMBALANCE', 'LEAST_EVENTS', 'scarce_rows', 'propensities', 'lacks_counterparts',
            'share_of_any', 'unsupported_share', 'check_sizes', 'check_overlap', 'Gap', 'gaps_in_arms',
-           'check_categories', 'rows_with_counterparts', 'trimming_note', 'check_events', 'check_confounding_groups']
+           'check_categories', 'rows_with_counterparts', 'trimming_note', 'check_events']
 
-# %% ../../nbs/4_internals/balance/04-overlap.ipynb #25ca5f38
+# %% ../../nbs/4_internals/balance/04-overlap.ipynb #c8f77310
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -21,9 +21,9 @@ from .._base.machine import one_blas_thread
 from .._base.messages import Concern, Severity, listed
 from .solver import reweighted_arms, target_masses, target_rows
 from .weights import arm_masses, effective_sample_size
-from ..study.checks import SAMPLED_ROWS
-from ..study.covariates import FAR_SIDES, Feature
-from ..study.sample import MOSTLY, Sample, SamplingDesign
+from ..study.covariates import FAR_SIDES, Feature, round_span, round_step
+from ..study.design import SAMPLED_ROWS, SamplingDesign
+from ..study.sample import Sample
 
 # %% ../../nbs/4_internals/balance/04-overlap.ipynb #38e23c6b
 # Each threshold trades missed problems against false alarms.
@@ -301,15 +301,16 @@ def _absent_categories(
     for level in np.flatnonzero(np.bincount(codes, own) == 0):
         yield _category_name(feature, levels[level]), codes == level
 
-# %% ../../nbs/4_internals/balance/04-overlap.ipynb #45367c76
+# %% ../../nbs/4_internals/balance/04-overlap.ipynb #f1df958b
 def _absent_ends(
     feature: Feature, values: Floats, own: np.ndarray
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Yield the name and the rows of each end of a covariate's range that the rows `own` do not reach."""
     seen = values[own & ~np.isnan(values)]
     if feature.continuous and feature.parent is None and len(seen):
-        yield f"{feature.name} below {seen.min():.6g}", values < seen.min()
-        yield f"{feature.name} above {seen.max():.6g}", values > seen.max()
+        step = round_step(values)  # An arm's most extreme value is one person's.
+        yield f"{feature.name} below {step * np.floor(seen.min() / step):.6g}", values < seen.min()
+        yield f"{feature.name} above {step * np.ceil(seen.max() / step):.6g}", values > seen.max()
 
 
 def _share_beside(end: np.ndarray, values: Floats, own: np.ndarray) -> float:
@@ -318,7 +319,7 @@ def _share_beside(end: np.ndarray, values: Floats, own: np.ndarray) -> float:
     reach = np.nanquantile(distances, min(end.sum() / np.sum(~np.isnan(distances)), 1))
     return float(own[distances <= reach].mean())
 
-# %% ../../nbs/4_internals/balance/04-overlap.ipynb #abab48dd
+# %% ../../nbs/4_internals/balance/04-overlap.ipynb #5dcf9a08
 class Gap(NamedTuple):
     """A category or a range of one `column`, the `arm` that lacks it, and a mask of its `rows`."""
 
@@ -330,10 +331,10 @@ class Gap(NamedTuple):
 
 def gaps_in_arms(sample: Sample, estimand: str) -> Iterator[Gap]:
     """Yield each category or range that a reweighted arm lacks."""
-    design, covariates = (
-        sample.design,
-        list(zip(sample.encoder.features, sample.values.T, strict=True)),
-    )
+    design, features = sample.design, sample.anonymous.encoder.features
+    covariates = [
+        (each, each.held(values)) for each, values in zip(features, sample.values.T, strict=True)
+    ]
     target = target_masses(sample.treated, estimand, design.survey)
     # Each of the arm's rows beside an end had an even chance of lying in it instead.
     ends = 2 * len(covariates) * len(sample.treatment.labels)
@@ -384,7 +385,7 @@ def rows_with_counterparts(sample: Sample, estimand: str) -> np.ndarray:
     # The people of one row may fall in different folds, but they stay or go together.
     return np.repeat(2 * sample.design.per_given_row(kept) >= sample.frequency, sample.frequency)
 
-# %% ../../nbs/4_internals/balance/04-overlap.ipynb #5268f6a5
+# %% ../../nbs/4_internals/balance/04-overlap.ipynb #735a59b6
 def trimming_note(sample: Sample, kept: np.ndarray) -> str:
     """How many rows trimming removed, and whom the estimate then describes."""
     if kept.all():
@@ -398,12 +399,15 @@ def trimming_note(sample: Sample, kept: np.ndarray) -> str:
         np.abs(each[~kept].mean(axis=0) - each[kept].mean(axis=0))
         for each in (sample.points, np.abs(sample.points))
     )
-    most_shifted = sample.encoder.features[sample.encoder.owners[np.argmax(shifts)]]
-    place = sample.encoder.position(most_shifted.column)
-    feature, values = sample.encoder.features[place], sample.values[kept, place]
-    if feature.continuous:
-        low, high = np.nanquantile(values, [0.01, 0.99])
-        whom = f"98% of them lie between {low:.4g} and {high:.4g}"
+    encoder, column = sample.anonymous.encoder, np.argmax(shifts)
+    place = encoder.position(encoder.features[encoder.owners[column]].column)
+    feature, values = encoder.features[place], sample.values[kept, place]
+    if encoder.labels[column] == f"{feature.name} (missing)":
+        removed = np.isnan(sample.values[~kept, place]).mean()
+        whom = f"it is missing in {np.isnan(values).mean():.0%} of them, against {removed:.0%}"
+    elif feature.continuous:
+        low, high = round_span(np.nanquantile(values, [0.01, 0.99]))
+        whom = f"at least 98% of them lie between {low:.6g} and {high:.6g}"
     else:
         whom = f"they have {listed(map(feature.describe, np.unique(values)), 8)}"
     return (
@@ -427,45 +431,3 @@ def check_events(outcome: Floats, treated: np.ndarray, part: str = "arm") -> lis
     events = outcome == outcome.max()
     fewest = min(np.bincount(events[arm], minlength=2).min() for arm in arm_masks(treated))
     return [_FEW_EVENTS.about(part=part, fewest=fewest)] if fewest < LEAST_EVENTS else []
-
-# %% ../../nbs/4_internals/balance/04-overlap.ipynb #8c27e949
-_CLUSTER_ALARMS = 1e-3
-_LEAST_MIXED = 8  # Clusters. Fewer could not show a correlation.
-
-
-def _confound(
-    design: SamplingDesign, treated: np.ndarray, weights: Floats, residuals: Floats
-) -> bool:
-    """Whether the units of `design` that lean towards an arm also have unusual residuals."""
-    if design.share_mixed(treated) <= MOSTLY:
-        return False
-    masses = arm_masses(weights, treated)
-    shares, sums = design.sums(masses.T), design.sums((masses * residuals).T)
-    p_values = [1.0]
-    for arm in range(1, len(masses)):
-        own = shares[:, [0, arm]]
-        mixed = own.all(axis=1)
-        leanings = own[mixed, 1] / own[mixed].sum(axis=1)
-        levels = np.mean(sums[mixed][:, [0, arm]] / own[mixed], axis=1)
-        if mixed.sum() >= _LEAST_MIXED and np.ptp(leanings) and np.ptp(levels):
-            p_values.append(stats.spearmanr(leanings, levels).pvalue * (len(masses) - 1))
-    return min(p_values) < _CLUSTER_ALARMS
-
-# %% ../../nbs/4_internals/balance/04-overlap.ipynb #f47af498
-_CONFOUNDING_GROUPS = Concern(
-    "confounding groups",
-    Severity.ESTIMATE,
-    "The {groups} differ both in their treatment and in their outcome, and they were not adjusted for, so the estimate may be "
-    "confounded by them.",
-    "Add their label to the covariates, as a category.",
-)
-
-
-def check_confounding_groups(sample: Sample, weights: Floats, residuals: Floats) -> list[Concern]:
-    """A concern if the clusters, or else the strata, confound the treatment and are not adjusted for."""
-    for name, groups in {"clusters": sample.clusters, "strata": sample.strata}.items():
-        if groups is None or sample.label_of(groups):
-            continue
-        if _confound(SamplingDesign(len(groups), groups), sample.treated, weights, residuals):
-            return [_CONFOUNDING_GROUPS.about(groups=name)]
-    return []

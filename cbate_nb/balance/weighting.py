@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['ESTIMANDS', 'Weighting', 'Solving', 'balance_arms', 'require_target_arm', 'energy_weights']
 
-# %% ../../nbs/4_internals/balance/05-weighting.ipynb #ba87ae98
+# %% ../../nbs/4_internals/balance/05-weighting.ipynb #7efe6e18
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -16,6 +16,7 @@ from cbate_nb._base.messages import (
     CONVERGENCE,
     Concern,
     InputError,
+    Review,
     Severity,
     either,
     option,
@@ -40,7 +41,8 @@ from cbate_nb.balance.overlap import (
 )
 from .solver import BalancingWeights, programmes, target_masses
 from .weights import arm_masses, exact_weights
-from ..study.checks import check_sample
+from ..study.inputs import lined_up
+from ..study.intake import read_sample
 from ..study.sample import Sample
 
 # %% ../../nbs/4_internals/balance/05-weighting.ipynb #61e8a3b6
@@ -134,7 +136,7 @@ def _solve(
     detail = detail if settled else "the tilt towards the survey's population was unfinished"
     return replace(solved, weights=weights, converged=solved.converged and settled), detail
 
-# %% ../../nbs/4_internals/balance/05-weighting.ipynb #d50a2d47
+# %% ../../nbs/4_internals/balance/05-weighting.ipynb #2d2c15e4
 _UNFINISHED = Concern(
     CONVERGENCE,
     Severity.ESTIMATE,
@@ -156,7 +158,7 @@ def balance_arms(
     solved, detail = _solve(sample, estimand, how, three_way, ridge)
     with running_clock("Checking the overlap", how.progress):
         scarce = scarce_rows(sample.points, sample.arms, estimand, sample.design)
-        weighted = (sample.points, sample.encoder.labels, sample.arms, solved.weights)
+        weighted = (sample.points, sample.anonymous.encoder.labels, sample.arms, solved.weights)
         concerns = check_categories(sample, estimand)
         concerns += check_overlap(*weighted, estimand, sample.arm_names, scarce, sample.design)
     if not solved.converged:
@@ -178,7 +180,7 @@ def require_target_arm(sample: Sample, estimand: str, treated: object) -> None:
             f"With several arms, the ATT needs to know which arm to describe. Name it with {option('treated')}."
         )
 
-# %% ../../nbs/4_internals/balance/05-weighting.ipynb #b0264483
+# %% ../../nbs/4_internals/balance/05-weighting.ipynb #e161e256
 def energy_weights(
     X: Any,
     treatment: Any,
@@ -197,6 +199,7 @@ def energy_weights(
     n_jobs: int | None = None,
     progress: bool = True,
     random_state: int = 0,
+    confirm: Iterable[object] | None = None,
 ) -> Weighting:
     """Weights that make each arm's covariates resemble those of the target population.
 
@@ -235,19 +238,26 @@ def energy_weights(
         In a terminal or a notebook, show the progress of any step that takes more than a few seconds.
     random_state : int
         Seeds the choice of blocks. Exact weights involve no randomness.
+    confirm : list of str, optional
+        The words that refusals have quoted, for data that are as they look.
     """
-    sample = Sample.read(
-        X,
-        treatment,
-        treated,
-        categorical,
-        min_arm=2,
-        reference=reference,
-        sample_weight=sample_weight,
-        clusters=clusters,
-    )
+    design = {"sample_weight": sample_weight, "clusters": clusters}
+    review, table = Review(confirm), lined_up(X, treatment=treatment, **design)
+    with review:
+        sample = read_sample(
+            review,
+            table,
+            treatment,
+            {},
+            2,
+            treated=treated,
+            reference=reference,
+            categorical=categorical,
+            **design,
+        )
+    review.raise_any()
     require_target_arm(sample, estimand, treated)
-    show(check_sample(sample))
+    show(review.concerns)
     how = Solving(solver, tolerance, max_iter, seed=random_state, n_jobs=n_jobs, progress=progress)
     weighting, concerns = balance_arms(sample, estimand, how, three_way, ridge)
     show(concerns)

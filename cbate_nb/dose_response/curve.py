@@ -6,7 +6,7 @@
 __all__ = ['DoseRecord', 'curve_basis', 'Spline', 'smooth', 'influence', 'covariance_of', 'smooth_values', 'low_and_high',
            'DoseAnswer', 'dose_record', 'default_doses', 'curve', 'change_basis', 'contrast']
 
-# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #521b0103
+# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #c79bc6b6
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -30,8 +30,8 @@ from cbate_nb.effects.estimates import (
     Estimates,
 )
 from ..effects.records import Absent, Answer, Fitted, Record, record_of
+from ..study.design import SamplingDesign
 from ..study.inputs import snapped
-from ..study.sample import SamplingDesign
 
 # %% ../../nbs/4_internals/dose_response/02-curve.ipynb #db8bea51
 _KNOTS = 14  # Many more than most curves need, since the penalty sets the smoothness.

@@ -413,7 +413,7 @@ declare_layout(
     ),
 )
 
-# %% ../../nbs/4_internals/dose_response/04-estimator.ipynb #999d394d
+# %% ../../nbs/4_internals/dose_response/04-estimator.ipynb #f75bb8f6
 class DoseResponse(Estimator):
     """The average outcome at each dose of a continuous treatment, had everyone received that dose.
 
@@ -462,6 +462,7 @@ class DoseResponse(Estimator):
         sample_weight: Any = None,
         strata: Any = None,
         frequency: Any = None,
+        confirm: Iterable[object] | None = None,
     ) -> Self:
         """Estimate the curve. `dose` is a number with at least three values, and the rest is as for `CBATE`."""
         read = partial(
@@ -476,7 +477,7 @@ class DoseResponse(Estimator):
             strata=strata,
             frequency=frequency,
         )
-        return self._fit(read, X, sample_weight)
+        return self._fit(read, X, confirm)
 
     def curve(
         self, at: Any = None, simultaneous: bool = False, level: float = 0.95

@@ -5,18 +5,17 @@
 # %% auto #0
 __all__ = ['DoseRefinement', 'rebalance_doses', 'DoseSettings', 'DoseQuestion']
 
-# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #a928918c
+# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #ce0275af
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self, cast
 
 import numpy as np
-import pandas as pd
 from scipy.linalg import pinvh
 
 from .._base.arrays import Floats
 from .._base.machine import one_blas_thread, running_clock
-from .._base.messages import Concern, Severity
+from .._base.messages import Concern, Review
 from ..balance.distances import LazyColumns, column_sums, lazily_side_by_side
 from cbate_nb.balance.features import (
     anchored_masses,
@@ -57,8 +56,6 @@ from ..outcome.jumps import with_corrections
 from ..outcome.objective import Factual
 from ..outcome.observed import CHUNK_ROWS, OutcomeScale
 from ..pipeline import Findings, Modelled, Question, least_arm, with_placeholders
-from ..study.checks import check_extremes, check_outcome, check_sample
-from ..study.inputs import as_series, as_table, event_label
 from ..study.sample import Sample
 
 # %% ../../nbs/4_internals/dose_response/03-steps.ipynb #f777a06a
@@ -352,15 +349,8 @@ def _answer(
         stderr=change.errors.item(),
     )
 
-# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #6c64f3c5
+# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #cca5bb1a
 _MOST_ARM_LIKE = 4
-_FEW_DOSES = Concern(
-    "few doses",
-    Severity.TIDINESS,
-    "The dose {column} has only {count} values, so the curve says nothing about doses between them.",
-    "To compare them as arms, with subgroups and a sensitivity analysis, use `CBATE` with `reference={lowest:.12g}`.",
-    "To compare them as arms, with subgroups and a sensitivity analysis, use --treatment with --reference {lowest:.12g}.",
-)
 
 
 @dataclass(frozen=True)
@@ -371,17 +361,15 @@ class DoseQuestion(Question[_Model, DoseRefinement]):
     study: Study
 
     @classmethod
-    def read(cls, settings: DoseSettings, X: Any, dose: Any, outcome: Any, **options: Any) -> Self:
+    def read(cls, settings: DoseSettings, review: Review, **arguments: Any) -> Self:
         """Check and encode the arguments of `DoseResponse.fit`."""
-        sample, doses, name, values = read_dose_study(
-            X, dose, outcome, min_arm=least_arm(settings), **options
-        )
-        event = event_label(as_series(outcome, "outcome", len(as_table(X))), options["event"])
-        return cls(settings, sample, doses, Study(name, values, event))
-
-    @property
-    def observed(self) -> Floats:
-        return np.column_stack([self.doses, self.study.outcome])
+        sample, doses, outcome = read_dose_study(review, **arguments, min_arm=least_arm(settings))
+        if (count := len(np.unique(doses))) <= _MOST_ARM_LIKE:
+            review.notes.append(
+                f"The dose has only {count} values, so the curve says nothing about doses between them. "
+                "As the arms of a treatment, they would also have subgroups and a sensitivity analysis."
+            )
+        return cls(settings, sample, doses, Study(outcome.name, outcome.values, outcome.event))
 
     @cached_property
     def _scale(self) -> DoseScale:
@@ -390,16 +378,6 @@ class DoseQuestion(Question[_Model, DoseRefinement]):
     @cached_property
     def _outcome(self) -> Floats:
         return with_placeholders(self.sample, self.study.outcome)
-
-    def check(self, labels: pd.Index) -> list[Concern]:
-        sample, study = self.sample, self.study
-        of_outcome = check_outcome(sample, study.outcome_name, study.outcome)
-        concerns = check_sample(sample, study.outcome, of_outcome, labels, self.doses)
-        if len(levels := np.unique(self.doses)) <= _MOST_ARM_LIKE:
-            concerns.append(
-                _FEW_DOSES.about(sample.treatment.name, count=len(levels), lowest=levels[0])
-            )
-        return concerns + check_extremes("dose", sample.treatment.name, self.doses)
 
     def among(self, sample: Sample, people: np.ndarray) -> Self:
         study = replace(self.study, outcome=self.study.outcome[people])

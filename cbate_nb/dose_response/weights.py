@@ -7,8 +7,8 @@ __all__ = ['EXACT_DOSE_ROWS', 'Halves', 'read_doses', 'read_dose_study', 'DoseSc
            'check_dose_overlap', 'weigh_doses', 'independence_weights', 'dose_correlations', 'dose_parts',
            'dose_balance_summary']
 
-# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #410676a9
-from collections.abc import Iterable, Iterator
+# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #6675309a
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -26,7 +26,7 @@ from cbate_nb._base.messages import (
     CONVERGENCE,
     Concern,
     InputError,
-    Problems,
+    Review,
     Severity,
     either,
     listed,
@@ -48,42 +48,41 @@ from ..balance.solver import BalancingWeights, minimise
 from ..balance.weighting import Solving, Weighting
 from ..balance.weights import effective_sample_size
 from .independence import IndependenceForm
-from ..study.checks import check_extremes, check_sample
 from ..study.covariates import winsorised, winsorising_limits
+from ..study.design import for_each_person, read_frequency
 from cbate_nb.study.inputs import (
+    Outcome,
     Treatment,
     as_column,
-    as_table,
-    outcome_values,
-    require_aligned,
+    as_measurements,
+    lined_up,
+    name_of,
     without_rounding,
 )
-from ..study.sample import Sample, for_each_person, name_of, read_frequency
+from cbate_nb.study.intake import (
+    check_measurement,
+    checked_outcome,
+    design_in,
+    read_outcome,
+    read_sample,
+)
+from ..study.sample import Sample
 
-# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #18d8495c
+# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #f21c9f5c
 _LEAST_LEVELS = 3
 
 
-def _as_numbers(column: pd.Series) -> Floats:
-    if pd.api.types.infer_dtype(column).startswith(("date", "time", "period", "complex")):
-        raise InputError(
-            "The dose holds dates, times or complex values. Convert it to a plain number."
-        )
-    doses = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(dtype=float)
-    as_levels = either("use `CBATE`", "use --treatment in place of --dose")
-    if (unusable := ~np.isfinite(doses)).any():
-        raise InputError(
-            f"The dose is not a finite number in {unusable.sum():,} row(s), as in {listed(column[unusable].unique(), 3)}. "
-            f"Correct those values, or if the treatment is a set of levels, {as_levels}."
-        )
-    doses = without_rounding(doses)
+def _as_levels() -> str:
+    return either("use `CBATE`", "use --treatment in place of --dose")
+
+
+def _require_levels(doses: Floats) -> None:
     if len(levels := np.unique(doses)) < _LEAST_LEVELS:
         raise InputError(
-            f"The dose has only {len(levels)} value(s), {listed(f'{level:g}' for level in levels)}, which is too few for a curve. To compare two levels, {as_levels}."
+            f"The dose has only {len(levels)} value(s), {listed(f'{level:g}' for level in levels)}, which is too few for a curve. To compare two levels, {_as_levels()}."
         )
-    return doses
 
-# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #047f3542
+# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #042d257e
 class Halves(Treatment):
     """The lower and the upper half of the doses. They stratify the folds, and the checks of overlap compare them."""
 
@@ -93,50 +92,59 @@ class Halves(Treatment):
 
 
 def read_doses(
-    X: Any, dose: Any, categorical: Iterable[object] | None, min_half: int, **design: Any
+    review: Review,
+    table: pd.DataFrame,
+    dose: Any,
+    outcomes: Mapping[str, Floats],
+    min_half: int,
+    **options: Any,
 ) -> tuple[Sample, Floats]:
     """A sample whose arms are the lower and the upper half of the doses, and each person's dose."""
-    rows = len(as_table(X))
-    column = as_column(dose, "dose", rows)
-    require_aligned(covariates=X, dose=dose)
-    given = _as_numbers(column)
-    doses = given[for_each_person(read_frequency(design.get("frequency"), rows))]
+    column, remedy = (
+        as_column(dose, "dose", len(table)),
+        f"Correct those values, or if the treatment is a set of levels, {_as_levels()}.",
+    )
+    given = without_rounding(as_measurements(column, "dose", remedy))
+    doses = given[for_each_person(read_frequency(options.get("frequency"), len(table)))]
+    _require_levels(doses)
     levels, counts = np.unique(doses, return_counts=True)
     middle = levels[np.abs(counts.cumsum() - len(doses) / 2).argmin()]
     if (smaller := min(np.sum(doses > middle), np.sum(doses <= middle))) < min_half:
         raise InputError(
             f"Only {smaller} row(s) lie on one side of the middle dose, {middle:g}, which is too few for a curve. Include at least {min_half} on each side."
         )
-    sample = Sample.read(X, given > middle, None, categorical, min_half, **design)
-    sample.require_no_copy(doses, "dose")
     halves = Halves(name_of(column, "dose"), [f"up to {middle:.6g}", f"over {middle:.6g}"])
-    return replace(sample, treatment=halves), doses
+    sample = read_sample(
+        review, table, given > middle, outcomes, min_half, dose=(halves, given), **options
+    )
+    _require_levels(doses[sample.survey > 0])
+    check_measurement(review, "dose", halves.name, doses[sample.survey > 0])
+    return sample, doses
 
-# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #1d47b08d
+# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #6db095fb
 def read_dose_study(
+    review: Review,
     X: Any,
     dose: Any,
     outcome: Any,
     *,
-    event: object,
-    categorical: Iterable[object] | None,
     min_arm: int,
-    **design: Any,
-) -> tuple[Sample, Floats, str, Floats]:
-    """The sample, the doses, and the outcome's name and values. Every problem is raised at once."""
-    require_aligned(covariates=X, dose=dose, outcome=outcome)
-    problems = Problems()
-    with problems:
-        sample, doses = read_doses(X, dose, categorical, min_arm, **design)
-    with problems:
-        column = as_column(outcome, "outcome", len(as_table(X)))
-        values = outcome_values(column, event)
-    problems.raise_any()
-    values = values[for_each_person(sample.frequency)]
-    sample.require_no_copy(values, "outcome")
-    if abs(np.corrcoef(doses, values)[0, 1]) > 1 - 1e-10:
-        raise InputError("The outcome is a copy of the dose. Check that it is the right column.")
-    return sample, doses, name_of(column, "outcome"), values
+    event: object = None,
+    **options: Any,
+) -> tuple[Sample, Floats, Outcome]:
+    """The sample, the doses and the outcome. Every problem is raised at once."""
+    table = lined_up(X, dose=dose, outcome=outcome, **design_in(options))
+    found = read_outcome(review, outcome, len(table), event, None)
+    with review:
+        values = {role: each.values for role, each in found.items()}
+        sample, doses = read_doses(review, table, dose, values, min_arm, **options)
+        checked = checked_outcome(review, sample, found)
+        if abs(np.corrcoef(doses, checked.values)[0, 1]) > 1 - 1e-10:
+            raise InputError(
+                "The outcome is a copy of the dose. Check that it is the right column."
+            )
+        return sample, doses, checked
+    raise review.error()
 
 # %% ../../nbs/4_internals/dose_response/01-weights.ipynb #fb3b8006
 _HEAP = 0.05  # The share of the rows that earns a dose a basis function.
@@ -392,7 +400,7 @@ def weigh_doses(sample: Sample, doses: Floats, how: Solving) -> tuple[DoseWeight
     )
     return weighting, concerns
 
-# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #6fe3aabc
+# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #042569e2
 def independence_weights(
     X: Any,
     dose: Any,
@@ -406,22 +414,24 @@ def independence_weights(
     n_jobs: int | None = None,
     progress: bool = True,
     random_state: int = 0,
+    confirm: Iterable[object] | None = None,
 ) -> DoseWeighting:
     """Outcome-free weights under which a numeric `dose` is independent of the covariates.
 
     The result's `weights` average one, and the balance tables and plots accept it. The options are
     those of `energy_weights`, but "auto" uses blocks above 5,000 rows.
     """
-    sample, doses = read_doses(
-        X, dose, categorical, 2, sample_weight=sample_weight, clusters=clusters
-    )
-    concerns = check_sample(sample) + check_extremes("dose", sample.treatment.name, doses)
+    design = {"sample_weight": sample_weight, "clusters": clusters}
+    review, table = Review(confirm), lined_up(X, dose=dose, **design)
+    with review:
+        sample, doses = read_doses(review, table, dose, {}, 2, categorical=categorical, **design)
+    review.raise_any()
     how = Solving(solver, tolerance, max_iter, seed=random_state, n_jobs=n_jobs, progress=progress)
     weighting, of_weights = weigh_doses(sample, doses, how)
-    show(concerns + of_weights)
+    show(review.concerns + of_weights)
     return weighting
 
-# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #30232ab5
+# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #38ecb3a5
 _COMPARED_ROWS = 3000
 _PARTS = 5
 
@@ -436,9 +446,9 @@ def dose_correlations(weighting: DoseWeighting) -> pd.DataFrame:
     """Each encoded covariate's correlation with the dose, before and after weighting."""
     sample = weighting.sample
     stages = {"correlation_before": sample.survey, "correlation_after": weighting.weights}
+    given = sample.encoder.encode(sample.values, held=False)
     columns = {
-        name: _correlations(sample.points, weighting.doses, weights)
-        for name, weights in stages.items()
+        name: _correlations(given, weighting.doses, weights) for name, weights in stages.items()
     }
     return pd.DataFrame(columns, pd.Index(sample.encoder.labels, name="covariate"))
 

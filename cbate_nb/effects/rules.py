@@ -27,7 +27,7 @@ from .variation import extrapolation_errors
 from ..study.covariates import Feature
 from ..study.sample import Sample
 
-# %% ../../nbs/4_internals/effects/07-rules.ipynb #08aca30f
+# %% ../../nbs/4_internals/effects/07-rules.ipynb #d5225e65
 @dataclass(frozen=True)
 class _Question:
     place: int
@@ -48,7 +48,7 @@ class _Question:
             if np.isinf(self.cut):
                 options = [] if answer else ["known"]
         else:
-            levels = feature.grid(sample.values[:, self.place], 0)
+            levels = np.unique(sample.values[:, self.place])
             chosen = levels[~np.isnan(levels) & (np.isin(levels, self.levels) == answer)]
             options = [sample.level_title(feature, level) for level in chosen]
         if feature.missing and self.if_missing == answer:
@@ -277,7 +277,7 @@ def _leaves(tree: _Tree, sample: Sample) -> Iterator[tuple[list[str], int]]:
         condition = tree.question.words(sample, answer)
         yield from (([condition, *rest], arm) for rest, arm in _leaves(branch, sample))
 
-# %% ../../nbs/4_internals/effects/07-rules.ipynb #05c69465
+# %% ../../nbs/4_internals/effects/07-rules.ipynb #a55dc57b
 @dataclass(frozen=True, repr=False, eq=False)
 class Rule:
     """Whom to treat. Printing it gives the rule in sentences, and what it gains."""
@@ -305,7 +305,7 @@ class Rule:
                     each for each in encoder.features if each.column not in asked | set(map(str, X))
                 ]
                 X = X.assign(
-                    **{each.column: each.levels[0] if each.levels else 0 for each in absent}
+                    **{each.column: each.typical for each in absent if each.parent is None}
                 )
             values = encoder.values(X)
             arms = _arms_under(self._tree, np.where(np.isnan(values), fills, values))

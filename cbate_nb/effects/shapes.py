@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import pinvh
 
-from .._base.arrays import Floats, standardise
+from .._base.arrays import Floats
 from .._base.machine import thread_map
 from .._base.messages import InputError
 from .estimates import Estimates
@@ -26,7 +26,7 @@ from ..outcome.ensemble import link_scores, network_parts
 from ..outcome.networks import Additive
 from ..outcome.remainder import WithRemainder
 
-# %% ../../nbs/4_internals/effects/05-shapes.ipynb #f8991f7c
+# %% ../../nbs/4_internals/effects/05-shapes.ipynb #60f72f51
 def _network(record: Record) -> Additive:
     if not isinstance(record.ensemble.network, Additive):
         raise InputError('Only the additive model has shapes. Fit with model="nam".')
@@ -40,10 +40,7 @@ def _unit(record: Record) -> float:
 def _terms(record: Record, position: int, values: Floats) -> Floats:
     """One feature's `q_j` at `values`, as (members, arms, rows), before centring."""
     network, encoder = _network(record), record.sample.encoder
-    own = encoder.owners == position
-    columns = standardise(
-        encoder.features[position].expand(values), encoder.means[own], encoder.scales[own]
-    )
+    columns = encoder.block(position, values)
     return _unit(record) * network.term(position, columns.astype(float))
 
 
@@ -207,7 +204,7 @@ def rank_pairs(fit: Fitted, *, arm: object = None) -> pd.DataFrame:
     table["share"] = table["effect"] ** 2 / np.sum(table["effect"] ** 2)
     return table.sort_values("effect", ascending=False)
 
-# %% ../../nbs/4_internals/effects/05-shapes.ipynb #2d0eea04
+# %% ../../nbs/4_internals/effects/05-shapes.ipynb #3b0e7fe6
 _GAP_BY_CHANCE = 5
 _LEAST_GAP = 0.02
 
@@ -215,12 +212,13 @@ _LEAST_GAP = 0.02
 def arm_is_absent(record: Record, place: int, at: Floats, arms: Sequence[int]) -> np.ndarray:
     """For each of `arms`, a mask of the values `at` which it has no rows, for the feature in this `place`."""
     sample, masks = record.sample, []
-    values, counted = sample.values[:, place], sample.informative
+    feature, counted = sample.encoder.features[place], sample.informative
+    values, at = feature.held(sample.values[:, place]), feature.held(at)
     everyone = np.sort(values[counted & ~np.isnan(values)])
     for arm in arms:
         own = values[counted & (sample.arms == arm)]
         absent = np.where(np.isnan(at), ~np.isnan(own).any(), ~np.isin(at, own))
-        if sample.encoder.features[place].continuous:
+        if feature.continuous:
             edges = np.unique([-np.inf, np.inf, *own[~np.isnan(own)]])
             between = np.searchsorted(everyone, edges[1:]) - np.searchsorted(
                 everyone, edges[:-1], "right"
@@ -231,7 +229,7 @@ def arm_is_absent(record: Record, place: int, at: Floats, arms: Sequence[int]) -
         masks.append(absent)
     return np.array(masks)
 
-# %% ../../nbs/4_internals/effects/05-shapes.ipynb #492a9292
+# %% ../../nbs/4_internals/effects/05-shapes.ipynb #14890a78
 # Five degrees of freedom. More would follow sharper bends, in a wider band.
 _BAND_SPLINE = {"knots": 4, "degree": 3}
 _BAND_TAIL = 0.025  # Beyond this share of the rows, a spline's error is poorly estimated.
@@ -248,7 +246,7 @@ class TooFewRows(InputError):
 def _supported(record: Record, place: int, grid: Floats, pair: tuple[int, int]) -> np.ndarray:
     """A mask of the values in `grid` that have enough rows for a band."""
     sample = record.sample
-    values = sample.values[:, place]
+    values = sample.encoder.features[place].held(sample.values[:, place])
 
     def enough(rows: np.ndarray) -> bool:
         fewest = min(np.sum(rows & (sample.arms == arm)) for arm in pair)

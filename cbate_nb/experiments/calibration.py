@@ -410,7 +410,7 @@ BENEFIT: Checks = {
     },
 }
 
-# %% ../../nbs/3_experiments/03-calibration.ipynb #ae036b10
+# %% ../../nbs/3_experiments/03-calibration.ipynb #99d25a47
 _track = cache(acic2018_track)
 
 
@@ -420,7 +420,7 @@ def _acic2018_set(folder: Path, track: str, seed: int) -> Rows:
     study = _track(folder, track)[seed - 1]()
     unit = np.nanstd(study.outcome)
     fit = CBATE(missing_outcomes="adjust", random_state=seed, progress=False)
-    fit.fit(study.X, study.treated, study.outcome / unit)
+    fit.fit(study.X, study.treated, study.outcome / unit, confirm=study.X.columns)
     return against(fit.contrasts(), [study.effects.mean() / unit], ["difference"]) | {
         "false alarm, any covariate": as_test(fit.heterogeneity()["p_adjusted"].min()),
         "false alarm, ranking": as_test(fit.sorted_effects()["p_difference"].iloc[0]),

@@ -25,7 +25,7 @@ from ..balance.weighting import energy_weights
 from ..effects.scores import normal_interval
 from ..study.covariates import Encoder
 
-# %% ../../nbs/4_internals/experiments/01-methods.ipynb #b34797a6
+# %% ../../nbs/4_internals/experiments/01-methods.ipynb #3dc27c5f
 @dataclass(frozen=True)
 class Task:
     """Observed rows, and the covariates of rows whose conditional effects are wanted.
@@ -43,7 +43,7 @@ class Task:
 
     def encoded(self) -> tuple[Encoder, Floats, Floats]:
         """The encoder, and the standardised observed and query rows."""
-        encoder = Encoder.learn(self.X)
+        encoder = Encoder.as_given(self.X)
         return (
             encoder,
             encoder.transform(self.X).astype(float),
@@ -64,7 +64,7 @@ class Result:
     population_interval: tuple[float, float] | None = None
     formulas: dict[str, float] = field(default_factory=dict)
 
-# %% ../../nbs/4_internals/experiments/01-methods.ipynb #eb12ab0c
+# %% ../../nbs/4_internals/experiments/01-methods.ipynb #957626e2
 _PARTS = {
     "kernel": "refine.landmark_columns",
     "linear-score": "features.linear_propensities",
@@ -107,7 +107,8 @@ def cbate(
             swaps.enter_context(patch(f"cbate_nb.{name}", value))
         if without:
             swaps.enter_context(patch(f"cbate_nb.balance.{_PARTS[without]}", _no_columns))
-        fit.fit(task.X, task.treated, task.outcome)
+        # A benchmark's truth was made from its columns as they stand, codes for "unknown" included.
+        fit.fit(task.X, task.treated, task.outcome, confirm=task.X.columns)
     effects = fit.effect(task.X_query)
     if fit.training == "joint":
         # The paper's conditional effects are those of the networks alone.
@@ -120,7 +121,7 @@ def cbate(
         fit.estimates_,
     )
 
-# %% ../../nbs/4_internals/experiments/01-methods.ipynb #a0bd66ca
+# %% ../../nbs/4_internals/experiments/01-methods.ipynb #9ab739de
 def weighted_difference(task: Task, weights: Floats | None = None) -> Result:
     """The difference of the arms' means, weighted if `weights` are given."""
     estimate = variance = 0.0
@@ -134,7 +135,8 @@ def weighted_difference(task: Task, weights: Floats | None = None) -> Result:
 
 def weights_alone(task: Task) -> Result:
     """The difference in means under energy balancing weights."""
-    return weighted_difference(task, energy_weights(task.X, task.treated, task.estimand).weights)
+    solved = energy_weights(task.X, task.treated, task.estimand, confirm=task.X.columns)
+    return weighted_difference(task, solved.weights)
 
 # %% ../../nbs/4_internals/experiments/01-methods.ipynb #33cc9c1c
 def least_squares(task: Task) -> Result:

@@ -49,7 +49,7 @@ _RUNS = 5
 _ENOUGH_SECONDS = 6
 Quality = Callable[[], dict[str, Any]]
 
-# %% ../../nbs/3_experiments/05-performance.ipynb #a7ce2c01
+# %% ../../nbs/3_experiments/05-performance.ipynb #c6603a5c
 OSQP_SECONDS = 600
 
 
@@ -74,7 +74,7 @@ def _osqp_on_simplex(kernel: Floats) -> Any:
 
 def osqp_weights(study: Study) -> Quality:
     """Energy balancing weights for the ATE, from the dense programme."""
-    points = Encoder.learn(study.X).transform(study.X).astype(float)
+    points = Encoder.as_given(study.X).transform(study.X).astype(float)
     distances = cdist(points, points)
     means, solved = distances.mean(axis=1), []
     for arm in (study.treated, ~study.treated):
@@ -100,7 +100,7 @@ def our_weights(study: Study, solver: str) -> Quality:
         "bias": weighted_difference(noiseless, result.weights).estimate - study.effects.mean(),
     }
 
-# %% ../../nbs/3_experiments/05-performance.ipynb #5ca33b84
+# %% ../../nbs/3_experiments/05-performance.ipynb #ff974260
 def _dose_of(study: Study) -> Floats:
     return study.X.iloc[:, 0].to_numpy() / 2 + np.random.default_rng(0).normal(size=len(study.X))
 
@@ -113,7 +113,7 @@ def our_dose_weights(study: Study) -> Quality:
 
 def osqp_dose_weights(study: Study) -> Quality:
     """The same programme, built from its definition."""
-    points, dose = Encoder.learn(study.X).transform(study.X).astype(float), _dose_of(study)
+    points, dose = Encoder.as_given(study.X).transform(study.X).astype(float), _dose_of(study)
     a, b = (cdist(side, side) for side in (points, dose[:, None] / dose.std()))
     for distances in (a, b):
         distances -= distances.mean(axis=0)

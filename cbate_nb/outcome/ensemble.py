@@ -6,7 +6,7 @@
 __all__ = ['PAPER_SCHEDULE', 'RECIPES', 'Recipe', 'for_each_chunk', 'Ensemble', 'folds_for', 'train_ensemble', 'supported_share',
            'bounded_risks', 'link_scores', 'pool_arms', 'network_parts', 'pool_parts', 'with_means', 'solve_intercepts']
 
-# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #345b5d49
+# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #9fea0483
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
@@ -27,7 +27,7 @@ from .objective import Factual
 from .observed import CHUNK_ROWS, OutcomeScale
 from .remainder import WithRemainder, move_additive_part
 from .training import deal_folds, train
-from ..study.sample import SamplingDesign
+from ..study.design import SamplingDesign
 
 # %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #c8d7ac7c
 _MOST_EASE = 2  # Easing the penalty further lets noise into the fit.

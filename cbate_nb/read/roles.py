@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['StudyFile', 'read_study']
 
-# %% ../../nbs/4_internals/read/04-roles.ipynb #72368e7b
+# %% ../../nbs/4_internals/read/04-roles.ipynb #85d68fe3
 import hashlib
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -18,34 +18,34 @@ import numpy as np
 import pandas as pd
 
 from cbate_nb._base.messages import (
-    Concern,
     InputError,
     Problems,
+    Review,
     all_at_once,
     either,
     listed,
-    merged,
     option,
     reading_option,
     require_choice,
-    show,
-    worded,
 )
 from ..dose_response.weights import read_dose_study
 from .cleaning import clean, matching, passing_rows
 from .files import Cells, FileOptions, find_column, find_columns, folded, read_cells
 from .formats import Labels, with_labels
-from ..study.checks import check_imputation_names
+from ..study.covariates import level_text
+from ..study.design import SamplingDesign
+from ..study.groups import group_labels
 from ..study.inputs import MAX_LEVELS, MIN_ARM, offer_to_adjust
-from ..study.sample import MOSTLY, SamplingDesign, read_all
+from ..study.intake import read_arms
+from ..study.rows import check_layout
+from ..study.sample import MOSTLY, Sample
 from cbate_nb.survival.follow_up import (
     are_calendar_years,
-    check_entry,
     holds_event_times,
-    is_named_as_entry,
-    read_follow_up,
+    says_censored,
     with_competing,
 )
+from ..survival.intake import check_entry, is_named_as_entry, read_follow_up
 
 # %% ../../nbs/4_internals/read/04-roles.ipynb #d2f4ec62
 _ANSWERS = ({"no", "yes"}, {"false", "true"}, {"n", "y"})
@@ -66,8 +66,7 @@ def _coded_one(column: pd.Series, labels: Mapping[Any, str]) -> object:
     coded = column.nunique() == 2 and names == set(map(folded, column.dropna().unique()))
     return 1 if coded and names not in _ANSWERS else None
 
-# %% ../../nbs/4_internals/read/04-roles.ipynb #56dbecd9
-_SAYS_CENSORED = r"censor|lost\b|alive(?!.*\b(with|after|but)\b|.*(?<!no )(?<!without )(relaps|recur|progress)(?!.*free))"
+# %% ../../nbs/4_internals/read/04-roles.ipynb #bce80814
 _SAYS_EVENT = r"(?!.*(\b(no|not|without|never)\b|free)).*(dead|died|death|deceased|event|fail|relaps|recur|progress)"
 
 
@@ -79,24 +78,26 @@ def _censoring_codes(
     if set(used.values()) in _ANSWERS or not used:
         return None
     named = [] if event is None else status[matching(status, [event], labels)].unique()
-    codes = [
-        code
-        for code, label in used.items()
-        if re.match(_SAYS_CENSORED, label) and code not in named
-    ]
+    codes = [code for code, label in used.items() if says_censored(label) and code not in named]
     is_left = 0 in used and 0 not in [*codes, *named] and status.nunique() > len(codes) + 1
     if is_left and not re.match(_SAYS_EVENT, used[0]):
         codes.append(0)
     return codes or None
 
-# %% ../../nbs/4_internals/read/04-roles.ipynb #db4cb875
+# %% ../../nbs/4_internals/read/04-roles.ipynb #80bc03b6
+def _as_words(confirm: Iterable[str] | str) -> list[str]:
+    """The words to `confirm`. As in any list of columns, commas may separate them."""
+    words = [confirm] if isinstance(confirm, str) else list(map(str, confirm))
+    return [*words, *(part for word in words if "," in word for part in word.split(","))]
+
+
 @dataclass(frozen=True)
 class StudyFile:
     """A file's columns in their roles, indexed by row number in the file.
 
     `dropped` counts the rows that lacked a treatment or an outcome, and `filtered` those that
-    `where` left out. `notes` says what reading assumed, and
-    `concerns` what it doubts. `labels` and `titles` are the file's value labels and variable labels.
+    `where` left out. `notes` says what reading assumed.
+    `labels` and `titles` are the file's value labels and variable labels.
     With a `time`, the `outcome` is the status. With `dose`, the `treatment` is a number.
     """
 
@@ -113,14 +114,14 @@ class StudyFile:
     filtered: int = 0
     labels: Labels = field(default_factory=dict)
     levels: dict[str, object] = field(default_factory=dict)
-    concerns: Sequence[str] = ()
+    confirm: Sequence[str] = ()
     strata: pd.Series | None = None
     frequency: pd.Series | None = None
     titles: dict[str, str] = field(default_factory=dict)
+    codes: dict[str, dict[str, str]] = field(default_factory=dict)  # For each labelled covariate.
     missing_outcomes: str = "error"
     time: pd.Series | None = None
     dose: bool = False
-    doubts: Sequence[Concern] = ()  # The `concerns`, as data.
     origin: pd.Series | None = None
     competing: pd.Series | None = None
     tables: Sequence[pd.Index] = ()  # The rows of each imputed table, if several are stacked.
@@ -176,28 +177,28 @@ class StudyFile:
             "frequency": self.frequency,
         }
 
-    def _codebook(self) -> dict[str, Any]:
-        """The file's own names for the columns that are used, and for their codes."""
+    def _labelled(self, sample: Sample) -> Sample:
+        """`sample`, with the file's own names for the columns that are used, and for their codes."""
         others = [each.name for each in (self.by, self.time) if isinstance(each, pd.Series)]
         used = [self.treatment.name, self.outcome.name, *self.X, *others]
-        titles = {name: title for name, title in self.titles.items() if name in used}
-        shown = [titles.get(str(name), name) for name in used]
-        numeric = self.X.select_dtypes("number")
-        return {
-            "titles": {
-                name: title if shown.count(title) == 1 else f"{title} ({name})"
-                for name, title in titles.items()
-            },
-            "value_labels": {
-                name: {
-                    f"{code:.6g}": label
-                    for code, label in labels.items()
-                    if not isinstance(code, str)
-                }
-                for name, labels in self.labels.items()
-                if name in numeric
-            },
+        shown = [self.titles.get(str(name), name) for name in used]
+        titles = {
+            name: title if shown.count(title) == 1 else f"{title} ({name})"
+            for name, title in self.titles.items()
+            if name in used
         }
+        value_labels = {
+            name: {
+                f"{code:.6g}": label for code, label in labels.items() if not isinstance(code, str)
+            }
+            for name, labels in self.labels.items()
+            if name in self.X.select_dtypes("number")
+        }
+        features = [
+            replace(each, codes=self.codes.get(each.name)) for each in sample.encoder.features
+        ]
+        encoder = replace(sample.encoder, features=features)
+        return replace(sample, encoder=encoder, titles=titles, value_labels=value_labels)
 
     def _estimator(self, settings: Mapping[str, Any]) -> Any:
         from cbate_nb.arms.estimator import CBATE
@@ -220,6 +221,7 @@ class StudyFile:
         *,
         event: object = None,
         reference: object = None,
+        confirm: Iterable[str] | str = (),
         **settings: Any,
     ) -> Any:
         """A `CBATE` with the given `settings`, fitted to these data. Levels are codes or labels.
@@ -229,19 +231,21 @@ class StudyFile:
         `methods` of its `fits`.
         """
         if self.tables:
-            return self._pooled(treated, event=event, reference=reference, **settings)
+            return self._pooled(
+                treated, event=event, reference=reference, confirm=confirm, **settings
+            )
         arguments = self._arguments(treated=treated, event=event, reference=reference)
-        known = {str(doubt): doubt for doubt in self.doubts}
-        with all_at_once():
-            fit = self._estimator(settings).fit(**arguments)
-            of_file = show([known.get(text, Concern.from_text(text)) for text in self.concerns])
+        fit = self._estimator(settings).fit(
+            **arguments, confirm=[*self.confirm, *_as_words(confirm)]
+        )
         record = fit.record_
-        concerns, notes = merged(record.remarks.concerns + of_file), record.remarks.notes
         fit.record_ = replace(
             record,
-            remarks=replace(record.remarks, concerns=concerns, notes=notes + self.notes),
+            remarks=replace(
+                record.remarks, notes=list(dict.fromkeys(record.remarks.notes + self.notes))
+            ),
             provenance=replace(record.provenance, source=dict(self.source)),
-            weighting=replace(record.weighting, sample=replace(record.sample, **self._codebook())),
+            weighting=replace(record.weighting, sample=self._labelled(record.sample)),
         )
         return fit
 
@@ -265,7 +269,7 @@ class StudyFile:
             fits = [self._among(rows).fit(*arguments, **settings) for rows in self.tables]
         return PooledFit(fits, list(self.tables))
 
-# %% ../../nbs/4_internals/read/04-roles.ipynb #9d7f44fc
+# %% ../../nbs/4_internals/read/04-roles.ipynb #75817c8c
 _GROUPINGS = ("clusters", "strata")  # Their values are labels, and never measurements.
 
 
@@ -279,12 +283,13 @@ class _Roles:
     by: list[str]
     # Groupings that are covariates too, if the arms can be compared within them.
     optional: list[str]
+    unadjusted: list[str]  # Groupings that the user excluded, and that the fit must not add.
 
     @property
     def groupings(self) -> list[str]:
         return [self.named[role] for role in _GROUPINGS if role in self.named]
 
-# %% ../../nbs/4_internals/read/04-roles.ipynb #6c3655d2
+# %% ../../nbs/4_internals/read/04-roles.ipynb #7fa9d0b7
 def _assign_roles(
     columns: list[str],
     given: Mapping[str, str | None],
@@ -313,7 +318,8 @@ def _assign_roles(
     chosen, optional = (
         [name for name in names if name not in excluded + compared] for names in (chosen, optional)
     )
-    return _Roles(named, chosen, declared, grouping, optional)
+    unadjusted = [named[role] for role in _GROUPINGS if named.get(role) in excluded]
+    return _Roles(named, chosen, declared, grouping, optional, unadjusted)
 
 # %% ../../nbs/4_internals/read/04-roles.ipynb #51f553d8
 def _check_compared(
@@ -337,15 +343,11 @@ def _check_compared(
             f"{listed(clash)} cannot also be a covariate. Remove it from {reading_option('covariates')}."
         )
 
-# %% ../../nbs/4_internals/read/04-roles.ipynb #1bfc3b1e
+# %% ../../nbs/4_internals/read/04-roles.ipynb #fe3f2309
 def _as_categories(table: pd.DataFrame, roles: _Roles, name: str, labels: Labels) -> pd.Series:
-    """A grouping as a covariate. Clusters that are numbered within strata are named with their stratum."""
-    nested = table[roles.groupings[roles.groupings.index(name) :][::-1]]
-    named = with_labels(table[name], labels.get(name, {}))
-    if named.nunique() == len(nested.drop_duplicates()):
-        return named.astype("category")
-    texts = nested.astype(str).replace(r"\.0$", "", regex=True)
-    return texts.agg("/".join, axis=1).rename(name).astype("category")
+    """A grouping as a covariate."""
+    outer = [table[each] for each in roles.groupings[roles.groupings.index(name) + 1 :]]
+    return group_labels([with_labels(table[name], labels.get(name, {})), *outer])
 
 
 def _adjusted_groupings(
@@ -387,13 +389,8 @@ def _filter_rows(cells: Cells, settings: FileOptions, where: Sequence[str]) -> N
         f"The estimate describes only those with {' and '.join(where)}."
     )
 
-# %% ../../nbs/4_internals/read/04-roles.ipynb #b4e0b3de
-_BOOKKEEPING = (
-    ".id",
-    "_mi_id",
-    "_mi_miss",
-    "_mi",
-)  # Columns that come with the imputations' number.
+# %% ../../nbs/4_internals/read/04-roles.ipynb #e8dfd7d9
+_BOOKKEEPING = (".id", "_mi_id", "_mi_miss", "_mi")  # These come with the imputations' number.
 
 
 def _imputation_numbers(cells: Cells, name: str) -> pd.Series:
@@ -405,8 +402,13 @@ def _imputation_numbers(cells: Cells, name: str) -> pd.Series:
             f"Column {name!r} does not number several imputations. Give {reading_option('imputations')} a column that has 1, 2 and so on in every row."
         )
     is_used = numbers > 0
-    if "_mi_id" in cells.table:
-        is_used |= ~cells.table["_mi_id"].isin(cells.table["_mi_id"][is_used])
+    if people := next((each for each in ("_mi_id", ".id") if each in cells.table), None):
+        is_used |= ~cells.table[people].isin(cells.table[people][is_used])
+    elif (~is_used).sum() > (size := numbers[is_used].value_counts().max()):
+        raise InputError(
+            f"The original data have {(~is_used).sum():,} rows, and each imputed table only {size:,}, so people would be lost. "
+            "Save the file with its column _mi_id, or with everybody in every table (in Stata, `mi convert flong`)."
+        )
     if not is_used.all():
         cells.notes.append(
             f"{(~is_used).sum():,} rows hold the original data ({name} is 0), and were replaced by their imputations."
@@ -481,18 +483,17 @@ def _complete_rows(
             )
     return table[~incomplete]
 
-# %% ../../nbs/4_internals/read/04-roles.ipynb #60dc425d
-def _check_file(cells: Cells, table: pd.DataFrame, roles: _Roles) -> list[Concern]:
-    concerns = []
-    everything = cells.table.loc[table.index]
-    if "imputations" not in roles.named:
-        concerns += check_imputation_names(everything)
-    time = table.get(roles.named.get("time"))
-    if time is not None and time.dtype.kind in "iuf" and "origin" not in roles.named:
-        entries = everything[list(filter(is_named_as_entry, everything))]
-        numbers = entries.apply(pd.to_numeric, errors="coerce")
-        concerns += check_entry(numbers, time.to_numpy(dtype=float, na_value=np.nan))
-    return concerns
+# %% ../../nbs/4_internals/read/04-roles.ipynb #ea3e5e58
+def _check_unused(review: Review, cells: Cells, roles: _Roles, study: StudyFile) -> None:
+    used = [*roles.named.values(), *roles.covariates]
+    unused = cells.table.drop(columns=used).loc[study.X.index]
+    may_repeat = {"clusters", "frequency", "imputations"} & set(roles.named)
+    check_layout(review, unused, None if may_repeat else study.X)
+    if study.time is not None and study.time.dtype.kind in "iuf" and study.origin is None:
+        names = list(filter(is_named_as_entry, unused))
+        entries = clean(replace(cells, notes=[]), names).loc[study.X.index] if names else unused[[]]
+        times = study.time.to_numpy(dtype=float, na_value=np.nan)
+        check_entry(review, entries.select_dtypes("number"), times)
 
 # %% ../../nbs/4_internals/read/04-roles.ipynb #e1a08d7f
 def _provenance(path: str | Path, options: Mapping[str, Any]) -> dict[str, str]:
@@ -514,7 +515,7 @@ def _file_options(options: Mapping[str, Any]) -> FileOptions:
         )
     return FileOptions(**options)
 
-# %% ../../nbs/4_internals/read/04-roles.ipynb #c30028c3
+# %% ../../nbs/4_internals/read/04-roles.ipynb #b966948c
 def _assemble(
     table: pd.DataFrame, roles: _Roles, cells: Cells, dose: bool, **facts: Any
 ) -> StudyFile:
@@ -529,7 +530,14 @@ def _assemble(
     named = labelled(roles.named["outcome"])
     is_answer = named.nunique() == 2 and set(map(folded, named.dropna().unique())) in _ANSWERS
     outcome = named if is_answer else columns["outcome"]
-    doubts = _check_file(cells, table, roles)
+    codes = {
+        name: {
+            level_text(code): level_text(level)
+            for code, level in X[name].groupby(table[name], observed=True).first().items()
+        }
+        for name in X
+        if name in cells.labels and X[name].dtype == "category"
+    }
     return StudyFile(
         X=pd.DataFrame(X),
         treatment=columns["treatment"] if dose else labelled(roles.named["treatment"]),
@@ -548,19 +556,18 @@ def _assemble(
         by=next((name if name in X else labelled(name) for name in roles.by), None),
         labels=cells.labels,
         titles=cells.titles,
-        concerns=worded(doubts),
-        doubts=doubts,
+        codes=codes,
         **facts,
     )
 
-# %% ../../nbs/4_internals/read/04-roles.ipynb #84e8a817
+# %% ../../nbs/4_internals/read/04-roles.ipynb #3e72e59b
 def _reader(study: StudyFile) -> Callable[..., object]:
     if study.dose:
         return read_dose_study
-    return partial(read_all, missing_outcomes="adjust") if study.time is None else read_follow_up
+    return partial(read_arms, missing_outcomes="adjust") if study.time is None else read_follow_up
 
 
-def _raise_all(study: StudyFile, problems: Problems) -> None:
+def _raise_all(study: StudyFile, problems: Review) -> None:
     """Raise any `problems` with those that the fit would find, so that all can be corrected at once."""
     if study.X.columns.empty:
         problems.messages.append(
@@ -568,8 +575,7 @@ def _raise_all(study: StudyFile, problems: Problems) -> None:
         )
     elif problems.messages and len(study.X):
         with problems:
-            _reader(study)(**study._arguments(), min_arm=MIN_ARM)
-        problems.messages += [str(each) for each in study.doubts if each.kind == "imputations"]
+            _reader(study)(problems, **study._arguments(), min_arm=MIN_ARM)
     problems.raise_any()
 
 # %% ../../nbs/4_internals/read/04-roles.ipynb #12c5b8ba
@@ -592,7 +598,7 @@ def _require_one_question(
             "A dose needs a complete outcome that is a number or has two levels. For a time to an event or for missing outcomes, cut the dose into a few arms."
         )
 
-# %% ../../nbs/4_internals/read/04-roles.ipynb #9a7ed0a7
+# %% ../../nbs/4_internals/read/04-roles.ipynb #4bcbc002
 def read_study(
     path: str | Path,
     treatment: str,
@@ -618,6 +624,7 @@ def read_study(
     origin: str | None = None,
     imputations: str | None = None,
     competing: str | None = None,
+    confirm: Iterable[str] | str = (),
     **options: Any,
 ) -> StudyFile:
     """Read and clean a data file. Column names are matched without regard to case or stray spaces.
@@ -657,6 +664,8 @@ def read_study(
         The column that numbers stacked imputations. Each table is then fitted, and the fits are pooled.
     competing : str, optional
         A column of 0 and 1 that marks a competing cause at the `time`, if the status does not.
+    confirm : list of str
+        The words that refusals have quoted, for data that are as they look. The result's `fit` takes them too.
     **options
         Any of the settings of `FileOptions`: encoding, delimiter, decimal, header_row, sheet, missing, catalog.
     """
@@ -665,7 +674,7 @@ def read_study(
         missing_outcomes, time, dose, censored=censored, origin=origin, competing=competing
     )
     cells = read_cells(path, settings, expected=[treatment, outcome])
-    problems = Problems()
+    problems = Review(words := _as_words(confirm))
     design = {
         "clusters": clusters,
         "strata": strata,
@@ -704,8 +713,11 @@ def read_study(
         ),
         tables=() if numbers is None else _imputed_tables(numbers[table.index]),
         missing_outcomes=missing_outcomes,
+        confirm=words + roles.unadjusted,
         filtered=total - len(cells.table),
         levels={name: level for name, level in levels.items() if level is not None},
     )
+    _check_unused(problems, cells, roles, study)
+    study.notes.extend(problems.notes)
     _raise_all(study, problems)
     return study

@@ -49,8 +49,8 @@ from types import NoneType
 
 from . import upgrades
 
-# %% ../../nbs/4_internals/storage/01-schema.ipynb #2cd67375
-FORMAT_VERSION = 8
+# %% ../../nbs/4_internals/storage/01-schema.ipynb #b3ab5767
+FORMAT_VERSION = 9
 
 
 class Codec(NamedTuple):
@@ -130,7 +130,7 @@ def part(
 
     return Codec(write, read)
 
-# %% ../../nbs/4_internals/storage/01-schema.ipynb #a7d54798
+# %% ../../nbs/4_internals/storage/01-schema.ipynb #75983480
 _FEATURE = part(
     Feature,
     name=TEXT,
@@ -144,16 +144,17 @@ _FEATURE = part(
     parent=optional(TEXT),
     ordinary=optional(many(optional(NUMBER))),
     small_set=FLAG,
+    span=optional(many(NUMBER)),
+    is_date=FLAG,
+    codes=optional(_named(TEXT)),
 )
 _ENCODER = part(
     Encoder,
-    unsaved=["doubts"],
     features=many(_FEATURE),
     ignored=_named(TEXT),
     columns=many(TEXT),
     means=ARRAY,
     scales=ARRAY,
-    concerns=many(TEXT),
 )
 
 # %% ../../nbs/4_internals/storage/01-schema.ipynb #3927735d

@@ -5,12 +5,13 @@
 # %% auto #0
 __all__ = ['upgraded', 'estimator_in']
 
-# %% ../../nbs/4_internals/storage/02-upgrades.ipynb #143760cc
+# %% ../../nbs/4_internals/storage/02-upgrades.ipynb #8ef35ca7
 from typing import Any
 
 import numpy as np
 
-from .._base.messages import Concern
+from .._base.messages import Concern, Severity
+from ..study.covariates import round_span
 
 # %% ../../nbs/4_internals/storage/02-upgrades.ipynb #975378c5
 _ADDED: dict[int, dict[str, dict[str, Any]]] = {
@@ -88,7 +89,7 @@ def _trimmed(fitted: dict[str, Any]) -> int:
         return fitted["trimmed"]
     return 0 if fitted["kept"] is None else int(np.sum(~fitted["kept"]))
 
-# %% ../../nbs/4_internals/storage/02-upgrades.ipynb #05661720
+# %% ../../nbs/4_internals/storage/02-upgrades.ipynb #28fe016d
 def _answer(header: dict[str, Any], fitted: dict[str, Any]) -> dict[str, Any]:
     if header["estimator"] != "DoseResponse":
         return fitted | {"scores": header["scores"] or _NO_SCORES, "propensities": _NO_PROPENSITIES}
@@ -112,7 +113,8 @@ def _to_format_6(header: dict[str, Any]) -> dict[str, Any]:
     fitted = _OLD_FIELDS | {
         name.removesuffix("_"): value for name, value in header["fitted"].items()
     }
-    concerns = [vars(Concern.from_text(text)) for text in fitted["warnings"]]
+    worded = Concern("other", Severity.ESTIMATE, "{text}")
+    concerns = [vars(worded.about(text=text)) for text in fitted["warnings"]]
     return {
         "version": 6,
         "estimator": header["estimator"],
@@ -160,8 +162,23 @@ def _to_format_8(header: dict[str, Any]) -> dict[str, Any]:
     header = _without_rules(header, "needs_support", "describes_everyone")
     return header | {"version": 8, "answer": answer, "remarks": remarks | {"concerns": concerns}}
 
-# %% ../../nbs/4_internals/storage/02-upgrades.ipynb #bfa74e85
-_STEPS = {6: _to_format_6, 7: _to_format_7, 8: _to_format_8}
+# %% ../../nbs/4_internals/storage/02-upgrades.ipynb #d48120d7
+def _to_format_9(header: dict[str, Any]) -> dict[str, Any]:
+    sample = header["weighting"]["sample"]
+    features, values = sample["encoder"]["features"], sample["values"]
+    places = {feature["name"]: place for place, feature in enumerate(features)}
+    for feature, column in zip(features, values.T, strict=True):
+        if feature["parent"] is not None:
+            values[:, places[feature["parent"]]] += column
+    for feature, column in zip(features, values.T, strict=True):
+        is_number = not feature["levels"] and feature["parent"] is None
+        feature["span"] = round_span(column) if is_number else None
+        feature["levels"] = [level.removesuffix(" 00:00:00") for level in feature["levels"]]
+        feature |= {"is_date": False, "codes": None}
+    return header | {"version": 9}
+
+# %% ../../nbs/4_internals/storage/02-upgrades.ipynb #31f64024
+_STEPS = {6: _to_format_6, 7: _to_format_7, 8: _to_format_8, 9: _to_format_9}
 
 
 def upgraded(header: dict[str, Any]) -> dict[str, Any]:

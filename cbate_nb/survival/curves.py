@@ -21,7 +21,7 @@ from ..effects.estimates import CURVE_DRAWS, Estimates
 from ..effects.records import Comparison, Fitted, Record, record_of
 from ..effects.scores import UNSEEN_EVENTS, Scores, critical_value, freedom_of, means_among
 from ..study.inputs import snapped
-from .follow_up import EVENT, OTHER_CAUSE, FollowUp, in_days, running_out
+from .follow_up import EVENT, OTHER_CAUSE, FollowUp, running_out
 
 # %% ../../nbs/4_internals/survival/02-curves.ipynb #b53d829f
 @dataclass(frozen=True, kw_only=True)
@@ -120,10 +120,11 @@ def _covariance_over_time(record: SurvivalRecord, scores: list[Scores], arm: int
     )
     return noise + sampling
 
-# %% ../../nbs/4_internals/survival/02-curves.ipynb #4d10da27
+# %% ../../nbs/4_internals/survival/02-curves.ipynb #bcb34020
 def _chosen_times(answer: SurvivalAnswer, times: Any) -> Floats:
     given = list(times) if np.ndim(times) else [times]
-    chosen = pd.to_numeric(pd.Series(map(in_days, given), dtype=object), errors="coerce")
+    numbers = [answer.follow_up.in_own_units(time, "time") for time in given]
+    chosen = pd.to_numeric(pd.Series(numbers, dtype=object), errors="coerce")
     chosen = snapped(chosen.to_numpy(dtype=float), answer.times)
     if not len(chosen) or not np.all((chosen >= 0) & (chosen <= answer.horizon)):
         raise InputError(

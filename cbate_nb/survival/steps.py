@@ -5,13 +5,12 @@
 # %% auto #0
 __all__ = ['HazardNetwork', 'HazardEnsemble', 'train_hazards', 'SurvivalSettings', 'SurvivalQuestion']
 
-# %% ../../nbs/4_internals/survival/03-steps.ipynb #e474a685
+# %% ../../nbs/4_internals/survival/03-steps.ipynb #2265f92f
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import torch
 from scipy.optimize import isotonic_regression
 from scipy.special import expit, logit
@@ -19,7 +18,7 @@ from torch import Tensor, nn
 
 from .._base.arrays import Floats
 from .._base.machine import running_clock
-from .._base.messages import Concern, InputError, Severity, listed, require_number
+from .._base.messages import Concern, Review, Severity, listed, require_number
 from cbate_nb.balance.overlap import (
     LEAST_EVENTS,
     MOST_UNSUPPORTED,
@@ -46,12 +45,11 @@ from cbate_nb.survival.follow_up import (
     EVENT,
     OTHER_CAUSE,
     FollowUp,
-    check_follow_up,
     in_days,
-    read_follow_up,
     require_horizon,
     running_out,
 )
+from .intake import read_follow_up
 from .life_table import LifeTable, risk_residuals, risks
 
 # %% ../../nbs/4_internals/survival/03-steps.ipynb #1bc71613
@@ -500,39 +498,25 @@ def _answer(
         ),
     )
 
-# %% ../../nbs/4_internals/survival/03-steps.ipynb #0d7990ba
+# %% ../../nbs/4_internals/survival/03-steps.ipynb #c0c98c2f
 @dataclass(frozen=True)
 class SurvivalQuestion(Question[_Model, Refinement]):
     """What did a treatment do to the risk of an event over time?"""
 
     settings: SurvivalSettings
     follow_up: FollowUp
-    censored: object = None  # The level that the user named, if any.
 
     def __post_init__(self) -> None:
         require_horizon(self.sample, self.follow_up, self.settings.horizon)
 
     @classmethod
-    def read(cls, settings: SurvivalSettings, needs_days: bool = False, **arguments: Any) -> Self:
-        """Check and encode the arguments of `SurvivalEffect.fit`. A horizon that was a duration `needs_days`."""
-        sample, follow_up = read_follow_up(**arguments, min_arm=least_arm(settings))
+    def read(
+        cls, settings: SurvivalSettings, review: Review, horizon: Any, **arguments: Any
+    ) -> Self:
+        """Check and encode the arguments of `SurvivalEffect.fit`, and its `horizon` as it was given."""
+        sample, follow_up = read_follow_up(review, **arguments, min_arm=least_arm(settings))
         require_target_arm(sample, settings.estimand, arguments["treated"])
-        if needs_days and "day" not in follow_up.time_name.casefold():
-            raise InputError(
-                "The horizon is a duration, but the times are plain numbers of unknown units. Give the horizon as a number in those units."
-            )
-        return cls(settings, sample, follow_up.meeting(settings.horizon), arguments["censored"])
-
-    @property
-    def notes(self) -> list[str]:
-        return list(self.follow_up.notes)
-
-    @property
-    def observed(self) -> Floats:
-        return np.column_stack([self.follow_up.times, self.follow_up.causes])
-
-    def check(self, labels: pd.Index) -> list[Concern]:
-        return check_follow_up(self.sample, self.follow_up, self.censored, labels)
+        return cls(settings, sample, follow_up.meeting(follow_up.in_own_units(horizon, "horizon")))
 
     def among(self, sample: Sample, people: np.ndarray) -> Self:
         return replace(self, sample=sample, follow_up=self.follow_up.take(people))
