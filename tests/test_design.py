@@ -13,19 +13,17 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from findings import findings
 from scipy import stats
 from scipy.special import expit
 
 from cbate_nb import CBATE, DataWarning, DoseResponse, energy_weights, read_study, shape_bands
-from cbate_nb._base.messages import worded
 from cbate_nb.cli import main
 from cbate_nb.effects.estimates import wald_test
 from cbate_nb.effects.shapes import break_down
 from cbate_nb.experiments.simulations import confounded
 from cbate_nb.outcome.training import deal_folds
-from cbate_nb.study.checks import check_outcome, check_sample
 from cbate_nb.study.design import SamplingDesign
-from cbate_nb.study.sample import Sample
 
 SAVED = Path(__file__).parent / "saved"
 FROM_R = pd.read_csv(SAVED / "survey-reference.csv", index_col=0)
@@ -199,12 +197,11 @@ def test_a_count_in_another_role_is_noticed(tabulated):
 
 
 def doubts(X, treated, outcome, **design):
-    """Every warning that does not need a trained model."""
+    """Every refusal and warning that does not need a trained model."""
+    if found := findings(X, treated, outcome, **design):
+        return found
     with warnings.catch_warnings(action="ignore"):
-        sample = Sample.read(X, treated, None, None, 10, **design)
-        overlap = energy_weights(X, treated, **design).concerns
-    name, values = sample.read_outcome(outcome)
-    return worded(check_sample(sample, values, check_outcome(sample, name, values))) + overlap
+        return energy_weights(X, treated, **design).concerns
 
 
 def school_trial(seed):

@@ -17,26 +17,20 @@ import pyarrow as pa
 import pyreadstat
 import pytest
 import rdata
+from findings import findings
 
 from cbate_nb import CBATE, DataWarning, energy_weights, load_nhefs, read_study, simulate_ihdp
-from cbate_nb._base.messages import worded
 from cbate_nb.cli import main
 from cbate_nb.experiments.simulations import confounded, kang_schafer
 from cbate_nb.present.report import render
 from cbate_nb.read import files
-from cbate_nb.study.checks import check_outcome, check_sample
-from cbate_nb.study.sample import Sample
 
 read = partial(read_study, treatment="drug", outcome="score")
 quick = partial(CBATE, steps=15)
 
 
 def doubts(X, treatment, outcome):
-    """The data's warnings, without the cost of a fit."""
-    with warnings.catch_warnings(action="ignore"):
-        sample = Sample.read(X, treatment, None, None, 10)
-    name, values = sample.read_outcome(outcome)
-    return " ".join(worded(check_sample(sample, values, check_outcome(sample, name, values))))
+    return " ".join(findings(X, treatment, outcome))
 
 
 @pytest.fixture(params=["dta", "sav"])

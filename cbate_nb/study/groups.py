@@ -64,7 +64,7 @@ def without_cluster_labels(sample: Sample) -> Sample:
         sample, ignored=dict.fromkeys(sample.labels_of(sample.clusters), reason)
     )
 
-# %% ../../nbs/4_internals/study/08-groups.ipynb #38c30e38
+# %% ../../nbs/4_internals/study/08-groups.ipynb #875d6ce8
 _CONFOUNDED = 0.01  # The p-value. Adjusting without need costs only a little precision.
 
 
@@ -98,29 +98,32 @@ def with_confounding_groups(
     outcome: Floats,
 ) -> Sample:
     """`sample`, with its clusters or else its strata as a covariate if they confound. `columns` has their labels."""
-    for place, (role, column) in enumerate(columns.items()):
-        groups, name = getattr(sample, role), str(column.name)
-        if sample.labels_of(groups):
-            break
-        is_mixed = SamplingDesign(len(groups), groups).share_mixed(sample.treated) > MOSTLY
-        if (
-            not is_mixed
-            or not _confound(sample, groups, treatments, outcome)
-            or review.confirms(name)
-        ):
-            continue
-        finding = f"The {role} differ both in their treatment and in their outcome"
-        if groups.max() >= MAX_LEVELS:
-            review.refuse(
-                f"{finding}, and are too many to adjust for. Add covariates that say how they differ, such as each one's share treated.",
-                name,
-            )
-            break
-        name += f" ({role})" * (name in sample.encoder.columns)
-        added = learn_feature(review, group_labels(list(columns.values())[place:]), name, True)
-        review.notes.append(f"{finding}, so their label was added to the covariates.")
-        return sample if isinstance(added, str) else _with_covariates(sample, [added])
-    return sample
+    mixed = [
+        role
+        for role in columns
+        if SamplingDesign(len(outcome), getattr(sample, role)).share_mixed(sample.treated) > MOSTLY
+    ]
+    if not mixed or sample.cluster_label:
+        return sample
+    role = mixed[0]  # Clusters lie within strata, so their test covers both.
+    groups, name = getattr(sample, role), str(columns[role].name)
+    if (
+        sample.labels_of(groups)
+        or not _confound(sample, groups, treatments, outcome)
+        or review.confirms(name)
+    ):
+        return sample
+    finding = f"The {role} differ both in their treatment and in their outcome"
+    if groups.max() >= MAX_LEVELS:
+        remedy = "Add covariates that say how they differ, such as each one's share treated."
+        review.refuse(f"{finding}, and are too many to adjust for. {remedy}", name)
+        return sample
+    labels = group_labels([columns[each] for each in columns if role in ("clusters", each)])
+    added = learn_feature(
+        review, labels, name + f" ({role})" * (name in sample.encoder.columns), True
+    )
+    review.notes.append(f"{finding}, so their label was added to the covariates.")
+    return sample if isinstance(added, str) else _with_covariates(sample, [added])
 
 # %% ../../nbs/4_internals/study/08-groups.ipynb #888e805e
 _FEW_CLUSTERS = 10  # In an arm.

@@ -20,7 +20,7 @@ from .._base.messages import Concern, Review, Severity, leave_out, listed
 from .design import SamplingDesign
 from .sample import Sample
 
-# %% ../../nbs/4_internals/study/06-leakage.ipynb #8941af78
+# %% ../../nbs/4_internals/study/06-leakage.ipynb #a264c4b7
 _CHECKED_ROWS = 3000  # A relation this tight shows in any sample.
 _BINARY_THRESHOLD = 0.9  # Held-out R-squared for a two-valued target: about one error in forty.
 _RANK_THRESHOLD = 0.999  # For a recoding that keeps the order.
@@ -33,7 +33,7 @@ _NEWTON_COLUMNS = 300
 _LEAST_ROWS = 10  # Of the rarer value. Fewer could line up by chance.
 _MOST_COLUMNS = 1000  # Beyond this, a search for formulas would be slow.
 _MOST_ROUNDS = 5
-_EXCEPTIONS = 0.005  # The share of the rows that may break an exact relation, by a slip in typing.
+_EXCEPTIONS = 0.02  # The share of the rows that may break an exact relation, as ties and slips do.
 
 Leaks = dict[int, bool]  # For each feature that leaks, whether it does so exactly.
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['count_columns', 'copied_rows', 'check_layout', 'check_counted_weights', 'check_rows']
 
-# %% ../../nbs/4_internals/study/07-rows.ipynb #659238bb
+# %% ../../nbs/4_internals/study/07-rows.ipynb #c6498484
 import re
 import shlex
 from collections.abc import Sequence
@@ -16,8 +16,9 @@ from scipy import stats
 from sklearn.linear_model import Ridge
 
 from .._base.arrays import Floats
-from .._base.messages import Concern, Review, Severity, either, option
+from .._base.messages import Concern, Review, Severity, either, listed, option
 from .codes import FALSE_ALARMS, PERSON_NAME, name_as_words
+from .covariates import level_text
 from .design import SAMPLED_ROWS
 from .sample import Sample
 
@@ -105,7 +106,7 @@ def copied_rows(columns: Floats, outcome: Floats, points: Floats, units: np.ndar
         firsts[rows] = rows[np.unique(whole_rows, return_index=True)[1][whole_rows]]
     return firsts
 
-# %% ../../nbs/4_internals/study/07-rows.ipynb #8aff78ab
+# %% ../../nbs/4_internals/study/07-rows.ipynb #9fbbbf99
 _MOST_PARTS = 200
 _LEAST_PEOPLE = 20  # Fewer could agree by chance.
 
@@ -114,7 +115,9 @@ def _numbering_columns(table: pd.DataFrame) -> list[str]:
     """The columns that cut the rows into a few parts of equal size."""
     few = [name for name in table if table[name].head(SAMPLED_ROWS).nunique() <= _MOST_PARTS]
     sizes = {name: table[name].value_counts(dropna=False) for name in few}
-    return [name for name in few if sizes[name].max() == sizes[name].min() >= _LEAST_PEOPLE]
+    return [
+        name for name in few if len(table) > sizes[name].max() == sizes[name].min() >= _LEAST_PEOPLE
+    ]
 
 # %% ../../nbs/4_internals/study/07-rows.ipynb #d9d4bf96
 def _agreement(column: Floats, parts: int) -> float:
@@ -141,7 +144,7 @@ def _rows_for_each_person(covariates: Floats) -> int:
     lookalikes = len(sizes) * np.prod([_chance_of_a_tie(each) for each in covariates[firsts].T])
     return repeats if lookalikes < 0.2 else 1
 
-# %% ../../nbs/4_internals/study/07-rows.ipynb #17fa71b5
+# %% ../../nbs/4_internals/study/07-rows.ipynb #e6d3b51f
 _IMPUTATION_NAME = r"\.imp|_mi_m|_mj|_?imputation_"
 _WIDE_IMPUTATION = r"_[12]_\w+"  # Stata's copies of an imputed column.
 
@@ -158,9 +161,15 @@ def _refuse_imputations(review: Review, name: str) -> None:
 
 
 def _refuse_repeats(
-    review: Review, evidence: str, word: str, numbering: Sequence[str] = ()
+    review: Review, evidence: str, word: str, table: pd.DataFrame, people: np.ndarray
 ) -> None:
-    chosen = f", as in {option('where')} '{numbering[0]} == VALUE'" if numbering else ""
+    """`table` may have a column that tells the rows of each of the `people` apart."""
+    chosen = ""
+    for name in _numbering_columns(table):
+        if not pd.DataFrame({"person": people, "row": table[name].to_numpy()}).duplicated().any():
+            first, *others = sorted(map(level_text, table[name].unique()))
+            condition = shlex.quote(f"{name} == {first}")
+            chosen = f": {name!r} is {listed([first, *others])}, so choose one with {either('`where=', '--where ')}{condition}{either('`', '')}"
     review.refuse(
         f"People repeat: {evidence}. If their rows are for different endpoints or times, keep one row for each person{chosen}. "
         f"If they are repeated measurements, give a label for each person as {option('clusters')}.",
@@ -204,11 +213,13 @@ def check_layout(review: Review, table: pd.DataFrame, covariates: pd.DataFrame |
                 evidence = (
                     f"{len(table):,} rows have only {table[name].nunique():,} values of {name!r}"
                 )
-                numbering = [each for each in _numbering_columns(covariates) if each != name]
-                _refuse_repeats(review, evidence, name, numbering)
+                both = pd.concat(
+                    [table, covariates.drop(columns=list(table), errors="ignore")], axis=1
+                )
+                _refuse_repeats(review, evidence, name, both, pd.factorize(table[name])[0])
     return len(review.messages) > before
 
-# %% ../../nbs/4_internals/study/07-rows.ipynb #d555aed0
+# %% ../../nbs/4_internals/study/07-rows.ipynb #2c53f6c3
 _MOST_INFLATION = 1.25  # The true variance, over the one that takes every row for a new person.
 _FEW_COPIES = Concern(
     "repeated rows",
@@ -270,8 +281,7 @@ def check_rows(
             review, firsts, (labels if labels.is_unique else pd.RangeIndex(len(labels)))[counted]
         )
     elif sample.clusters is None:
-        repeats = _rows_for_each_person(table.drop(columns=numbering).to_numpy())
-        if repeats > 1:
-            _refuse_repeats(
-                review, f"the rows' covariates come in sets of {repeats}", "repeats", numbering
-            )
+        covariates = table.drop(columns=numbering).to_numpy()
+        if (repeats := _rows_for_each_person(covariates)) > 1:
+            evidence = f"the rows' covariates come in sets of {repeats}"
+            _refuse_repeats(review, evidence, "repeats", table, _row_codes(covariates))
