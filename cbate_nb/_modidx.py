@@ -79,6 +79,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                       'cbate_nb/_base/messages.py'),
                                          'cbate_nb._base.messages.Review.confirms': ( '4_internals/base/02-messages.html#review.confirms',
                                                                                       'cbate_nb/_base/messages.py'),
+                                         'cbate_nb._base.messages.Review.has_refused': ( '4_internals/base/02-messages.html#review.has_refused',
+                                                                                         'cbate_nb/_base/messages.py'),
                                          'cbate_nb._base.messages.Review.refuse': ( '4_internals/base/02-messages.html#review.refuse',
                                                                                     'cbate_nb/_base/messages.py'),
                                          'cbate_nb._base.messages.Severity': ( '4_internals/base/02-messages.html#severity',

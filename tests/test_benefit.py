@@ -79,14 +79,15 @@ def test_sorted_groups_find_a_real_ranking(corner):
     assert drawn == pytest.approx(table[["predicted", "estimate"]].to_numpy())
 
 
-def test_groups_that_follow_the_fitted_effects_warn_and_others_do_not(corner):
+def test_groups_that_follow_the_fitted_effects_are_refused_and_others_are_not(corner):
     fit, X, _ = corner
     for labels in (fit.effect() > np.median(fit.effect()), fit.effect()):
-        with pytest.warns(DataWarning, match="sorted_effects"):
+        with pytest.raises(ValueError, match="sorted_effects"):
             fit.subgroups(labels)
     with warnings.catch_warnings(action="error"):
         fit.subgroups(X["age"] > 50)
         fit.subgroups(X["region"])
+        fit.subgroups((X["age"] > 50) & (X["region"] == X["region"][0]))
 
 
 def test_a_rule_finds_the_corner_and_knows_its_gain(corner):
@@ -172,7 +173,8 @@ def test_subgroup_ratios_are_those_of_the_tables(risks):
     assert table["p_difference"].iloc[0] > 0.05 > fit.subgroups("frail")["p_difference"].iloc[0]
     assert plot_subgroups(fit, "frail", scale="odds_ratio").get_xscale() == "log"
     with pytest.warns(DataWarning, match="no ratio"):
-        assert fit.subgroups(events, scale="ratio")["estimate"].isna().any()
+        spared = ~np.asarray(events, bool) & (np.arange(len(X)) % 4 == 0)
+        assert fit.subgroups(spared, scale="ratio")["estimate"].isna().any()
 
 
 def test_the_number_needed_to_treat(risks):
@@ -249,8 +251,8 @@ def test_the_command_line(data, tmp_path, capsys):
     assert main([*command, "--cost", "1"]) == 2 and "--rule" in capsys.readouterr().err
 
 
-def test_a_cut_outside_the_data_warns(corner):
-    with pytest.warns(DataWarning, match="None of the cuts"):
+def test_a_cut_outside_the_data_is_refused(corner):
+    with pytest.raises(ValueError, match="None of the cuts"):
         corner[0].subgroups("age", bins=[5])
 
 

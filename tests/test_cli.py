@@ -29,7 +29,7 @@ def test_estimate_matches_the_library_and_writes_its_files(command, fit, capsys)
     assert CBATE.load("fit.cbate").source_["command"].startswith("cbate estimate study.csv")
 
 
-def test_options_reach_the_fit_and_warnings_stay_off_standard_output(command, data, capsys):
+def test_options_reach_the_fit_and_notes_stay_off_standard_output(command, data, capsys):
     coded = data.assign(
         id=range(240),
         region=pd.factorize(data["region"])[0],
@@ -51,9 +51,8 @@ def test_options_reach_the_fit_and_warnings_stay_off_standard_output(command, da
         "region: 0",
         "region: 1",
         "region: 2",
-        "id",
     ]
-    assert "warning: Covariate 'id'" in err
+    assert "id (row numbers)" in " ".join(result["notes"]) and "note:" in err
 
 
 @pytest.mark.parametrize(

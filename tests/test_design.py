@@ -17,7 +17,7 @@ from findings import findings
 from scipy import stats
 from scipy.special import expit
 
-from cbate_nb import CBATE, DataWarning, DoseResponse, energy_weights, read_study, shape_bands
+from cbate_nb import CBATE, DoseResponse, energy_weights, read_study, shape_bands
 from cbate_nb.cli import main
 from cbate_nb.effects.estimates import wald_test
 from cbate_nb.effects.shapes import break_down
@@ -185,15 +185,12 @@ def test_bad_frequencies_are_named(tabulated, counts, message):
         CBATE().fit(*parts, frequency=np.full(len(tabulated), counts))
 
 
-@pytest.mark.filterwarnings("ignore:Small effective")
-def test_a_count_in_another_role_is_noticed(tabulated):
+def test_a_count_in_another_role_is_refused(tabulated):
     X, treated, outcome = tabulated.iloc[:, :3], tabulated["t"], tabulated["y"]
-    with pytest.warns(DataWarning, match="'size' looks like a count.*frequency="):
+    with pytest.raises(ValueError, match="'size' counts the people.*frequency="):
         quick().fit(X.assign(size=tabulated["size"]), treated, outcome)
-    with pytest.warns(DataWarning, match="look like counts.*frequency="):
-        weighted = CBATE().fit(X, treated, outcome, sample_weight=tabulated["size"].to_numpy())
-    counted = CBATE().fit(X, treated, outcome, frequency=tabulated["size"])
-    assert weighted.estimate_ == pytest.approx(counted.estimate_, abs=counted.stderr_)
+    with pytest.raises(ValueError, match="weights count the people.*frequency="):
+        quick().fit(X, treated, outcome, sample_weight=tabulated["size"].to_numpy())
 
 
 def doubts(X, treated, outcome, **design):
@@ -229,7 +226,7 @@ def test_a_trial_keeps_its_schools_but_a_real_lack_of_overlap_is_still_found():
     X, treated, outcome, school = school_trial(seed=1)
     assert quick(trim=True).fit(X, treated, outcome, clusters=school).kept_.all()
     X[0] += 6 * treated
-    assert "Poor overlap" in " ".join(doubts(X, treated, outcome, clusters=school))
+    assert "no overlap" in " ".join(doubts(X, treated, outcome, clusters=school))
 
 
 def test_overlap_is_judged_in_the_weighted_target():
@@ -241,7 +238,7 @@ def test_overlap_is_judged_in_the_weighted_target():
     assert doubts(X, treated, outcome) == []
     share = np.average(apart, weights=weights)
     found = " ".join(doubts(X, treated, outcome, sample_weight=weights))
-    assert "no treated rows with 'x above 1.9" in found and f"{share:.0%} of the target" in found
+    assert "no treated rows with 'x above 2'" in found and f"{share:.0%} of the target" in found
     assert not quick(trim=True).fit(X, treated, outcome, sample_weight=weights).kept_[apart].any()
 
 
@@ -279,17 +276,25 @@ def test_sites_with_both_arms_are_still_adjusted_for(sites, tmp_path, design, ex
 
 
 @pytest.mark.parametrize("role", ["clusters", "strata"])
-def test_confounding_sites_that_were_left_out_get_a_warning(sites, role):
-    with pytest.warns(DataWarning, match=f"{role} differ both"):
-        quick().fit(sites[["x"]], sites["t"], sites["y"], **{role: sites["site"]})
+def test_confounding_sites_are_adjusted_for_as_if_they_were_a_covariate(sites, role):
+    columns, design = (sites["t"], sites["y"]), {role: sites["site"]}
+    fit = quick().fit(sites[["x"]], *columns, **design)
+    by_hand = quick().fit(sites[["x", "site"]], *columns, categorical=["site"], **design)
+    assert (fit.estimate_, fit.stderr_) == (by_hand.estimate_, by_hand.stderr_)
+    assert fit.effect(sites[["x"]]).mean() == pytest.approx(fit.estimate_, abs=0.05)
+    assert fit.n_features_in_ == 1 and not fit.warnings_
+    left = quick().fit(sites[["x"]], *columns, confirm=["site"], **design)
+    assert left.summary().covariates == ["x"] and left.estimate_ > fit.estimate_ + 0.3
 
 
-def test_matched_pairs_are_sent_to_the_clusters_and_then_give_the_paired_error():
+def test_matched_pairs_are_taken_as_clusters_and_give_the_paired_error():
     rng, pair = np.random.default_rng(0), np.arange(200) // 2
     treated, X = np.arange(200) % 2, rng.normal(size=(200, 1))
     outcome = treated + 3 * rng.normal(size=100)[pair] + rng.normal(size=200)
-    with pytest.warns(DataWarning, match="matched pairs.*clusters="):
-        quick().fit(X, treated, outcome, strata=pair)
+    as_strata, as_clusters = (
+        quick().fit(X, treated, outcome, **{role: pair}) for role in ("strata", "clusters")
+    )
+    assert as_strata.conf_int() == as_clusters.conf_int()
     paired = stats.sem(outcome[1::2] - outcome[::2])
     X = pd.DataFrame({"x": X[:, 0], "pair": pd.Categorical(pair)})
     assert quick().fit(X, treated, outcome, clusters=pair).stderr_ == pytest.approx(paired, rel=0.2)
@@ -328,8 +333,10 @@ def test_copied_rows_are_named(binary, copies):
     person = np.append(np.arange(300), np.arange(copies))
     joined = table.iloc[person].reset_index(drop=True)
     parts = (joined[[0, 1, 2]], joined["t"], joined["y"])
-    [warning] = doubts(*parts)
-    assert f"{copies} of {300 + copies} rows" in warning and "row 300 repeats row 0" in warning
+    [found] = doubts(*parts)
+    assert f"{copies} of {300 + copies} rows" in found
+    # Only a refusal, which stays on the user's screen, may name a row.
+    assert ("row 300 repeats row 0" in found) == (copies == 300) != found.startswith("Warning")
     assert doubts(*parts, clusters=person) == []
 
 

@@ -18,6 +18,7 @@ from cbate_nb.cli import main
 from cbate_nb.dose_response.steps import rebalance_doses
 from cbate_nb.dose_response.weights import DoseScale
 from cbate_nb.experiments.doses import simulate_doses, true_curve
+from cbate_nb.imputations import PooledFit
 
 
 @pytest.fixture(scope="module")
@@ -171,7 +172,7 @@ def test_a_few_whole_doses_agree_with_as_many_arms(levels):
         CBATE().fit(x, dose, outcome, reference=0).means(),
     )
     assert fit.curve().index.tolist() == list(range(levels))
-    assert ["as arms" in text for text in fit.warnings_] == [True] * (levels <= 4)
+    assert not fit.warnings_ and ("As the arms" in " ".join(fit.notes_)) == (levels <= 4)
     assert fit.curve()["estimate"].tolist() == pytest.approx(arms["estimate"].tolist(), abs=0.12)
 
 
@@ -196,7 +197,9 @@ def test_the_survey_design():
 @pytest.mark.filterwarnings("ignore::cbate_nb.DataWarning")
 def test_frequencies_are_the_expanded_table(wave):
     table, counts = wave[:300], np.arange(300) % 3
-    expanded = fitted(table.loc[table.index.repeat(counts)].reset_index(drop=True))
+    expanded = fitted(
+        table.loc[table.index.repeat(counts)].reset_index(drop=True), confirm=["copies"]
+    )
     pd.testing.assert_frame_equal(fitted(table, frequency=counts).curve(), expanded.curve())
 
 
@@ -283,11 +286,11 @@ def test_a_dose_that_the_covariates_determine_warns(wave):
         ({"mg": lambda t: 1 * (t["mg"] > 0)}, "only 2 value.*CBATE"),
         (
             {"mg": lambda t: t["mg"].astype(object).mask(t.index == 1, "high")},
-            "not a finite number.*'high'",
+            "has text.*'high'",
         ),
         ({"mg": lambda t: t["mg"].mask(t.index == 1)}, "dose is missing in 1"),
         ({"mg": lambda t: t.index * (t.index < 6)}, "Only 5 row"),
-        ({"x9": lambda t: 2 * t["mg"]}, "'x9' is the dose itself"),
+        ({"x9": lambda t: 2 * t["mg"]}, "dose is determined by.*'x9'"),
         ({"score": lambda t: 2 * t["mg"]}, "copy of the dose"),
     ],
 )
@@ -302,7 +305,7 @@ def test_other_mistakes_point_the_way(wave, response):
     with pytest.raises(ValueError, match="cannot be used as doses"):
         response.curve("high")
     with pytest.raises(ValueError, match="a dose has none"):
-        cbate_nb.pool([response, response], table="means")
+        cbate_nb.pool(PooledFit([response] * 2, []), table="means")
 
 
 @pytest.mark.parametrize(

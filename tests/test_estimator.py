@@ -145,12 +145,20 @@ MISTAKES = {
     "has 239 rows": lambda X, a, y: (X, a, y[1:]),
     "indexes of the covariates and the outcome": lambda X, a, y: (X, a, y.sort_values()),
     "indexes of the treatment and the outcome": lambda X, a, y: (X.to_numpy(), a, y.sort_values()),
-    "'arm' is the treatment": lambda X, a, y: (X.assign(arm=a.map({0: "b", 1: "a"})), a, y),
-    "'pounds' is the outcome": lambda X, a, y: (X.assign(pounds=2.2 * y), a, y),
+    "treatment is determined by, or recoded in, 'arm'": lambda X, a, y: (
+        X.assign(arm=a.map({0: "b", 1: "a"})),
+        a,
+        y,
+    ),
+    "outcome is determined by, or recoded in, 'pounds'": lambda X, a, y: (
+        X.assign(pounds=2.2 * y),
+        a,
+        y,
+    ),
     "copy of the treatment": lambda X, a, y: (X, a, 3 * a),
     "Name the treated one": lambda X, a, y: (X, a + 1, y),
     "in every row": lambda X, a, y: (X, a, 0 * y),
-    "holds dates": lambda X, a, y: (X.assign(day=pd.date_range("2020", periods=240)), a, y),
+    "holds times": lambda X, a, y: (X.assign(day=pd.to_timedelta(X["age"], "D")), a, y),
     "'visit' holds dates": lambda X, a, y: (
         X.assign(visit=["3 Mar 2021", "04/05/2021"] * 120),
         a,
@@ -202,13 +210,7 @@ def test_training_runs_on_the_chosen_device(parts, monkeypatch):
 
 
 DOUBTS = {
-    "different whole number": lambda X, a, y: (X.assign(patient=np.arange(240) + 1000), a, y),
-    "identifier, and was left out": lambda X, a, y: (
-        X.assign(name=[f"P{k}" for k in range(240)]),
-        a,
-        y,
-    ),
-    "extrapolation": lambda X, a, y: (X, X["age"] > 50, y),
+    "extrapolation": lambda X, a, y: (X, X["age"] + 6 * np.sin(a.index) > 50, y),
     "Small effective sample size": lambda X, a, y: (X, a.index < 15, y),
     "Few events": lambda X, a, y: (X, a, a.index < 6),
 }

@@ -5,11 +5,14 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from findings import findings
 from statsmodels.duration.survfunc import CumIncidenceRight, SurvfuncRight
 
 from cbate_nb import DataWarning, SurvivalEffect, read_study, write_rows
+from cbate_nb._base.messages import Review
 from cbate_nb.cli import main
-from cbate_nb.survival.follow_up import FollowUp, check_follow_up, read_follow_up
+from cbate_nb.survival.follow_up import FollowUp
+from cbate_nb.survival.intake import read_follow_up
 
 quietly = pytest.mark.filterwarnings("ignore::cbate_nb.DataWarning")
 
@@ -28,10 +31,8 @@ def in_days(trial):
     return SurvivalEffect(1460).fit(trial[["x"]], trial["drug"], trial["days"], trial["died"])
 
 
-def kinds_of_doubt(X, drug, time, status, **design):
-    usual = {"event": None, "censored": None, "treated": None, "categorical": None, "min_arm": 10}
-    read = read_follow_up(X, drug, time, status, **usual, **design)
-    return [concern.kind for concern in check_follow_up(*read, None, X.index)]
+def doubts(*columns, **options):
+    return " ".join(findings(*columns, read=read_follow_up, **options))
 
 
 def test_risks_at_chosen_times_are_those_of_kaplan_and_meier(trial, in_days):
@@ -77,22 +78,24 @@ def test_durations_and_dates_give_the_fit_in_days(trial, in_days, tmp_path, caps
 
 
 @pytest.mark.parametrize(
-    ("name", "levels", "causes", "doubts"),
+    ("name", "levels", "causes", "refusals"),
     [
         ("died", [0, 1], [0, 1], 0),
-        ("CNSR", [0, 1, 2], [1, 0, 0], 1),
-        ("is_censored", ["no", "yes"], [1, 0], 1),
+        ("CNSR", [0, 1, 2], [1, 0, 0], 0),
+        ("is_censored", ["no", "yes"], [1, 0], 0),
+        ("discharged_alive", [0, 1], [0, 1], 0),
         ("cens", [0, 1], [0, 1], 1),
+        ("alive_at_5y", [0, 1], [0, 1], 1),
         ("status", ["Censored: lost", "Censored: end", "Dead"], [0, 0, 1], 0),
-        ("status", ["0", "Alive"], [0, 1], 1),
+        ("status", ["Lost to follow-up", "Withdrew", "Alive", "Graft lost"], [0, 0, 0, 1], 0),
+        ("status", ["censored", "dropout"], [0, 1], 0),
     ],
 )
-def test_the_reading_of_a_status_is_stated_and_doubted(name, levels, causes, doubts):
-    read = FollowUp.read(
-        np.ones(len(levels)), pd.Series(levels, name=name), len(levels), None, None
-    )
-    assert read.causes.tolist() == causes and len(read.doubts) == doubts
-    assert f"{read.event!r} was read as the event" in read.notes[0]
+def test_the_reading_of_a_status_is_stated_or_refused(name, levels, causes, refusals):
+    review, status = Review(), pd.Series(levels, name=name)
+    read = FollowUp.read(review, np.ones(len(levels)), status, len(levels))
+    assert read.causes.tolist() == causes and len(review.messages) == refusals
+    assert f"{read.event!r} was read as the event" in review.notes[0]
 
 
 @pytest.mark.parametrize(
@@ -112,16 +115,16 @@ def test_a_files_labels_say_who_was_censored(trial, tmp_path, labels, censored):
 
 def test_late_entry_and_split_rows_are_recognised(trial, tmp_path):
     X, drug, days, died = trial[["x"]], trial["drug"], trial["days"], trial["died"]
-    assert kinds_of_doubt(X.assign(age=50 + 10 * X["x"]), drug, days, died) == []
+    assert doubts(X.assign(age=50 + 10 * X["x"]), drug, days, died) == ""
     entered = days * np.random.default_rng(1).random(800)
-    assert kinds_of_doubt(X.assign(joined=entered), drug, days, died) == ["late entry"]
+    assert "late entry" in doubts(X.assign(joined=entered), drug, days, died)
     split = pd.concat([trial[days > 365].assign(days=365, died=0), trial]).reset_index()
     for design in ({}, {"clusters": split["index"]}):
         parts = (split[["x"]], split["drug"], split["days"], split["died"])
-        assert kinds_of_doubt(*parts, **design) == ["late entry"]
+        assert "start-stop" in doubts(*parts, **design)
     trial.assign(_t0=entered).to_csv(path := tmp_path / "a.csv", index=False)
-    [concern] = read_study(path, "drug", "died", time="days", covariates=["x"]).concerns
-    assert "'_t0'" in concern
+    with pytest.raises(ValueError, match="'_t0' never exceeds"):
+        read_study(path, "drug", "died", time="days", covariates=["x"])
 
 
 @quietly
@@ -173,37 +176,37 @@ def test_start_stop_rows_are_recognised_though_some_people_look_alike(trial):
     pieces = people[people["days"] > 200].assign(days=200, died=0)
     split = pd.concat([people, pieces], ignore_index=True)
     for table, expected in [(people, []), (split, ["late entry"])]:
-        kinds = kinds_of_doubt(table[["x"]], table["drug"], table["days"], table["died"])
+        kinds = doubts(table[["x"]], table["drug"], table["days"], table["died"])
         assert [kind for kind in kinds if kind == "late entry"] == expected
 
 
 def test_an_age_at_entry_is_no_late_entry(trial):
     X = pd.DataFrame({"age_at_entry": np.linspace(30, 91, 800)})
-    assert not kinds_of_doubt(X, trial["drug"], trial["days"].clip(lower=90), trial["died"])
+    assert not doubts(X, trial["drug"], trial["days"].clip(lower=90), trial["died"])
 
 
 def test_a_placeholder_date_of_death_is_questioned(trial):
     start = pd.Series(pd.Timestamp("2010-01-01"), trial.index)
     last = start + pd.to_timedelta(trial["days"], "D")
     blank = last.where(trial["died"] == 1)
-    doubts = [
-        FollowUp.read(last, died, 800, None, None, start).doubts
-        for died in (blank, blank.fillna(pd.Timestamp("2099-12-31")))
-    ]
-    assert not doubts[0] and "later than anybody was last seen" in str(doubts[1][0])
+    for died, refusals in [(blank, 0), (blank.fillna(pd.Timestamp("2099-12-31")), 1)]:
+        FollowUp.read(review := Review(), last, died, 800, origin=start)
+        assert ["2099-12-31" in message for message in review.messages] == [True] * refusals
 
 
 def test_zero_as_a_competing_cause_is_questioned():
-    read = FollowUp.read(np.arange(1.0, 31), np.arange(30) % 3, 30, event=1, censored=2)
-    assert "'0' sounds like censoring" in str(read.doubts[0])
-    assert read.notes[0].endswith("Competing causes: '0'.")
+    read = FollowUp.read(
+        review := Review(), np.arange(1.0, 31), np.arange(30) % 3, 30, event=1, censored=2
+    )
+    assert "'0', which would compete" in review.messages[0] and read.competing == ["0"]
+    assert review.notes[0].endswith("Competing causes: '0'.")
 
 
 def test_a_file_may_mark_its_competing_cause_in_a_column(trial, tmp_path):
     relapse = trial["died"] * (trial.index % 2)
     table = trial.assign(relapse=relapse, days=pd.to_timedelta(trial["days"], "D"))
     table.to_csv(path := tmp_path / "a.csv", index=False)
-    with pytest.warns(DataWarning, match="'died' looks like a death"):
+    with pytest.raises(ValueError, match="'died' marks deaths"):
         read_study(path, "drug", "relapse", time="days").fit(horizon=1460)
     fit = read_study(path, "drug", "relapse", time="days", competing="died").fit(horizon=1460)
     for arm, own in trial.assign(cause=2 * trial["died"] - relapse).groupby("drug"):

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cbate_nb import CBATE, DataWarning, DoseResponse, SurvivalEffect, pool, read_study
+from cbate_nb import CBATE, DoseResponse, SurvivalEffect, pool, read_study
 from cbate_nb.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbate_nb.DataWarning")
@@ -48,8 +48,8 @@ def assert_pooled(table, each):
 )
 def test_each_programs_layout_is_recognised_and_split(tables, tmp_path, number, person):
     stacked(tables, number, person).to_csv(path := tmp_path / "a.csv", index=False)
-    [concern] = read_study(path, "drug", "score", covariates=["z", "age"]).concerns
-    assert number in concern and "imputations" in concern
+    with pytest.raises(ValueError, match=f"imputations='{number}'"):
+        read_study(path, "drug", "score", covariates=["z", "age"])
     study = read_study(path, "drug", "score", imputations=number)
     for rows, table in zip(study.tables, tables[1:], strict=True):
         assert study.X.loc[rows].to_numpy() == pytest.approx(table[["z", "age"]].to_numpy())
@@ -66,8 +66,8 @@ def test_statas_short_layout_is_completed(tables, tmp_path):
 
 def test_a_number_with_any_name_is_recognised(tables):
     stack = stacked(tables[1:], "set")
-    fit = CBATE(steps=5).fit(stack[["set", "z", "age"]], stack["drug"], stack["score"])
-    assert "'set' seems to number stacked imputations" in fit.warnings_[0]
+    with pytest.raises(ValueError, match="'set' numbers stacked imputations"):
+        CBATE().fit(stack[["set", "z", "age"]], stack["drug"], stack["score"])
 
 
 def test_the_command_line_pools_as_python_does(tables, fits, tmp_path, capsys):
@@ -109,12 +109,12 @@ def test_curves_and_doses_are_pooled(tables):
     )
 
 
-def test_fits_of_different_designs_are_warned_of(tables, fits):
+def test_fits_of_different_designs_are_refused(tables, fits):
     table = tables[1]
     clustered = CBATE(steps=5).fit(
         table[["z", "age"]], table["drug"], table["score"], clusters=table.index // 5
     )
-    with pytest.warns(DataWarning, match="design: none against clusters"):
+    with pytest.raises(ValueError, match="differ in their design.*clusters"):
         pool([fits[0], clustered])
 
 

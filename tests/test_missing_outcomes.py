@@ -13,6 +13,7 @@ import cbate_nb
 from cbate_nb import CBATE, load_nhefs_follow_up, pool, read_study
 from cbate_nb.cli import main
 from cbate_nb.experiments.incomplete import simulate_dropout
+from cbate_nb.imputations import PooledFit
 
 
 def adjusting(**settings):
@@ -169,7 +170,7 @@ def test_pooling_follows_rubins_rules(imputed_fits):
 
 
 def test_pooling_copies_gives_the_fit_itself(fit):
-    pd.testing.assert_frame_equal(pool([fit, fit]).iloc[:, :5], fit.contrasts())
+    pd.testing.assert_frame_equal(pool(PooledFit([fit, fit], [])).iloc[:, :5], fit.contrasts())
 
 
 def test_only_answers_to_one_question_are_pooled(parts, fit):

@@ -174,8 +174,9 @@ def test_the_event_is_named_and_can_be_chosen(parts):
     X, treatment, outcome = parts
     high = outcome > outcome.median()
     expected = quick().fit(X, treatment, high).estimate_
-    with pytest.warns(DataWarning, match="2 was counted.*event="):
-        reversed_fit = quick().fit(X, treatment, 2 - high)
+    with pytest.raises(ValueError, match="coded 1 and 2.*event="):
+        quick().fit(X, treatment, 2 - high)
+    reversed_fit = quick().fit(X, treatment, 2 - high, event=2)
     assert reversed_fit.estimate_ < 0 and "lower the risk of the event coded 2 in score" in render(
         reversed_fit
     )
@@ -194,23 +195,23 @@ STUDY = confounded(800, seed=0)
 NOISE = np.random.default_rng(5).normal(size=800)
 SITE = np.arange(800) % 40
 COLUMNS = {
-    "outcome is all but.*'extra'": [
+    "^The outcome is determined by.*'extra'": [
         STUDY.outcome > 2,
         np.round(2.2 * STUDY.outcome + 30, 1),
         np.exp(STUDY.outcome),
         np.digitize(STUDY.outcome, [-1, 0, 2]),
         np.where(STUDY.outcome < 0, np.nan, NOISE),
         STUDY.outcome + STUDY.X["x4"],
-        np.round(STUDY.outcome + 8 * STUDY.X["x4"]),
         np.where(SITE < 10, np.nan, STUDY.outcome + STUDY.X["x4"]),
         pd.qcut(STUDY.outcome, 12).astype(str),
     ],
-    "treatment is all but.*'extra'": [
+    "^Warning: The outcome is all but.*'extra'": [np.round(STUDY.outcome + 8 * STUDY.X["x4"])],
+    "^The treatment is determined by.*'extra'": [
         STUDY.treated * (1 + SITE % 3),
         np.where(STUDY.treated, NOISE, np.nan),
         STUDY.treated * 20 + NOISE,
     ],
-    "'extra' has -?9+ in": [
+    "^These values.* -?9+ in 'extra'": [
         np.where(SITE == 0, code, 50 + 5 * NOISE) for code in (999, 9999, -9, -99)
     ]
     + [np.where(SITE == 0, -9, NOISE)],
@@ -246,7 +247,8 @@ def test_other_ways_for_an_outcome_to_go_wrong():
     assert "'low'" in doubts(
         STUDY.X.assign(low=STUDY.outcome < -1), STUDY.treated, np.round(3 * STUDY.outcome)
     )
-    assert "54321" in doubts(STUDY.X, STUDY.treated, np.append(STUDY.outcome[1:], 54321))
+    outliers = doubts(STUDY.X, STUDY.treated, np.append(STUDY.outcome[1:], 54321))
+    assert "outliers in 1 row" in outliers and "54321" not in outliers
 
 
 def test_labels_that_mean_no_answer(data, tmp_path):
@@ -258,11 +260,8 @@ def test_labels_that_mean_no_answer(data, tmp_path):
         variable_value_labels=labels,
     )
     study = read(path, drop_missing=True)
-    assert study.dropped == 30
-    with pytest.warns(DataWarning, match="Don't know.*score=8"):
-        study.fit(steps=15)
-    mended = read(path, drop_missing=True, missing=["score=8"]).fit(steps=15)
-    assert mended.outcome_.tolist() == (codes[codes < 3] == 1).tolist()
+    assert study.dropped == 60
+    assert study.fit(steps=15).outcome_.tolist() == (codes[codes < 3] == 1).tolist()
 
 
 def test_untidy_text_in_parquet_is_still_cleaned(data, tmp_path):
@@ -271,10 +270,13 @@ def test_untidy_text_in_parquet_is_still_cleaned(data, tmp_path):
     assert read(path).X["age"].tolist()[1:] == data["age"].tolist()[1:]
 
 
-def test_numbered_sites_and_survey_weights_are_noticed():
+def test_numbered_sites_and_survey_weights_are_refused():
     outcome = STUDY.outcome + 1.5 * NOISE[SITE]
-    assert "`categorical=`" in doubts(STUDY.X.assign(place=101 + SITE), STUDY.treated, outcome)
-    assert "`categorical=`" in doubts(STUDY.X.assign(SiteID=SITE % 4), STUDY.treated, STUDY.outcome)
+    treated = STUDY.X["x5"] + NOISE[SITE] > 0
+    X = STUDY.X.drop(columns="x5")
+    assert "`categorical=`" in doubts(X.assign(place=101 + SITE), treated, outcome)
+    assert "`categorical=`" in doubts(X.assign(SiteID=SITE), STUDY.treated, outcome)
+    assert doubts(STUDY.X.assign(SiteID=SITE), STUDY.treated, STUDY.outcome) == ""
     assert doubts(STUDY.X.assign(days_in_hospital=SITE), STUDY.treated, STUDY.outcome) == ""
     assert "`sample_weight=`" in doubts(
         STUDY.X.assign(pweight=np.exp(NOISE)), STUDY.treated, STUDY.outcome
@@ -291,12 +293,11 @@ def test_clean_studies_raise_no_doubts():
         assert doubts(*parts) == ""
 
 
-@pytest.mark.filterwarnings("ignore:Column")
 @pytest.mark.parametrize("model", ["nam", "mlp"])
 def test_one_outlier_hardly_matters(model):
     X = 50 + 10 * STUDY.X
     clean = CBATE(model).fit(X, STUDY.treated, STUDY.outcome)
-    X.loc[3, "x1"] = 9_999_999_999
+    X.loc[3, "x1"] = 9_876_543_210
     mistyped = CBATE(model).fit(X, STUDY.treated, STUDY.outcome)
     assert mistyped.estimate_ == pytest.approx(clean.estimate_, abs=clean.stderr_ / 2)
     assert mistyped.stderr_ == pytest.approx(clean.stderr_, rel=0.1)
@@ -368,7 +369,7 @@ def test_all_problems_come_together_and_one_corrected_command_runs(data, tmp_pat
     data.assign(
         drug=data["drug"].map({0: "old", 1: "new"}),
         score=(data["score"] > 6).map({True: "cured", False: "ill"}).mask(data.index == 3),
-        visit="2021-03-04",
+        visit="03/04/2021",
         age=["refused", *data["age"][1:]],
     ).to_csv(path := tmp_path / "study.csv", index=False)
     words = ["estimate", str(path), "--treatment", "drug", "--outcome", "score"]
@@ -449,12 +450,12 @@ def test_outliers_in_one_arm_are_named_and_trimmed():
     assert trimmed.estimate_ == pytest.approx(1, abs=0.15) and not trimmed.warnings_
 
 
-@pytest.mark.filterwarnings("ignore:Column|Subgroup")
+@pytest.mark.filterwarnings("ignore:Subgroup")
 def test_a_code_beside_real_outliers_is_no_leak():
     X, treated, outcome = acutely_ill(seed=0)
     X.loc[:39, "crp"] = 9999
-    fit = CBATE().fit(X, treated, outcome)
-    assert ["9999" in warning for warning in fit.warnings_] == [True]
+    fit = CBATE().fit(X, treated, outcome, confirm=["crp"])
+    assert not fit.warnings_
     rows = fit.subgroups("crp (far values)")["rows"]
     assert rows.to_dict() == {"ordinary": 1360, "far above": 40}
 
@@ -466,13 +467,13 @@ def test_new_rows_are_held_within_the_outliers_that_were_fitted():
     assert beyond == pytest.approx(at_edge)
 
 
-@pytest.mark.filterwarnings("ignore::cbate_nb.DataWarning")
 @pytest.mark.parametrize("role", ["treatment", "outcome"])
-def test_outliers_that_give_a_column_away_get_a_warning_and_not_a_refusal(role):
+def test_outliers_that_give_a_column_away_are_a_leak(role):
     rare = np.arange(len(STUDY.X)) < 0.04 * len(STUDY.X)
-    X = STUDY.X.assign(x5=STUDY.X["x5"].mask(rare, 999))
+    X = STUDY.X.assign(x5=STUDY.X["x5"].mask(rare, 950))
     columns = {"treatment": STUDY.treated, "outcome": STUDY.outcome, role: rare}
-    fit = CBATE(steps=10).fit(X, **columns)
-    assert f"The {role} is all but determined by, or recoded in, 'x5'" in " ".join(fit.warnings_)
+    assert f"The {role} is determined by, or recoded in, 'x5'" in doubts(X, **columns)
     if role == "treatment":
+        with pytest.warns(DataWarning):
+            fit = CBATE(steps=10).fit(X, **columns, confirm=["x5"])
         assert "no treated rows with 'ordinary x5'" in " ".join(fit.warnings_)

@@ -12,6 +12,7 @@ import cbate_nb
 from cbate_nb import CBATE, DataWarning, SurvivalEffect, load_nhefs_follow_up, plot_curves, pool
 from cbate_nb.cli import main
 from cbate_nb.experiments.incomplete import simulate_cohort, true_risks
+from cbate_nb.imputations import PooledFit
 
 
 @pytest.fixture(scope="module")
@@ -83,7 +84,7 @@ def test_with_no_censoring_the_answers_are_those_of_cbate():
     drawn = simulate_cohort(2000, 2, "cox")
     time = np.where(drawn.treated, *drawn.event_times[::-1]).clip(max=8)
     fit = SurvivalEffect(5).fit(drawn.X, drawn.treated, time, time < 8)
-    assert fit.record_.outcome == pytest.approx(1.0 * (time <= 5), abs=1e-5)
+    assert fit.record_.study.outcome == pytest.approx(1.0 * (time <= 5), abs=1e-5)
     for measure, outcome in {"risk": time <= 5, "restricted_mean": time.clip(max=5)}.items():
         ours = fit.contrasts(measure=measure).iloc[0]
         theirs = CBATE().fit(drawn.X, drawn.treated, outcome)
@@ -176,7 +177,9 @@ def test_copies_within_clusters_add_no_precision(cohort):
 @pytest.mark.filterwarnings("ignore::cbate_nb.DataWarning")
 def test_frequencies_are_the_expanded_table(cohort):
     counts = np.arange(len(cohort)) % 3
-    expanded = fitted(cohort.loc[cohort.index.repeat(counts)].reset_index(drop=True))
+    expanded = fitted(
+        cohort.loc[cohort.index.repeat(counts)].reset_index(drop=True), confirm=["copies"]
+    )
     pd.testing.assert_frame_equal(fitted(cohort, frequency=counts).curves(), expanded.curves())
 
 
@@ -196,7 +199,7 @@ def test_subgroups_average_to_the_whole(cohort, survival):
     [
         ({"years": lambda t: t["years"] - 0.5}, {}, "time is negative in"),
         ({"years": lambda t: t["years"].mask(t.index == 3)}, {}, "time is missing in 1"),
-        ({"years": lambda t: t["years"].mask(t.index == 3, np.inf)}, {}, "not a finite number"),
+        ({"years": lambda t: t["years"].mask(t.index == 3, np.inf)}, {}, "infinite"),
         ({"years": lambda t: pd.to_datetime(t["years"], unit="D")}, {}, "dates.*`origin=`"),
         (
             {"years": lambda t: t["years"].clip(upper=9 - 5 * t["drug"])},
@@ -214,12 +217,12 @@ def test_subgroups_average_to_the_whole(cohort, survival):
             "unclear.*censored=",
         ),
         (
-            {"status": lambda t: np.where(t["status"], "dead", "alive")},
+            {"status": lambda t: np.where(t["status"], "dead", "other")},
             {"event": "dead"},
-            "unclear which",
+            "no level for censoring",
         ),
         ({"status": lambda t: t["years"]}, {}, "swapped"),
-        ({"x9": lambda t: 12 * t["years"]}, {}, "'x9' is the time itself"),
+        ({"x9": lambda t: 12 * t["years"]}, {}, "time is determined by.*'x9'"),
         ({}, {"horizon": -1}, "horizon=-1"),
     ],
 )
@@ -234,7 +237,7 @@ def test_every_coding_of_the_status_gives_one_answer(cohort, survival):
         fitted(cohort.assign(status=words), event="relapse", censored="alive").estimate_
         == survival.estimate_
     )
-    with pytest.warns(DataWarning, match="nobody was taken as censored"):
+    with pytest.raises(ValueError, match="no level for censoring"):
         fitted(cohort.assign(status=cohort["status"] + 1), event=2)
 
 
@@ -292,12 +295,12 @@ def test_what_needs_each_rows_effect_says_so(survival, fit):
 
 
 def test_saving_cloning_and_pooling(survival, tmp_path):
-    survival.save(path := tmp_path / "fit")
+    survival.save(path := tmp_path / "fit", rows=True)
     loaded = SurvivalEffect.load(path)
     assert loaded.summary() == survival.summary()
     assert clone(loaded).get_params() == survival.get_params()
     pd.testing.assert_frame_equal(cbate_nb.shape_table(loaded), cbate_nb.shape_table(survival))
-    pooled = pool([loaded, survival], measure="restricted_mean")
+    pooled = pool(PooledFit([loaded, survival], []), measure="restricted_mean")
     pd.testing.assert_frame_equal(pooled.iloc[:, :5], survival.contrasts(measure="restricted_mean"))
     with pytest.raises(ValueError, match="Open it with `SurvivalEffect.load`"):
         CBATE.load(path)

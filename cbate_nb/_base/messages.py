@@ -287,7 +287,7 @@ class Problems:
         if self.messages:
             raise self.error()
 
-# %% ../../nbs/4_internals/base/02-messages.ipynb #962f8cd2
+# %% ../../nbs/4_internals/base/02-messages.ipynb #ad0b1642
 class Review(Problems):
     """What the checks found in a study, given the words that the user has confirmed."""
 
@@ -312,6 +312,10 @@ class Review(Problems):
         ) not in self.notes:
             self.notes.append(note)
         return True
+
+    def has_refused(self, *words: str) -> bool:
+        """Whether any of `words` is in a refusal."""
+        return not self._refused.isdisjoint(words)
 
     def refuse(self, message: str, *words: str) -> None:
         """Record a problem, with its remedy, unless its `words` are confirmed or have been refused already."""

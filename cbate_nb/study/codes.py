@@ -19,7 +19,7 @@ from .._base.messages import Concern, Review, Severity, either, option
 from .design import SamplingDesign
 from .inputs import MAX_LEVELS
 
-# %% ../../nbs/4_internals/study/02-codes.ipynb #cc1e26bd
+# %% ../../nbs/4_internals/study/02-codes.ipynb #94afa486
 _ENDINGS = ["99", "98", "97", "88", "77"]
 _CODES = [
     7,
@@ -39,13 +39,13 @@ def _is_code(value: float, rows: int, ordinary: Floats) -> bool | None:
     """Whether a candidate beyond the `ordinary` values is a code, or None if they cannot tell."""
     is_dense = len(ordinary) > _SHORT_LIST or np.median(np.diff(ordinary)) <= 1
     distance = max(value - ordinary[-1], ordinary[0] - value) / np.ptp(ordinary)
-    if abs(value) > 9 and distance > (1 if is_dense else _SHORT_LIST):
+    if not 0 <= value <= 9 and value != -1 and distance > (1 if is_dense else _SHORT_LIST):
         return True
     if rows < _REPEATED:
         return False
     if value < 0 <= ordinary[0] and ordinary[-1] != -value:
         return bool(value <= -7 or ordinary[0] > _SHORT_SCALE)
-    if abs(value) <= 9:
+    if -1 <= value <= 9:
         return bool(value == 9 and ordinary[-1] <= _SHORT_SCALE and np.all(np.diff(ordinary) == 1))
     return None if is_dense and distance > _NEAR else False
 

@@ -63,7 +63,7 @@ def check_measurement(review: Review, role: str, name: str, values: Floats) -> N
         side = "below" if high is None else "above" if low is None else "from"
         review.concerns.append(_EXTREMES.about(name, role=role, rows=rows, side=side))
 
-# %% ../../nbs/4_internals/study/09-intake.ipynb #d644f628
+# %% ../../nbs/4_internals/study/09-intake.ipynb #6d6fd00f
 def _check_covariates(
     review: Review, sample: Sample, treatments: list[Floats], outcome: Floats | None
 ) -> None:
@@ -141,9 +141,9 @@ def read_sample(
         if weights is not None:
             whole_rows = np.column_stack([sample.values, given, observed])
             check_counted_weights(review, pd.to_numeric(weights), whole_rows)
-    check_leaks(review, sample, treatments, "treatment" if dose is None else "dose")
     for role, values in outcomes.items():
         check_leaks(review, sample, [values], role)
+    check_leaks(review, sample, treatments, "treatment" if dose is None else "dose")
 
     if outcome is not None and not review.messages:
         sample = with_confounding_groups(review, sample, columns, treatments, outcome)

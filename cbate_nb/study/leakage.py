@@ -196,7 +196,8 @@ def leaking(sample: Sample, target: Floats) -> dict[str, bool]:
     }
     return {sample.names[place]: found[place] for place in sorted(found)}
 
-# %% ../../nbs/4_internals/study/06-leakage.ipynb #59c96c06
+# %% ../../nbs/4_internals/study/06-leakage.ipynb #176be37a
+_TREATMENTS = ("treatment", "dose")
 _NEAR_LEAK = Concern(
     "leakage",
     Severity.QUESTION,
@@ -205,23 +206,22 @@ _NEAR_LEAK = Concern(
 )
 
 
-def check_leaks(review: Review, sample: Sample, targets: list[Floats], role: str) -> list[str]:
-    """Refuse the covariates that determine any of the `targets`, which play one `role`, and name them."""
+def check_leaks(review: Review, sample: Sample, targets: list[Floats], role: str) -> None:
+    """Refuse the covariates that determine any of the `targets`, which play one `role`."""
     found = [leak for target in targets for leak in leaking(sample, target).items()]
     exact = list(dict.fromkeys(name for name, is_exact in found if is_exact))
     near = list(dict.fromkeys(name for name, _ in found if name not in exact))
+    # A column that leaks the outcome helps to predict the treatment too, and others are not to blame.
+    if review.has_refused(*exact, *near) and role in _TREATMENTS:
+        return
     if exact:
-        is_treatment = role in ("treatment", "dose")
-        harm = (
-            "leaves no comparable rows with another treatment"
-            if is_treatment
-            else "hides the effect"
-        )
+        harm = "hides the effect"
+        if role in _TREATMENTS:
+            harm = "leaves no overlap, as does a rule that assigns the treatment by a covariate"
         review.refuse(
-            f"The {role} is determined by, or recoded in, {listed(exact, 20)}. This is leakage, and adjusting for it {harm}. "
+            f"The {role} is determined by, or recoded in, {listed(exact, 20)}. Adjusting for such a leak {harm}. "
             f"Find which was not settled before the treatment, and {leave_out()}.",
             *exact,
         )
     if near and not review.confirms(*near):
         review.concerns.append(_NEAR_LEAK.about(*near, role=role))
-    return exact

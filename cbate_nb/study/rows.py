@@ -144,7 +144,7 @@ def _rows_for_each_person(covariates: Floats) -> int:
     lookalikes = len(sizes) * np.prod([_chance_of_a_tie(each) for each in covariates[firsts].T])
     return repeats if lookalikes < 0.2 else 1
 
-# %% ../../nbs/4_internals/study/07-rows.ipynb #e6d3b51f
+# %% ../../nbs/4_internals/study/07-rows.ipynb #dfb58264
 _IMPUTATION_NAME = r"\.imp|_mi_m|_mj|_?imputation_"
 _WIDE_IMPUTATION = r"_[12]_\w+"  # Stata's copies of an imputed column.
 
@@ -166,9 +166,10 @@ def _refuse_repeats(
     """`table` may have a column that tells the rows of each of the `people` apart."""
     chosen = ""
     for name in _numbering_columns(table):
-        if not pd.DataFrame({"person": people, "row": table[name].to_numpy()}).duplicated().any():
+        # Two people may share their covariates, so a few rows can still look alike.
+        if _repeats(people, table[name].to_numpy()).mean() < 0.1:
             first, *others = sorted(map(level_text, table[name].unique()))
-            condition = shlex.quote(f"{name} == {first}")
+            condition = repr(f"{name} == {first}")
             chosen = f": {name!r} is {listed([first, *others])}, so choose one with {either('`where=', '--where ')}{condition}{either('`', '')}"
     review.refuse(
         f"People repeat: {evidence}. If their rows are for different endpoints or times, keep one row for each person{chosen}. "
