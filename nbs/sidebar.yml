@@ -125,11 +125,17 @@ website:
               - 4_internals/dose_response/04-estimator.ipynb
           - section: Reading files
             contents:
+              - 4_internals/read/00-cells.ipynb
               - 4_internals/read/01-formats.ipynb
               - 4_internals/read/02-files.ipynb
               - 4_internals/read/03-cleaning.ipynb
               - 4_internals/read/04-roles.ipynb
               - 4_internals/read/05-r.ipynb
+              - 4_internals/read/06-text.ipynb
+              - 4_internals/read/07-excel.ipynb
+              - 4_internals/read/08-values.ipynb
+              - 4_internals/read/09-filters.ipynb
+              - 4_internals/read/10-totals.ipynb
           - section: Experiments
             contents:
               - 4_internals/experiments/01-methods.ipynb

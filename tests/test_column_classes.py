@@ -1,5 +1,6 @@
-"""Each class of column is read as its own program would read it, or is warned of."""
+"""Each class of column is read as its own program would read it, or is refused by name."""
 
+import time
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from cbate_nb import DataWarning, read_study
+from cbate_nb import read_study
 from cbate_nb._base import machine
 from cbate_nb.balance.solver import _memory_limits
 
@@ -22,22 +23,36 @@ def test_dates_and_factors_are_what_r_prints():
     assert study.X["series"].tolist() == theirs["series"].tolist()
     assert study.X["high"].isna().tolist() == theirs["high"].isna().tolist()
     assert list(study.X["grade"].cat.categories) == ["low", "high"]
-    assert (
-        "Column 'wait' is a duration, and was read in weeks." in study.notes and not study.concerns
-    )
+    assert ["'wait'" in note and "weeks" in note for note in study.notes] == [True]
 
 
-def test_a_workspace_opens_and_odd_columns_are_named_only_if_used():
-    concerns = read_study(FILES / "workspace.RData", "t", "y").concerns
-    assert [text.split("'")[1] for text in concerns] == ["ended", "visits", "odd"]
-    assert not read_study(FILES / "workspace.RData", "t", "y", covariates=["x"]).concerns
+@pytest.mark.parametrize("name", ["workspace.RData", "glm.RData"])
+def test_a_workspace_opens_and_odd_columns_are_refused_only_if_used(name):
+    with pytest.raises(ValueError) as caught:
+        read_study(FILES / name, "t", "y")
+    named = [line.split("'")[1] for line in str(caught.value).splitlines()]
+    assert named == ["ended", "visits", "odd"]
+    study = read_study(FILES / name, "t", "y", covariates=["x"])
+    assert study.X["x"].tolist() == [row * 5 % 13 for row in range(1, 25)]
 
 
-def test_nothing_is_lost_in_silence():
-    with pytest.raises(ValueError, match="More than one column is called 'x'"):
-        read_study(FILES / "repeated.rds", "t", "y")
-    [concern] = read_study(FILES / "design.rds", "t", "y").concerns
-    assert "survey design" in concern
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("repeated.rds", "called 'x'"), ("design.rds", r"weights\(x"), ("mids.rds", r"complete\(x")],
+)
+def test_nothing_is_lost_in_silence(name, message):
+    with pytest.raises(ValueError, match=message):
+        read_study(FILES / name, "t", "y")
+
+
+@pytest.mark.skipif(not hasattr(time, "tzset"), reason="the local zone cannot be set")
+def test_old_times_with_no_zone_are_local_without_the_systems_clock(monkeypatch):
+    monkeypatch.setenv("TZ", "Europe/Berlin")
+    monkeypatch.setattr(time, "localtime", None)  # On Windows it refuses times before 1970.
+    found = read_study(FILES / "zoneless.rds", "t", "y").X["born"]
+    days = pd.to_timedelta([1000 * (row * 5 % 13) for row in range(1, 25)], "D")
+    expected = (pd.Timestamp("1950-01-15 12:00", tz="UTC") + days).tz_convert("Europe/Berlin")
+    assert found.tolist() == expected.tz_localize(None).tolist()
 
 
 def written(data, path, values, layout):
@@ -62,10 +77,9 @@ def test_every_format_of_a_date_is_a_date(data, tmp_path, ending, layout, number
     assert study.X["v"].iloc[0] == pd.Timestamp("2020-12-21")
 
 
-def test_a_date_that_was_once_read_as_a_number_is_still_fitted(data, tmp_path):
-    with pytest.warns(DataWarning, match="'v' holds dates, and was used as a number of days"):
-        fit = written(data, tmp_path / "a.dta", 22270, "%tdnn/dd/CCYY").fit(steps=5)
-    assert fit.weighting_.sample.values[0].tolist() == [22270]
+def test_an_impossible_date_is_refused_by_name(data, tmp_path):
+    with pytest.raises(ValueError, match="'v'.*impossible"):
+        written(data, tmp_path / "a.dta", 22270 * 86_400, "%td")
 
 
 @pytest.mark.parametrize(("ending", "layout"), [("sav", "TIME8"), ("xpt", "TIME8.")])

@@ -1,3 +1,5 @@
+import csv
+import re
 from functools import partial
 
 import numpy as np
@@ -7,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cbate_nb.read import files
+from cbate_nb.read import cells, files
 from cbate_nb.read.cleaning import clean
 from cbate_nb.read.roles import read_study
 from cbate_nb.study.sample import Sample
@@ -110,12 +112,12 @@ def test_round_trip(tmp_path_factory, values, label, dialect, encoding):
         (b"drug;score;age\n1;2;1.5\n0;3;2,5\n", "mixes decimal marks"),
         (b"drug,score,age\n1,,3\n0,2,3\n", "row 2.*--drop-missing"),
         (b"drug,scores,age\n1,2,3\n", "Did you mean 'scores'"),
-        (
-            "drug,score,town\n1,2,Zürich\n0,3,Zürich\n0,3,Zürich\n1,1,Z".encode() + b"\xfcrich",
-            "stray byte in line 5",
-        ),
+        (b'drug,score,age\n1,"two\nlines",3\n\n0,2,3,4\n', "Row 5 has 4 fields"),
+        (b'drug,score,age\n1,2,3\n1,"a,3\n0,"b",3\n1,2,3\n', "Line 3.*unclosed quote"),
+        (b'drug,score,age\n1,2,3\n1,"2,3\n' + b"0,2,3\n" * 50_000, "Line 3.*unclosed quote"),
         (b"\x81\x00\x00\x9d\xff" * 9, "--encoding"),
     ],
+    ids=lambda value: value if isinstance(value, str) else "file",
 )
 def test_unclear_files_name_the_cause(tmp_path, content, message):
     (path := tmp_path / "file.csv").write_bytes(content)
@@ -148,18 +150,66 @@ def test_two_likely_sheets_need_a_choice(data, tmp_path):
     assert len(read(path, sheet="main").X) == 9
 
 
-@pytest.mark.parametrize("limit", ["MAX_FILE_BYTES", "MAX_COLUMNS"])
-def test_limits(data, tmp_path, monkeypatch, limit):
-    text(data, path := tmp_path / "file.csv")
-    monkeypatch.setattr(files, limit, 3)
+@pytest.mark.parametrize("name", ["plain.csv", "book.xlsx", "table.parquet", "stata.dta"])
+@pytest.mark.parametrize(
+    ("module", "limit", "value"),
+    [(files, "MAX_FILE_BYTES", 3), (cells, "MAX_COLUMNS", 5), (cells, "MAX_ROWS", 239)],
+)
+def test_limits(data, tmp_path, monkeypatch, name, module, limit, value):
+    WRITERS[name](data, path := tmp_path / name)
+    monkeypatch.setattr(module, limit, value)
     with pytest.raises(ValueError, match="limit"):
         read(path)
 
 
-def test_likely_slips_are_merged_or_noted(data, tmp_path):
+def test_rows_are_counted_before_the_text_is_read(data, tmp_path, monkeypatch):
+    text(data, path := tmp_path / "file.csv", lineterminator="\r\n")
+    monkeypatch.setattr(cells, "MAX_ROWS", 240)
+    assert len(read(path).X) == 240
+    monkeypatch.setattr(cells, "MAX_ROWS", 239)
+    monkeypatch.delattr(files, "decode")
+    with pytest.raises(ValueError, match="limit is 239"):
+        read(path)
+
+
+@pytest.mark.parametrize("word", ["€5", "≥65", "Ñ", "Łódź", "東京", "m²"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-32"])
+def test_a_table_that_is_unlike_prose_is_still_decoded(tmp_path, word, encoding):
+    table = pd.DataFrame({"n": range(9), word: [word + "x", "<5", "?!"] * 3})
+    text(table, path := tmp_path / "file.csv", encoding=encoding, sep="|")
+    found = files.read_cells(path)
+    assert found.table[word].tolist() == table[word].tolist() and not found.notes
+
+
+@given(st.lists(st.lists(st.text('ab"\n', max_size=4), min_size=1, max_size=3), max_size=12))
+def test_rows_keep_the_lines_that_an_editor_shows(tmp_path_factory, rows):
+    path, expected = tmp_path_factory.mktemp("lines") / "table.csv", {}
+    with path.open("w", newline="") as file:
+        for place, row in enumerate([["b", "c", "d"], ["x"], *rows]):
+            expected[path.read_bytes().count(b"\n") + 1] = [f"r{place}", *row, "", ""][:4]
+            csv.writer(file).writerow([f"r{place}", *row])
+            file.flush()
+    table = files.read_cells(path, expected=["r0"]).table
+    assert {1: list(table)} | table.T.to_dict("list") == expected
+
+
+def test_a_named_column_of_row_numbers_stays_in_the_table(data, tmp_path):
+    text(data, path := tmp_path / "file.csv", index=True, index_label="X")
+    assert list(files.read_cells(path).table) == ["X", *data]
+    assert list(read(path, exclude=["X"]).X) == list(data)[:4]
+
+
+def test_notes_hold_no_rare_label_and_no_row_number(data, tmp_path):
     data = data.copy()
-    data.loc[:1, "region"], data.loc[0, "age"] = ["north.", "nortth"], -99
-    text(data, path := tmp_path / "file.csv")
-    study = read(path)
-    assert set(study.X["region"]) == {"east", "north", "nortth", "Zürich"}
-    assert "--missing=-99" in study.notes[0] and "'nortth'" in study.notes[1]
+    data.loc[:3, "region"] = ["north.", "nortth", "Smallville", "smallville"]
+    text(data, path := tmp_path / "file.csv", edit=lambda s: "\n" * 776 + f"Title\n{s}54,1\n")
+    found = files.read_cells(path, expected=["drug"])
+    assert clean(found)["region"].nunique() == 5 and len(found.notes) == 3
+    assert not re.search(r"(?i)north\.|nortth|smallville|\d\d", " ".join(found.notes))
+
+
+@pytest.mark.parametrize("name", ["plain.csv", "tabs.tsv", "table.parquet", "stata.dta"])
+def test_a_clean_file_has_no_notes(data, tmp_path, name):
+    WRITERS[name](data.assign(gene=["AA", "Aa", "aa"] * 80), path := tmp_path / name)
+    clean(found := files.read_cells(path))
+    assert found.notes == []

@@ -152,7 +152,7 @@ def test_genotypes_stay_apart_in_every_role_and_a_stray_spelling_is_joined(tmp_p
     TABLE.assign(gene=gene, sex=sex).to_csv(path := tmp_path / "a.csv", index=False)
     study = read(path)
     assert study.X["gene"].tolist() == gene and set(study.X["sex"]) == {"Male", "Female"}
-    assert "'male' as 'Male'" in " ".join(study.notes)
+    assert ["'sex'" in note for note in study.notes] == [True]
     assert set(read(path, where="gene == Aa").X["gene"]) == {"Aa"}
     assert read(path, missing=["gene=aa"]).X["gene"].isna().sum() == 20
     arms = Sample.read(TABLE, gene, None, None, 10, reference="aa")
@@ -178,12 +178,13 @@ def test_a_value_that_is_a_code_and_a_label_must_say_which(stages):
     for where, kept in {"== '2'": "2", "== 2.0": "1", "== 0": "0", "> '3'": "4"}.items():
         assert set(read(stages, where=f"stage {where}").X["stage"]) == {kept}
     blanked = read(stages, missing=["stage=2"])
-    assert set(blanked.X["stage"].dropna()) == set("0134") and "both a code" in blanked.notes[-1]
+    assert set(blanked.X["stage"].dropna()) == set("0134")
+    assert any("2.0" in note for note in blanked.notes)
 
 
 def test_a_labelled_integer_with_a_missing_value_is_a_number(stages):
-    assert "'Refused'" in read(stages).concerns[0]
-    assert len(read(stages, where="cigarettes >= 50").X) == 9
+    assert read(stages).X["cigarettes"].dropna().tolist() == list(range(ROWS - 2))
+    assert len(read(stages, where="cigarettes >= 50").X) == 8
 
 
 def test_a_filter_on_times_takes_a_date_as_the_whole_day(tmp_path):

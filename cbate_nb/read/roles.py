@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['StudyFile', 'read_study']
 
-# %% ../../nbs/4_internals/read/04-roles.ipynb #72368e7b
+# %% ../../nbs/4_internals/read/04-roles.ipynb #9c2e77ea
 import hashlib
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -32,8 +32,9 @@ from cbate_nb._base.messages import (
     worded,
 )
 from ..dose_response.weights import read_dose_study
-from .cleaning import clean, matching, passing_rows
+from .cleaning import clean, matching
 from .files import Cells, FileOptions, find_column, find_columns, folded, read_cells
+from .filters import passing_rows
 from .formats import Labels, with_labels
 from ..study.checks import check_imputation_names
 from ..study.inputs import MAX_LEVELS, MIN_ARM, offer_to_adjust

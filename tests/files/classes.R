@@ -27,3 +27,9 @@ double <- compiler::cmpfun(function(x) 2 * x)
 save(d, model, double, file = "workspace.RData")
 saveRDS(cbind(d[1:3], data.frame(x = -x)), "repeated.rds")
 saveRDS(structure(list(prob = x, variables = d[1:3]), class = "survey.design"), "design.rds")
+logistic <- glm(t ~ x, binomial, d)
+save(d, logistic, file = "glm.RData", compress = "xz")
+saveRDS(structure(list(data = d[1:3], m = 5), class = "mids"), "mids.rds")
+d$born <- as.POSIXct("1950-01-15 12:00", tz = "UTC") + 86400 * 1000 * x
+attr(d$born, "tzone") <- ""
+saveRDS(d[c("t", "y", "born")], "zoneless.rds")
