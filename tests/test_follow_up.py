@@ -175,9 +175,9 @@ def test_start_stop_rows_are_recognised_though_some_people_look_alike(trial):
     assert people.duplicated(["x", "drug"]).any()
     pieces = people[people["days"] > 200].assign(days=200, died=0)
     split = pd.concat([people, pieces], ignore_index=True)
-    for table, expected in [(people, []), (split, ["late entry"])]:
-        kinds = doubts(table[["x"]], table["drug"], table["days"], table["died"])
-        assert [kind for kind in kinds if kind == "late entry"] == expected
+    for table in (people, split):
+        found = doubts(table[["x"]], table["drug"], table["days"], table["died"])
+        assert ("start-stop" in found) == (table is split)
 
 
 def test_an_age_at_entry_is_no_late_entry(trial):

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['StudyFile', 'read_study']
 
-# %% ../../nbs/4_internals/read/04-roles.ipynb #85d68fe3
+# %% ../../nbs/4_internals/read/04-roles.ipynb #daa95add
 import hashlib
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -29,8 +29,9 @@ from cbate_nb._base.messages import (
     require_choice,
 )
 from ..dose_response.weights import read_dose_study
-from .cleaning import clean, matching, passing_rows
+from .cleaning import clean, matching
 from .files import Cells, FileOptions, find_column, find_columns, folded, read_cells
+from .filters import passing_rows
 from .formats import Labels, with_labels
 from ..study.covariates import level_text
 from ..study.design import SamplingDesign

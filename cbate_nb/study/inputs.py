@@ -6,15 +6,14 @@
 __all__ = ['EXACT_WHOLE', 'DAY', 'MIN_ARM', 'MAX_ROWS', 'MAX_COLUMNS', 'MAX_FILE_BYTES', 'MAX_LEVELS', 'MAX_ARMS', 'as_typed',
            'without_rounding', 'snapped', 'kind_of', 'as_numbers', 'as_measurements', 'spelling_key', 'usual_spellings',
            'in_pandas', 'as_table', 'index_digest', 'require_aligned', 'lined_up', 'name_of', 'as_series', 'as_column',
-           'canonical_column', 'find_level', 'Treatment', 'Outcome', 'offer_to_adjust', 'untruncated', 'from_base_30',
-           'plain', 'as_dates', 'date_format', 'comparable_dates']
+           'canonical_column', 'find_level', 'Treatment', 'Outcome', 'offer_to_adjust']
 
 # %% ../../nbs/4_internals/study/01-inputs.ipynb #a8257f67
 import hashlib
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -460,97 +459,3 @@ def offer_to_adjust() -> str:
     """A sentence for an error about missing outcomes."""
     setting = either('`missing_outcomes="adjust"`', "--missing-outcomes adjust")
     return f" Dropping rows can bias the estimate. To keep those that lack only the outcome, use {setting}."
-
-# %% ../../nbs/4_internals/study/01-inputs.ipynb #50cee74c
-def untruncated(column: pd.Series, width: int) -> pd.Series:
-    """The decimals behind a SAS column that keeps only the first `width` bytes of each number."""
-    lost = 2.0 ** (12 - 8 * width)  # The sign and the exponent take twelve bits.
-
-    def shortest(value: float) -> float:
-        if not value % 1 > 0:
-            return value
-        decimals = (float(f"{value * (1 + lost / 2):.{digits}g}") for digits in range(1, 16))
-        return next((each for each in decimals if 1 <= each / value < 1 + lost), value)
-
-    return column.map({value: shortest(value) for value in column.dropna().unique()})
-
-
-def from_base_30(column: pd.Series) -> pd.Series:
-    """The decimals behind a column of a portable SPSS file, without the noise in their last digits."""
-    values = column.dropna().unique()
-    return column.map({value: float(f"{value:.14g}") if value % 1 else value for value in values})
-
-# %% ../../nbs/4_internals/study/01-inputs.ipynb #49a4b22e
-def _numbers(column: pd.Series) -> pd.Series:
-    """Floats, unless whole numbers would then be rounded."""
-    seen = column.dropna()
-    if pd.api.types.infer_dtype(seen) == "decimal" and all(value % 1 == 0 for value in seen):
-        seen = pd.Series(list(map(int, seen)), seen.index, dtype=object)
-    if pd.api.types.infer_dtype(seen) == "integer":
-        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
-            return column
-        if len(seen) and max(-int(seen.min()), int(seen.max())) >= EXACT_WHOLE:
-            with suppress(OverflowError, TypeError):
-                return seen.astype(object).astype("Int64").reindex(column.index)
-            return seen.map(str).reindex(column.index)
-    values = seen.astype(float).reindex(column.index).to_numpy()
-    return pd.Series(as_typed(values), column.index)
-
-# %% ../../nbs/4_internals/study/01-inputs.ipynb #a2f7eaa1
-_NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
-
-
-def _text(value: object) -> str:
-    return value.decode("utf-8", "backslashreplace") if isinstance(value, bytes) else str(value)
-
-
-def plain(column: pd.Series) -> pd.Series:
-    """`column` as numbers, truth values, dates, categories or text."""
-    kind = pd.api.types.infer_dtype(column.dropna())
-    if kind in _NUMERIC:
-        return _numbers(column)
-    if column.dtype != object or kind in ("string", "boolean", "time", "timedelta"):
-        return column
-    if kind in ("date", "datetime"):
-        with suppress(pd.errors.OutOfBoundsDatetime):  # Such as a placeholder in the year 9999.
-            return pd.to_datetime(column)
-    return column.map(_text, na_action="ignore")
-
-# %% ../../nbs/4_internals/study/01-inputs.ipynb #b48ff172
-_DATE_FORMATS = [
-    *[f"%d{mark}%m{mark}%Y" for mark in "/.-"],
-    *[f"%m{mark}%d{mark}%Y" for mark in "/-"],
-    *[f"%d{mark}%b{mark}%Y" for mark in ["", "-", " "]],
-    *["%Y/%m/%d", "%d %B %Y", "%b %d, %Y", "%B %d, %Y"],
-]
-_ISO_DATE = r"\d{4}-\d\d?-\d\d?([ T]\d\d?:\d\d(:\d\d(\.\d+)?)?)?"
-_TIME_ZONE = (
-    r"(?<=\d\d:\d\d)(\.\d+)?(Z|[-+]\d\d:\d\d)$"  # A time is taken as its own clock showed it.
-)
-
-
-def as_dates(texts: pd.Series, layout: str) -> pd.Series:
-    """`texts`, which have the format `layout`, as dates and times."""
-    return pd.to_datetime(texts.str.replace(_TIME_ZONE, "", regex=True), format=layout)
-
-
-def date_format(texts: Collection[str]) -> str | None:
-    """The format in which all of `texts` are dates, if there is just one way to read them."""
-    if not len(texts) or not all(re.search(r"\d{4}", text) for text in texts):
-        return None
-    is_iso = all(re.fullmatch(_ISO_DATE, re.sub(_TIME_ZONE, "", text)) for text in texts)
-    readings = {}
-    for layout in ["ISO8601"] if is_iso else _DATE_FORMATS:
-        with suppress(ValueError):
-            readings[tuple(as_dates(pd.Series(list(texts), dtype=object), layout))] = layout
-    return next(iter(readings.values())) if len(readings) == 1 else None
-
-# %% ../../nbs/4_internals/study/01-inputs.ipynb #46a58ea0
-def comparable_dates(times: pd.Series, text: str) -> tuple[pd.Series, pd.Timestamp] | None:
-    """`times` and the date in `text`, if it is clearly one. Without a time of day, both are whole days."""
-    if (layout := date_format([text])) is None:
-        return None
-    times = times.dt.tz_localize(None)
-    if ":" not in text:
-        times = times.dt.normalize()
-    return times, as_dates(pd.Series([text]), layout)[0]
