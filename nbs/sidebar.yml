@@ -136,6 +136,7 @@ website:
               - 4_internals/read/02-files.ipynb
               - 4_internals/read/03-cleaning.ipynb
               - 4_internals/read/04-roles.ipynb
+              - 4_internals/read/11-study-file.ipynb
               - 4_internals/read/05-r.ipynb
               - 4_internals/read/06-text.ipynb
               - 4_internals/read/07-excel.ipynb

@@ -7,7 +7,7 @@ __all__ = ['SCARCE', 'MOST_UNSUPPORTED', 'MOST_IMBALANCE', 'LEAST_EVENTS', 'scar
            'share_of_any', 'unsupported_share', 'check_sizes', 'check_overlap', 'Gap', 'gaps_in_arms',
            'check_categories', 'rows_with_counterparts', 'trimming_note', 'check_events']
 
-# %% ../../nbs/4_internals/balance/04-overlap.ipynb #c8f77310
+# %% ../../nbs/4_internals/balance/04-overlap.ipynb #44610b23
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -23,7 +23,7 @@ from .solver import reweighted_arms, target_masses, target_rows
 from .weights import arm_masses, effective_sample_size
 from ..study.covariates import FAR_SIDES, Feature, round_span, round_step
 from ..study.design import SAMPLED_ROWS, SamplingDesign
-from ..study.sample import Sample
+from ..study.sample import FEWEST_SHOWN, Sample
 
 # %% ../../nbs/4_internals/balance/04-overlap.ipynb #38e23c6b
 # Each threshold trades missed problems against false alarms.
@@ -301,16 +301,22 @@ def _absent_categories(
     for level in np.flatnonzero(np.bincount(codes, own) == 0):
         yield _category_name(feature, levels[level]), codes == level
 
-# %% ../../nbs/4_internals/balance/04-overlap.ipynb #f1df958b
+# %% ../../nbs/4_internals/balance/04-overlap.ipynb #c3df25c9
 def _absent_ends(
     feature: Feature, values: Floats, own: np.ndarray
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Yield the name and the rows of each end of a covariate's range that the rows `own` do not reach."""
     seen = values[own & ~np.isnan(values)]
     if feature.continuous and feature.parent is None and len(seen):
-        step = round_step(values)  # An arm's most extreme value is one person's.
-        yield f"{feature.name} below {step * np.floor(seen.min() / step):.6g}", values < seen.min()
-        yield f"{feature.name} above {step * np.ceil(seen.max() / step):.6g}", values > seen.max()
+        for side, edge, outwards in [
+            ("below", seen.min(), np.floor),
+            ("above", seen.max(), np.ceil),
+        ]:
+            rows = values < edge if side == "below" else values > edge
+            if np.sum(values == edge) < FEWEST_SHOWN:  # The value is somebody's own.
+                step = round_step(values) / 10
+                edge = step * outwards(edge / step)
+            yield f"{feature.name} {side} {edge:.6g}", rows
 
 
 def _share_beside(end: np.ndarray, values: Floats, own: np.ndarray) -> float:

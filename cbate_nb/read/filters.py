@@ -5,10 +5,10 @@
 # %% auto #0
 __all__ = ['Comparison', 'parse_filter', 'passing_rows']
 
-# %% ../../nbs/4_internals/read/09-filters.ipynb #3f9cabac
+# %% ../../nbs/4_internals/read/09-filters.ipynb #3423f5a1
 import operator
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -16,7 +16,7 @@ from typing import Any
 import pandas as pd
 
 from .._base.messages import InputError, reading_option, suggestion
-from .cells import Cells
+from .cells import Cells, folded
 from .cleaning import clean, comparable_dates, is_code_and_label, matching
 from .files import FileOptions, find_column
 from .values import as_dates, as_number
@@ -34,7 +34,7 @@ _COMPARISONS = [
 def _refusal(problem: str) -> InputError:
     return InputError(f"{reading_option('where')} {problem}")
 
-# %% ../../nbs/4_internals/read/09-filters.ipynb #9001ca80
+# %% ../../nbs/4_internals/read/09-filters.ipynb #f8aeae5f
 @dataclass(frozen=True)
 class Comparison:
     """One column, an operator, and the values on its right, some of which were `quoted`."""
@@ -57,6 +57,26 @@ class Comparison:
             return _ORDERS[self.operator](left, right).fillna(False).astype(bool)
         equal = reduce(operator.or_, (self._equal(column, value, labels) for value in self.values))
         return column.notna() & ~equal if self.operator in ("!=", "not in") else equal
+
+    def other_column(self, column: pd.Series, names: Iterable[str]) -> str | None:
+        """The one of `names` that stands on the right, unless that word is a value of `column`."""
+        word = self.values[0]
+        if self.operator.endswith("in") or self.quoted or as_number(word) is not None:
+            return None
+        found = [name for name in names if folded(name) == folded(word)]
+        return found[0] if found and not matching(column, [word], {}).any() else None
+
+    def between(self, left: pd.Series, right: pd.Series) -> pd.Series:
+        """A mask of the rows in which two columns compare in this way."""
+        kinds = {"f" if each.dtype.kind in "iub" else each.dtype.kind for each in (left, right)}
+        if len(kinds) > 1 or self.operator in _ORDERS and kinds == {"O"}:
+            raise _refusal(
+                f"compares {left.name!r} with {right.name!r}, which needs numbers in both, or dates, or labels and ==."
+            )
+        if kinds == {"O"}:
+            left, right = left.astype(object), right.astype(object)
+        compare = _ORDERS.get(self.operator, operator.ne if self.operator == "!=" else operator.eq)
+        return compare(left, right).fillna(False).astype(bool) & left.notna() & right.notna()
 
     def _as_dates(self, column: pd.Series, value: str) -> tuple[pd.Series, pd.Timestamp]:
         if (sides := comparable_dates(column, value)) is None:
@@ -136,7 +156,7 @@ def parse_filter(text: str) -> list[list[Comparison]]:
         for alternative in _split(text, r"\s(?:or|OR)\s|\|+")
     ]
 
-# %% ../../nbs/4_internals/read/09-filters.ipynb #4f2f5d0d
+# %% ../../nbs/4_internals/read/09-filters.ipynb #864b2691
 def passing_rows(cells: Cells, options: FileOptions, where: Sequence[str]) -> pd.Series:
     """A mask of the rows that pass every filter in `where`."""
     unnoted = replace(cells, notes=[])
@@ -144,6 +164,8 @@ def passing_rows(cells: Cells, options: FileOptions, where: Sequence[str]) -> pd
     def holds(comparison: Comparison) -> pd.Series:
         name = find_column(comparison.column, list(cells.table))
         column, written = clean(unnoted, [name], options)[name], cells.table[name]
+        if other := comparison.other_column(column, cells.table):
+            return comparison.between(column, clean(unnoted, [other], options)[other])
         as_written = column.dtype.kind == "M" and comparison.operator not in _ORDERS
         if as_written and as_dates(comparison.values) is None and written.dtype.kind != "M":
             column = written.mask(column.isna())  # The file's own spelling of a date will do.

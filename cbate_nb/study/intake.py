@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['check_measurement', 'read_sample', 'read_outcome', 'require_variation', 'checked_outcome', 'read_arms', 'design_in']
 
-# %% ../../nbs/4_internals/study/09-intake.ipynb #af3de964
+# %% ../../nbs/4_internals/study/09-intake.ipynb #8eb899d9
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -40,7 +40,7 @@ from cbate_nb.study.inputs import (
     name_of,
     offer_to_adjust,
 )
-from .leakage import check_leaks
+from .leakage import check_later_names, check_leaks
 from .rows import check_counted_weights, check_layout, check_rows
 from .sample import Sample
 
@@ -63,7 +63,7 @@ def check_measurement(review: Review, role: str, name: str, values: Floats) -> N
         side = "below" if high is None else "above" if low is None else "from"
         review.concerns.append(_EXTREMES.about(name, role=role, rows=rows, side=side))
 
-# %% ../../nbs/4_internals/study/09-intake.ipynb #6d6fd00f
+# %% ../../nbs/4_internals/study/09-intake.ipynb #c21b44b5
 def _check_covariates(
     review: Review, sample: Sample, treatments: list[Floats], outcome: Floats | None
 ) -> None:
@@ -111,6 +111,8 @@ def read_sample(
 
     `outcomes` has what was observed in each row, by its role, and `dose` the doses behind the `treatment`.
     """
+    may_repeat = design.get("clusters") is not None or design.get("frequency") is not None
+    repeats = check_layout(review, table, None if may_repeat else table)
     sample = Sample.read(table, treatment, treated, categorical, min_arm, review=review, **design)
     people, columns = for_each_person(sample.frequency), _design_columns(sample, len(table), design)
     outcomes = {role: values[people] for role, values in outcomes.items()}
@@ -130,11 +132,7 @@ def read_sample(
     sample = without_cluster_labels(sample)
 
     _check_covariates(review, sample, treatments, outcome)
-    is_by_person = sample.frequency is None
-    repeats = check_layout(
-        review, table, table if is_by_person and sample.clusters is None else None
-    )
-    if outcomes and is_by_person and not repeats:
+    if outcomes and sample.frequency is None and not repeats:
         given = sample.treated if dose is None else treatments[0]
         observed = np.column_stack(list(outcomes.values()))
         check_rows(review, sample, given, observed, table.index)
@@ -144,6 +142,7 @@ def read_sample(
     for role, values in outcomes.items():
         check_leaks(review, sample, [values], role)
     check_leaks(review, sample, treatments, "treatment" if dose is None else "dose")
+    check_later_names(review, sample)
 
     if outcome is not None and not review.messages:
         sample = with_confounding_groups(review, sample, columns, treatments, outcome)

@@ -220,8 +220,9 @@ def check_layout(review: Review, table: pd.DataFrame, covariates: pd.DataFrame |
                 _refuse_repeats(review, evidence, name, both, pd.factorize(table[name])[0])
     return len(review.messages) > before
 
-# %% ../../nbs/4_internals/study/07-rows.ipynb #2c53f6c3
+# %% ../../nbs/4_internals/study/07-rows.ipynb #928bc795
 _MOST_INFLATION = 1.25  # The true variance, over the one that takes every row for a new person.
+_SLIGHT_INFLATION = 1.1  # Less changes the interval by under 5%.
 _FEW_COPIES = Concern(
     "repeated rows",
     Severity.INTERVAL,
@@ -232,14 +233,15 @@ _FEW_COPIES = Concern(
 
 def _check_copies(review: Review, firsts: np.ndarray, labels: pd.Index) -> None:
     copies = np.flatnonzero(firsts != np.arange(len(firsts)))
-    if np.sum(np.bincount(firsts) ** 2) > _MOST_INFLATION * len(firsts):
+    inflation = np.sum(np.bincount(firsts) ** 2) / len(firsts)
+    if inflation > _MOST_INFLATION:
         review.refuse(
             f"{len(copies):,} of {len(firsts):,} rows are exact copies of an earlier one, which chance does not explain: "
             f"row {labels[copies[0]]} repeats row {labels[firsts[copies[0]]]}. Copies make the interval too narrow. "
             f"Remove them, or give a label for each person as {option('clusters')}.",
             "copies",
         )
-    elif not review.confirms("copies"):
+    elif inflation > _SLIGHT_INFLATION and not review.confirms("copies"):
         review.concerns.append(_FEW_COPIES.about(copies=len(copies), rows=len(firsts)))
 
 
