@@ -146,6 +146,11 @@ def test_a_replicated_experiment_is_not_a_stack_of_people():
     assert findings(X.drop(columns=4), X[4], X[0] + X[4] + rng.normal(size=len(X))) == []
 
 
+def test_a_sorted_table_with_two_equal_groups_is_not_a_stack_of_imputations():
+    table = people().sort_values(["died", "drug"]).assign(sex=np.arange(ROWS) % 2)
+    assert findings(table[["sex"]], table["drug"], table["died"]) == []
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_very_good_predictors_are_no_sure_leak(seed):
     rng, table = np.random.default_rng(seed), people(seed)

@@ -119,17 +119,18 @@ def _numbering_columns(table: pd.DataFrame) -> list[str]:
         name for name in few if len(table) > sizes[name].max() == sizes[name].min() >= _LEAST_PEOPLE
     ]
 
-# %% ../../nbs/4_internals/study/07-rows.ipynb #d9d4bf96
+# %% ../../nbs/4_internals/study/07-rows.ipynb #df9f3fe2
 def _agreement(column: Floats, parts: int) -> float:
-    """How far the later `parts` of `column` repeat the first, from zero by chance to one."""
+    """How far the later `parts` of `column` repeat the first, from zero by chance to one, or NaN if chance explains all."""
     first, *later = np.nan_to_num(column, nan=np.inf).reshape(parts, -1)
-    chance = _chance_of_a_tie(first)
-    return (np.mean(np.equal(later, first)) - chance) / (1 - chance) if chance < 1 else np.nan
+    # In a sorted table, any two rows that lie close together agree.
+    chance = max(_chance_of_a_tie(first), np.mean(first[1:] == first[:-1]))
+    return (np.mean(np.equal(later, first)) - chance) / (1 - chance) if chance < 0.9 else np.nan
 
 
 def _are_imputations(numbers: pd.Series, others: Floats, outcome: Floats) -> bool:
     order, parts = np.argsort(numbers.to_numpy(), kind="stable"), numbers.nunique(dropna=False)
-    if not _agreement(outcome[order], parts) > 0.5:
+    if _agreement(outcome[order], parts) <= 0.5:
         return False
     return bool(pd.Series([_agreement(each[order], parts) for each in others.T]).median() > 0.5)
 
