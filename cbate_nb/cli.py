@@ -26,7 +26,7 @@ from . import __version__
 from ._base.machine import require_writable, write_atomically
 from ._base.messages import ON_COMMAND_LINE, InputError, each_concern_once
 
-# %% ../nbs/4_internals/package/02-cli.ipynb #2e101771
+# %% ../nbs/4_internals/package/02-cli.ipynb #2e08416a
 def _demo(arguments: argparse.Namespace) -> int:
     from cbate_nb.arms.estimator import CBATE
     from cbate_nb.balance.diagnostics import balance_table
@@ -106,15 +106,38 @@ def _check_rule(arguments: argparse.Namespace) -> None:
 
 
 def _check_imputations(arguments: argparse.Namespace) -> None:
-    asked = [f"--{name}" for name in ("save", "rows", "rule") if getattr(arguments, name)]
+    asked = [
+        f"--{name}"
+        for name in ("save", "save-rows", "rows", "rule")
+        if getattr(arguments, name.replace("-", "_"))
+    ]
     if arguments.imputations is not None and asked:
         raise InputError(
             f"Pooled imputations have no single model. Leave out {' and '.join(asked)}, or analyse one complete table by itself."
         )
 
 
+def _model_file(arguments: argparse.Namespace) -> Path | None:
+    """Where to save the model. --save-rows may name the file itself, or accompany --save."""
+    named = [each for each in (arguments.save, arguments.save_rows) if isinstance(each, Path)]
+    if len(named) > 1 or arguments.save_rows and not named:
+        raise InputError("--save-rows needs one file for the model. Write --save FILE --save-rows.")
+    return named[0] if named else None
+
+
+def _without_folders(words: Sequence[str], arguments: argparse.Namespace) -> str:
+    """The command for the record. A folder's name may be a person's, and is no use elsewhere."""
+    paths = [value for value in vars(arguments).values() if isinstance(value, Path)]
+
+    def shown(word: str) -> str:
+        flag, sign, value = word.partition("=") if word.startswith("--") else ("", "", word)
+        return flag + sign + (Path(value).name if Path(value) in paths else value)
+
+    return shlex.join(["cbate", *map(shown, words)])
+
+
 def _estimate(arguments: argparse.Namespace) -> int:
-    from cbate_nb.present.report import write_rows
+    from cbate_nb.present.report import rows_writer, write_rows
     from cbate_nb.read.roles import read_study
 
     def options(*names: str) -> dict[str, Any]:
@@ -124,7 +147,10 @@ def _estimate(arguments: argparse.Namespace) -> int:
     _check_dose(arguments)
     _check_rule(arguments)
     _check_imputations(arguments)
-    _check_outputs(arguments.file, arguments.report, arguments.rows, arguments.save)
+    model_file = _model_file(arguments)
+    _check_outputs(arguments.file, arguments.report, arguments.rows, model_file)
+    if arguments.rows:
+        rows_writer(arguments.rows)
     columns = options("outcome", "covariates", "exclude", "categorical", "confirm")
     is_dose = arguments.dose is not None
     columns |= {"treatment": arguments.dose if is_dose else arguments.treatment, "dose": is_dose}
@@ -148,8 +174,8 @@ def _estimate(arguments: argparse.Namespace) -> int:
         fit = study.fit(**settings)
         for each in fit if study.tables else [fit]:
             each.source_["command"] = arguments.command
-        if arguments.save:
-            fit.save(arguments.save)
+        if model_file:
+            fit.save(model_file, rows=bool(arguments.save_rows))
         extras: dict[str, Any] = {} if study.by is None else {"by": study.by}
         extras |= options("times") if arguments.times else {}
         if arguments.rule is not None:
@@ -283,7 +309,7 @@ def _reproduce(arguments: argparse.Namespace) -> int:
         print("cbate: error:", problem, file=sys.stderr)
     return 1 if problems else 0
 
-# %% ../nbs/4_internals/package/02-cli.ipynb #70c52136
+# %% ../nbs/4_internals/package/02-cli.ipynb #0aa75169
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"cbate: error: {message}. See `{self.prog} --help`.\n")
@@ -459,8 +485,21 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
     )
     add("--json", action="store_true", help="print the summary as JSON")
     add("--report", type=Path, metavar="FILE.html", help="write a self-contained report")
-    add("--rows", type=Path, metavar="FILE.csv", help="write each row's weight and effect")
-    add("--save", type=Path, metavar="FILE", help="save the model, for its class's load")
+    add(
+        "--rows",
+        type=Path,
+        metavar="FILE",
+        help="write each row's weight and effect, as .csv or .xlsx",
+    )
+    add("--save", type=Path, metavar="FILE", help="save the model, without anyone's row")
+    add(
+        "--save-rows",
+        type=Path,
+        nargs="?",
+        const=True,
+        metavar="FILE",
+        help="put the rows in the saved model too",
+    )
 
     add = parser.add_argument_group("if the file is unclear").add_argument
     add("--encoding", metavar="NAME", help="such as cp1250")
@@ -570,7 +609,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     return parser
 
-# %% ../nbs/4_internals/package/02-cli.ipynb #e4158fa0
+# %% ../nbs/4_internals/package/02-cli.ipynb #b1cceac6
 _READER_LEFT = 141  # The status that a shell gives for a closed pipe.
 
 
@@ -578,7 +617,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command in `argv`, or on the command line, and return its exit status."""
     words = list(sys.argv[1:] if argv is None else argv)
     arguments = _parser().parse_args(words)
-    arguments.command = shlex.join(["cbate", *words])
+    arguments.command = _without_folders(words, arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A narrow console must not lose the result.
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -5,8 +5,11 @@
 # %% auto #0
 __all__ = ['Learned', 'Estimator', 'ArmEstimator']
 
-# %% ../nbs/4_internals/package/03-estimators.ipynb #0660872e
+# %% ../nbs/4_internals/package/03-estimators.ipynb #4d7c1473
+import warnings
 from collections.abc import Callable
+from dataclasses import replace
+from itertools import permutations
 from operator import attrgetter
 from pathlib import Path
 from typing import Any, ClassVar, Generic, Self, TypeVar, cast
@@ -16,16 +19,18 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from ._base.arrays import Floats
-from ._base.messages import InputError, Review
+from ._base.messages import InputError, Review, require_flag
 from .balance.weighting import Weighting
 from .effects.contrasts import equality_test, number_needed_to_treat
 from .effects.records import Absent, Record, Settings, record_of
 from .effects.sensitivity import Robustness, Sensitivity, robustness, sensitivity
+from .effects.shapes import keep_shapes
 from .effects.variation import heterogeneity
+from .effects.withheld import NEEDS_ROWS
 from .pipeline import Question, answer
 from .storage.schema import load, pickled, save, unpickled
 
-# %% ../nbs/4_internals/package/03-estimators.ipynb #0ae8f352
+# %% ../nbs/4_internals/package/03-estimators.ipynb #afab716a
 _Value = TypeVar("_Value")
 
 
@@ -41,7 +46,7 @@ class Learned(Generic[_Value]):
     def __get__(self, fit: "Estimator | None", owner: type) -> _Value:
         if fit is None:
             return cast(_Value, self)
-        record = record_of(fit)
+        record = _with_rows(fit) if self.by_row else record_of(fit)
         if self.two_arms:
             record.require_two_arms(self.name)
         value = attrgetter(self.path)(record)
@@ -54,7 +59,13 @@ class Learned(Generic[_Value]):
 class _NotSaved(InputError, AttributeError):
     """It is an `AttributeError` so that `dir` and a notebook's display pass over it."""
 
-# %% ../nbs/4_internals/package/03-estimators.ipynb #c40b82db
+
+def _with_rows(fit: "Estimator") -> Record:
+    if not record_of(fit).has_rows:
+        raise _NotSaved(NEEDS_ROWS)
+    return fit.record_
+
+# %% ../nbs/4_internals/package/03-estimators.ipynb #bac61314
 class Estimator(BaseEstimator):
     """What all the estimators have in common."""
 
@@ -62,7 +73,6 @@ class Estimator(BaseEstimator):
     _settings_type: ClassVar[type[Settings]]
 
     record_: Record
-    weighting_ = Learned[Weighting]("weighting")
     notes_ = Learned[list[str]]("remarks.notes")
     warnings_ = Learned[list[str]]("remarks.warnings")
     source_ = Learned[dict[str, str]]("provenance.source")
@@ -75,32 +85,63 @@ class Estimator(BaseEstimator):
         return self
 
     @property
+    def weighting_(self) -> Weighting:
+        return _with_rows(self).weighting
+
+    @property
     def weights_(self) -> Floats:
         return record_of(self).by_row(self.weighting_.weights, total=True)
 
     @property
     def design_weights_(self) -> Floats:
-        record = record_of(self)
+        record = _with_rows(self)
         if isinstance(record.design_weights, Absent):
             raise _NotSaved(record.design_weights.reason)
         return record.by_row(record.design_weights, total=True)
 
     @property
     def kept_(self) -> np.ndarray:
-        study = record_of(self).study
+        study = _with_rows(self).study
         return np.ones(len(study.outcome), dtype=bool) if study.kept is None else study.kept
 
     @property
     def n_features_in_(self) -> int:
-        return len(self.weighting_.sample.encoder.columns)
+        return len(record_of(self).sample.encoder.columns)
 
     @property
     def feature_names_in_(self) -> np.ndarray:
-        return np.array(self.weighting_.sample.encoder.columns, dtype=object)
+        return np.array(record_of(self).sample.encoder.columns, dtype=object)
 
-    def save(self, path: str | Path) -> None:
-        """Write the fit to one file. The file includes the fitted rows."""
-        save(self, path)
+    def save(self, path: str | Path, rows: bool = False) -> None:
+        """Write the fit to one file.
+
+        Parameters
+        ----------
+        path : str or Path
+            Where to write.
+        rows : bool
+            Include every fitted row, so that anything can be asked after loading. Without them, the
+            loaded model gives its summary, estimates, shapes and predictions.
+        """
+        require_flag("rows", rows)
+        record = record_of(self)
+        if rows:
+            record.require_rows()
+        elif record.has_rows:
+            record = self._digested()
+        save(record, path, bool(rows))
+
+    def _digested(self) -> Record:
+        """The record, with a digest of all that a model without rows still answers."""
+        twin: Any = type(self)(**self.get_params())
+        twin.record_ = record = replace(self.record_, digest={})
+        with warnings.catch_warnings(action="ignore"):  # Nobody asked for these results yet.
+            twin.summary()
+            twin.methods()
+            keep_shapes(record)
+        for pair in permutations(range(record.arms if record.has_scores else 0), 2):
+            record.freedom(*pair)
+        return record
 
     @classmethod
     def load(cls, path: str | Path) -> Self:

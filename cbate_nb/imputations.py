@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['pool', 'PooledFit']
 
-# %% ../nbs/4_internals/package/05-imputations.ipynb #cbf5cc07
+# %% ../nbs/4_internals/package/05-imputations.ipynb #f48d5b74
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -30,6 +30,7 @@ from .effects.contrasts import differences, equality_test, means
 from .effects.estimates import ESTIMATE_AND_LIMITS, Estimates, pooled
 from .effects.records import Fitted, Record, record_of
 from .effects.variation import common_bins, subgroups
+from .present.groups import named_groups
 from .present.plots import arm_colours, as_text
 from cbate_nb.present.report import (
     REPORT_LEVEL,
@@ -340,7 +341,7 @@ def _pictures(summary: Any) -> list[Part]:
         Picture(plot, 3.6, "The pooled curve. Shading joins 95% intervals, each for one point.")
     ]
 
-# %% ../nbs/4_internals/package/05-imputations.ipynb #521c6468
+# %% ../nbs/4_internals/package/05-imputations.ipynb #d9b5971e
 @dataclass(frozen=True, repr=False)
 class PooledFit:
     """The `fits` to a file's imputed tables, which hold these `rows` of the file. `pool` takes it too."""
@@ -384,7 +385,9 @@ class PooledFit:
             fields |= _survival_fields(records, times, level)
         if by is not None:
             own = [by.loc[rows] if isinstance(by, pd.Series) else by for rows in self.rows]
-            table = _subgroups(records, own, None, "difference", level)
+            bins = common_bins(records, own, None)
+            table = _subgroups(records, own, bins, "difference", level)
+            table = named_groups(table, records[0], own[0], bins)
             fields |= {"subgroups": _rows(table), "subgroups_by": str(table.index.names[-1])}
             doubts += table.attrs["warnings"]
         note = (
@@ -396,7 +399,8 @@ class PooledFit:
 
     def report(self, path: str | Path, *, by: Any = None, times: Any = None) -> None:
         """Write a self-contained HTML report to `path`."""
-        record, summary = record_of(self.fits[0]), self.summary(REPORT_LEVEL, by=by, times=times)
+        record = record_of(self.fits[0]).anonymous
+        summary = self.summary(REPORT_LEVEL, by=by, times=times)
         titled, is_dose = summary.with_titles(), isinstance(summary, DoseSummary)
         answer = Paragraph(dose_in_words(titled) if is_dose else plain_words(titled), "result")
         sections = [

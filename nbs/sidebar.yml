@@ -76,6 +76,7 @@ website:
               - 4_internals/balance/05-weighting.ipynb
               - 4_internals/balance/06-diagnostics.ipynb
               - 4_internals/balance/07-features.ipynb
+              - 4_internals/balance/08-disclosure.ipynb
           - section: Outcome
             contents:
               - 4_internals/outcome/01-architectures.ipynb
@@ -93,6 +94,7 @@ website:
               - 4_internals/effects/05-shapes.ipynb
               - 4_internals/effects/06-sensitivity.ipynb
               - 4_internals/effects/07-rules.ipynb
+              - 4_internals/effects/08-withheld.ipynb
           - section: Presenting
             contents:
               - 4_internals/present/01-sections.ipynb
@@ -101,6 +103,7 @@ website:
               - 4_internals/present/04-shape-plots.ipynb
               - 4_internals/present/05-report.ipynb
               - 4_internals/present/06-methods.ipynb
+              - 4_internals/present/07-groups.ipynb
           - section: Package
             contents:
               - 4_internals/package/01-pipeline.ipynb

@@ -1,18 +1,22 @@
 """A small fit of each kind, and everything that a user can ask of it.
 
-Run this file to save the samples of the present format, with their answers, in `tests/saved/`.
+Run this file to save the samples of the present format, with and without their rows and with their
+answers, in `tests/saved/`.
 """
 
 import json
 import warnings
 from dataclasses import asdict
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 
 import cbate_nb
-from cbate_nb import CBATE, DoseResponse, SurvivalEffect
+from cbate_nb import CBATE, DoseResponse, SurvivalEffect, read_study
+from cbate_nb.imputations import PooledFit
 from cbate_nb.storage import schema
 
 SAVED = Path(__file__).parent / "saved"
@@ -26,6 +30,28 @@ CLASSES = {
     "dose": DoseResponse,
 }
 ROWS = 260
+NEW = pd.DataFrame(
+    {
+        "age": [40, 65],
+        "visits": [1, 4],
+        "region": ["east", "Zürich"],
+        "joined": pd.to_datetime(["2016-05-01", "2019-11-30"]),
+        "smoker": [1, 3],
+        "falls": [0, 2],
+    }
+)
+
+
+def _from_spss(table, **options):
+    """The fit to a file with a date, labelled codes, and a label for one value of a count."""
+    table = table.assign(smoker=1 + table.index % 3, falls=table.index % 4, drug=1 * table["drug"])
+    days = np.random.default_rng(6).integers(2000, size=ROWS)
+    table["joined"] = pd.Timestamp("2015-01-01") + pd.to_timedelta(days, "D")
+    labels = {"smoker": {1: "never", 2: "former", 3: "current"}, "falls": {0: "none"}}
+    with TemporaryDirectory() as folder:
+        path = str(Path(folder) / "study.sav")
+        pyreadstat.write_sav(table, path, variable_value_labels=labels)
+        return read_study(path, "drug", "score", **options).fit()
 
 
 def fit_sample(kind):
@@ -54,7 +80,8 @@ def fit_sample(kind):
         return CBATE("mlp", training="joint", hidden=(8,), steps=50).fit(X, treated, outcome)
     if kind == "missing":
         outcome = outcome.mask(rng.logistic(size=ROWS) < z / 2 - 1.5)
-        return CBATE(missing_outcomes="adjust").fit(X, treated, outcome)
+        outcome[outcome.last_valid_index()] = 400  # It earns a warning.
+        return _from_spss(X.assign(drug=treated, score=outcome), missing_outcomes="adjust")
     design = {"clusters": np.arange(ROWS) // 4, "sample_weight": rng.uniform(0.5, 2, ROWS)}
     if kind == "dose":
         dose = pd.Series((z / 2 + rng.normal(1, size=ROWS)).clip(0).round(2), name="mg")
@@ -89,21 +116,53 @@ def _questions(fit):
         "subgroups": lambda: fit.subgroups("age"),
         "sensitivity": lambda: asdict(fit.sensitivity()),
         "benchmarks": lambda: fit.robustness().yardsticks,
-        "pooled": lambda: cbate_nb.pool([fit, fit]),
+        "pooled": lambda: cbate_nb.pool(PooledFit([fit, fit], [])),
     }
     if isinstance(fit, SurvivalEffect):
         return questions | {
             "band": lambda: fit.curves(simultaneous=True, level=0.9),
             "restricted": lambda: fit.subgroups("region", measure="restricted_mean"),
         }
-    new = pd.DataFrame({"age": [40, 65], "visits": [1, 4], "region": ["east", "Zürich"]})
     return questions | {
         "band": lambda: cbate_nb.shape_bands(fit)[::10],
-        "effects": lambda: [fit.effect(new), fit.predict(new, True)],
-        "break-down": lambda: cbate_nb.break_down(fit, new),
+        "effects": lambda: [fit.effect(NEW), fit.predict(NEW, True)],
+        "break-down": lambda: cbate_nb.break_down(fit, NEW),
         "sorted": fit.sorted_effects,
         "rule": lambda: str(fit.rule(cost=0.5)),
         "slopes": fit.linear_projection,
+    }
+
+
+def questions_without_rows(fit):
+    """What a model must answer whether or not it was saved with its rows."""
+    questions = {
+        "json": lambda: fit.summary().to_dict(),
+        "text": lambda: str(fit.summary(0.8)),
+        "methods": fit.methods,
+        "remarks": lambda: [fit.warnings_, fit.notes_],
+        "ranking": lambda: cbate_nb.rank_features(fit),
+        "shapes": lambda: cbate_nb.shape_table(fit)[::20],
+    }
+    if isinstance(fit, DoseResponse):
+        return questions | {
+            "band": lambda: fit.curve([0, 0.5, 2], simultaneous=True, level=0.9),
+            "contrast": lambda: fit.contrast([0, 1, 2], 0),
+            "pair": lambda: cbate_nb.rank_features(fit, arm=(2, 1)),
+        }
+    questions |= {
+        "intervals": lambda: [fit.conf_int(0.9), fit.conf_int(target="sample")],
+        "means": lambda: fit.means(level=0.9),
+        "ratio": lambda: fit.contrasts("ratio", level=0.9),
+        "equality": fit.equality_test,
+    }
+    if isinstance(fit, SurvivalEffect):
+        return questions | {
+            "band": lambda: fit.curves(simultaneous=True, level=0.9),
+            "restricted": lambda: fit.contrasts("ratio", "restricted_mean", 0.9),
+        }
+    return questions | {
+        "effects": lambda: [fit.effect(NEW), fit.predict(NEW, fit.summary().treated_label)],
+        "break-down": lambda: cbate_nb.break_down(fit, NEW),
     }
 
 
@@ -113,10 +172,10 @@ def _plain(value):
     return value.tolist()
 
 
-def answers_of(fit):
+def answers_of(fit, questions=_questions):
     """The answer to each question, or its refusal, in JSON's types."""
     answers = {}
-    for name, ask in _questions(fit).items():
+    for name, ask in questions(fit).items():
         try:
             with warnings.catch_warnings(action="ignore"):
                 answers[name] = ask()
@@ -128,8 +187,13 @@ def answers_of(fit):
 def save_samples():
     for kind in CLASSES:
         fit, stem = fit_sample(kind), f"format-{schema.FORMAT_VERSION}-{kind}"
-        fit.save(SAVED / f"{stem}.cbate")
-        (SAVED / f"{stem}.json").write_text(json.dumps(answers_of(fit)) + "\n", encoding="utf-8")
+        for rows, name, questions in [
+            (True, stem, _questions),
+            (False, f"{stem}-no-rows", questions_without_rows),
+        ]:
+            fit.save(SAVED / f"{name}.cbate", rows=rows)
+            text = json.dumps(answers_of(fit, questions)) + "\n"
+            (SAVED / f"{name}.json").write_text(text, encoding="utf-8")
 
 
 if __name__ == "__main__":

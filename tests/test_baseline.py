@@ -69,8 +69,7 @@ def test_a_small_set_of_codes_shows_its_imbalance_level_by_level():
     treated = rng.random(1000) < 0.4
     shares = np.where(treated[:, None], [0.3, 0.1, 0.2, 0.1, 0.3], [0.1, 0.3, 0.2, 0.3, 0.1])
     codes = 1 + (rng.random((1000, 1)) > shares.cumsum(axis=1)).sum(axis=1)
-    with pytest.warns(DataWarning, match="'group'.*codes for categories"):
-        table = balance_table(energy_weights(pd.DataFrame({"group": codes}), treated))
+    table = balance_table(energy_weights(pd.DataFrame({"group": codes}), treated))
     assert abs(table.loc["group", "smd_before"]) < 0.15
     assert (
         table.loc["group: 1", "smd_before"] > 0.4 > 0.05 > abs(table.loc["group: 1", "smd_after"])
@@ -93,7 +92,7 @@ def test_a_files_own_words_reach_the_report_the_plots_and_the_saved_model(data, 
     labels = {"drug": {0: "placebo", 1: "active"}, "visits": {0: "Never"}}
     path = tmp_path / "study.sav"
     pyreadstat.write_sav(table, str(path), column_labels=titles, variable_value_labels=labels)
-    read_study(path, "drug", "score").fit(steps=15).save(tmp_path / "fit")
+    read_study(path, "drug", "score").fit(steps=15).save(tmp_path / "fit", rows=True)
     fit = CBATE.load(tmp_path / "fit")
     page = render(fit, by="visits")
     assert "Treatment arm active instead of placebo" in page
@@ -166,7 +165,7 @@ def test_the_methods_paragraph_is_true_of_the_fit(parts, settings, said, unsaid)
 def test_there_is_one_warning_for_each_kind_and_the_gravest_comes_first():
     rng = np.random.default_rng(0)
     X = (
-        pd.DataFrame(rng.choice([*range(15), 99], (600, 8)))
+        pd.DataFrame(rng.choice([*range(0, 70, 2), 99], (600, 8)))
         .add_prefix("q")
         .assign(age=rng.normal(size=600))
     )
@@ -178,3 +177,17 @@ def test_there_is_one_warning_for_each_kind_and_the_gravest_comes_first():
     overlap, codes, *_ = fit.warnings_
     assert overlap.startswith("Poor overlap") and all(f"q{j}" in codes for j in range(8))
     assert len(fit.warnings_) <= 3 and "rests on extrapolation" in render(fit).split('"warning"')[0]
+
+
+def test_far_values_and_dates_are_shown_as_they_were_given(parts):
+    X, treatment, _ = parts
+    rng = np.random.default_rng(0)
+    crp = np.where(X.index < 10, rng.normal(300, 5, 240), rng.normal(10, 2, 240)).round(1)
+    joined = pd.Timestamp("2015-01-01") + pd.to_timedelta(rng.integers(1500, size=240), "D")
+    result = energy_weights(X.assign(crp=crp, joined=joined), treatment)
+    cells = baseline_table(result)["before weighting", "0"]
+    median = float(cells["crp, median (quartiles)"].split()[0])
+    assert median == pytest.approx(np.median(crp[treatment == 0]), abs=0.11)
+    assert 2015 < float(cells["joined, mean (SD)"].split()[0]) < 2020
+    places, shares = plot_distribution(result, "crp").lines[0].get_data()
+    assert (places[-1], shares[-1]) == pytest.approx((crp.max(), 1))

@@ -8,10 +8,13 @@ from base64 import b64decode
 from xml.etree import ElementTree
 
 import numpy as np
+import openpyxl
+import pandas as pd
 import pytest
 from playwright.sync_api import sync_playwright
 
-from cbate_nb import CBATE, DataWarning, write_rows
+from cbate_nb import CBATE, DataWarning, InputError, plot_subgroups, write_rows
+from cbate_nb.cli import main
 from cbate_nb.effects.sensitivity import sensitivity
 from cbate_nb.effects.shapes import break_down, shape_table
 from cbate_nb.present.plots import plot_distribution
@@ -65,6 +68,41 @@ def test_csv_output_holds_no_formulas(awkward, tmp_path):
     assert header[1:3] == ["'-arm", "'+<i>$y^$"]
     assert {row[1] for row in rows} == {"'@control", "'=1+1"}
     assert "<script" not in awkward.summary()._repr_html_()
+
+
+def test_a_workbook_holds_numbers_and_text_and_no_formulas(awkward, fit, tmp_path):
+    write_rows(awkward, path := tmp_path / "rows.XLSX")
+    header, *rows = openpyxl.load_workbook(path).active.iter_rows()
+    assert [cell.value for cell in header[1:3]] == ["-arm", "+<i>$y^$"]
+    assert {(row[1].value, row[1].data_type) for row in rows} == {("@control", "s"), ("=1+1", "s")}
+    for name in ["rows.xlsx", "rows.txt"]:
+        write_rows(fit, tmp_path / name)
+    tables = pd.read_excel(tmp_path / "rows.xlsx"), pd.read_csv(tmp_path / "rows.txt")
+    pd.testing.assert_frame_equal(*tables)
+
+
+def test_an_ending_that_cannot_be_written_is_refused_before_the_data_are_read(
+    fit, tmp_path, capsys
+):
+    with pytest.raises(InputError, match=r"\.dta"):
+        write_rows(fit, tmp_path / "rows.dta")
+    command = ["estimate", "absent.csv", "--treatment", "a", "--outcome", "y"]
+    assert main([*command, "--rows", str(tmp_path / "rows.parquet")]) == 2
+    assert ".parquet" in capsys.readouterr().err and not list(tmp_path.iterdir())
+
+
+@pytest.mark.filterwarnings("ignore::cbate_nb.DataWarning")
+@pytest.mark.parametrize("scale", ["difference", "ratio"])
+def test_a_forest_plot_cuts_off_only_a_far_limit(fit, parts, scale):
+    treatment = parts[1]
+    groups = np.where(treatment.index % 2, "odd", "even")
+    assert len(plot_subgroups(fit, groups, scale=scale).lines) == 3
+    groups[treatment.groupby(treatment).head(2).index] = "tiny"
+    table, ax = fit.subgroups(groups, scale=scale), plot_subgroups(fit, groups, scale=scale)
+    low, high = ax.get_xlim()
+    assert low < table["ci_low"].iloc[:2].min() and table["ci_high"].iloc[:2].max() < high
+    assert high < table["ci_high"]["tiny"]
+    assert [line.get_ydata().tolist() for line in ax.lines if line.get_marker() == ">"] == [[2]]
 
 
 def test_missing_values_and_categories_are_drawn_and_add_up(fit, parts):

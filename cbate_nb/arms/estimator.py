@@ -62,7 +62,7 @@ declare_layout(
     answer=comparison_part(ArmAnswer, epsilon=NUMBER),
 )
 
-# %% ../../nbs/4_internals/arms/02-estimator.ipynb #fcc0f535
+# %% ../../nbs/4_internals/arms/02-estimator.ipynb #93ad815a
 class CBATE(ArmEstimator):
     """Covariate-balancing-aware estimation of an average treatment effect.
 
@@ -291,9 +291,7 @@ class CBATE(ArmEstimator):
         points = record_of(self).points(X)
         require_aligned(covariates=X, treatment=treatment)
         levels = [treatment] * len(points) if np.ndim(in_pandas(treatment)) == 0 else treatment
-        treated = self.weighting_.sample.treatment.encode(
-            as_column(levels, "treatment", len(points))
-        )
+        treated = self.record_.sample.treatment.encode(as_column(levels, "treatment", len(points)))
         return self.ensemble_.predict(points)[np.arange(len(points)), treated.astype(int)]
 
     def means(self, level: float = 0.95) -> pd.DataFrame:

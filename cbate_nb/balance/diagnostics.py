@@ -6,9 +6,9 @@
 __all__ = ['weighting_of', 'balance_table', 'covariate_balance', 'titled_balance', 'observed_balance', 'balance_summary',
            'overall_balance', 'baseline_table']
 
-# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #4fde3e84
+# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #ff1e53e9
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import singledispatch
 from itertools import product
 from typing import Any
@@ -19,14 +19,15 @@ import pandas as pd
 from .._base.arrays import Floats, arm_masks
 from .._base.messages import InputError, require_choice
 from .blocks import EXACT_ROWS
+from .disclosure import common_values, rests_on_few, with_rare_levels_pooled
 from .distances import distance_product, sliced_energy
 from .weighting import Weighting
 from .weights import arm_masses, effective_sample_size
 from ..study.codes import named_like_codes
 from ..study.covariates import Feature
-from ..study.sample import Sample
+from ..study.sample import FEWEST_SHOWN, Sample
 
-# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #cfee0d1c
+# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #658b5f8e
 def weighting_of(result: Any) -> Weighting:
     """The `Weighting` in a fitted `CBATE`, or `result` itself if it is one."""
     weighting = result.record_.weighting if hasattr(result, "record_") else result
@@ -36,7 +37,15 @@ def weighting_of(result: Any) -> Weighting:
         )
     return weighting
 
-# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #8cc792e0
+
+def _as_shown(result: Any) -> tuple[Weighting, bool]:
+    """The weights of `result`, and whether its tables are for others, who see rare levels pooled."""
+    weighting = weighting_of(result)
+    if not hasattr(result, "record_") or not result.record_.for_others:
+        return weighting, False
+    return replace(weighting, sample=with_rare_levels_pooled(weighting.sample)), True
+
+# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #620ad2c6
 @dataclass(frozen=True)
 class _Line:
     """A line of a balance table. `title` is its `name` in a file's own words."""
@@ -48,7 +57,13 @@ class _Line:
     continuous: bool
 
 
-def _lines(sample: Sample) -> Iterator[_Line]:
+def _distinct(sample: Sample, feature: Feature, values: Floats, for_others: bool) -> Floats:
+    if for_others and not feature.levels:
+        return common_values(values, sample.clusters)
+    return np.unique(values[~np.isnan(values)])
+
+
+def _lines(sample: Sample, for_others: bool = False) -> Iterator[_Line]:
     """Each encoded column, and each value of a small set of whole numbers."""
     names = iter(sample.encoder.labels)
     for feature, values in zip(sample.encoder.features, sample.values.T, strict=True):
@@ -58,7 +73,7 @@ def _lines(sample: Sample) -> Iterator[_Line]:
             titled = title + name.removeprefix(feature.name)
             yield _Line(feature.name, name, titled, column, feature.continuous and place == 0)
         if feature.small_set:
-            for level in np.unique(values[~np.isnan(values)]):
+            for level in _distinct(sample, feature, values, for_others):
                 name, titled = (
                     f"{feature.name}: {feature.describe(level)}",
                     f"{title}: {sample.level_title(feature, level)}",
@@ -131,15 +146,19 @@ def covariate_balance(weighting: Weighting, binary: str, arm: object) -> pd.Data
     index = pd.Index(names, name="covariate")
     return pd.DataFrame(rows, index, ["smd_before", "smd_after", "ks_before", "ks_after"])
 
-# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #cc2b7dd5
+# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #3ab1907d
 def titled_balance(result: Any, arm: object = None) -> pd.DataFrame:
     """The `balance_table`, indexed by each row's covariate and by its name in a file's own words."""
-    sample = weighting_of(result).sample
-    table = balance_table(result, arm=arm)
-    lines = [line for line in _lines(sample) if line.name in table.index]
-    return table.set_axis(
-        pd.MultiIndex.from_tuples([(line.covariate, line.title) for line in lines])
-    )
+    weighting, for_others = _as_shown(result)
+    table = balance_table(weighting, arm=arm)
+    shown = {
+        line.name: (line.covariate, line.title)
+        for line in _lines(weighting.sample, for_others)
+        if not (for_others and rests_on_few(line.values))
+    }
+    table = table[table.index.isin(shown)]
+    titles = [shown[name] for name in table.index]
+    return table.set_axis(pd.MultiIndex.from_tuples(titles, names=[None, None]))
 
 # %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #6e969c7c
 def observed_balance(result: Any) -> pd.DataFrame:
@@ -194,7 +213,7 @@ def overall_balance(weighting: Weighting) -> pd.DataFrame:
         rows[f"effective rows, {names[arm]}"] = np.array(sizes)
     return pd.DataFrame.from_dict(rows, orient="index", columns=["before", "after"])
 
-# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #fbee1b44
+# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #a038a0f0
 _STAGES = ("before weighting", "after weighting")
 _SKEWED = 1  # Beyond this skewness, a mean and a standard deviation describe a column poorly.
 
@@ -210,13 +229,17 @@ class _Characteristic:
     skewed: bool = False
 
 
-def _characteristics(sample: Sample, tidy: bool) -> Iterator[_Characteristic]:
+def _characteristics(sample: Sample, tidy: bool, for_others: bool) -> Iterator[_Characteristic]:
     """A `tidy` table prints a number in one way only: by its levels if they are codes, and else in one line."""
     given, counted = sample.encoder.given, sample.survey > 0
     for feature, values in zip(sample.encoder.features[:given], sample.values.T, strict=False):
-        levels = np.unique(values[~np.isnan(values)])
+        levels = _distinct(sample, feature, values, for_others)
         is_labelled = feature.name in (sample.value_labels or {}) or named_like_codes(feature.name)
-        by_level = not feature.continuous or feature.small_set and (is_labelled or len(levels) == 1)
+        by_level = (
+            not feature.continuous
+            or feature.small_set
+            and (is_labelled or pd.Series(values).nunique() == 1)
+        )
         if feature.continuous:
             skewness = pd.Series(values[counted]).skew()
             skewed = (
@@ -269,10 +292,14 @@ def _described(
         found[name, "", "smd"] = differences[np.nan_to_num(np.abs(differences)).argmax()]
     return found
 
-# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #e0b97839
-def _as_printed(numbers: dict[tuple[str, str, str], float], sample: Sample) -> list[str]:
+# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #82221878
+def _as_printed(
+    numbers: dict[tuple[str, str, str], float], sample: Sample, is_date: bool
+) -> list[str]:
     spreads = [number for key, number in numbers.items() if key[2] == "sd" and number > 0]
     decimals = max(0, 2 - int(np.floor(np.log10(max(spreads))))) if spreads else 2
+    usual = f"{{:{'' if is_date else ','}.{decimals}f}}".format  # A year has no comma.
+    quartile = usual if is_date else _three_digits
     cells = []
     for stage in _STAGES:
         for label in sample.treatment.labels:
@@ -280,10 +307,10 @@ def _as_printed(numbers: dict[tuple[str, str, str], float], sample: Sample) -> l
             if "mean" not in own:
                 text = f"{own['count']:,.0f} ({own['percent']:.1f}%)"
             elif "median" in own:
-                median, low, high = (_three_digits(own[name]) for name in ("median", "q1", "q3"))
+                median, low, high = (quartile(own[name]) for name in ("median", "q1", "q3"))
                 text = f"{median} ({low} to {high})"
             else:
-                text = f"{own['mean']:,.{decimals}f} ({own['sd']:,.{decimals}f})"
+                text = f"{usual(own['mean'])} ({usual(own['sd'])})"
             cells.append("none observed" if np.isnan(own.get("mean", 0)) else text)
         cells.append(f"{round(numbers[stage, '', 'smd'], 3) + 0.0:.3f}".replace("nan", "none"))
     return cells
@@ -291,6 +318,14 @@ def _as_printed(numbers: dict[tuple[str, str, str], float], sample: Sample) -> l
 
 def _three_digits(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def _without_few(cells: list[str], line: _Characteristic, members: np.ndarray) -> list[str]:
+    """A measurement's `cells`, without those of an arm in which it is known for only a few."""
+    counts = (members & ~np.isnan(line.values)).sum(axis=2)
+    is_few = (counts > 0) & (counts < FEWEST_SHOWN)
+    hidden = np.column_stack([is_few, is_few.any(axis=1)]).ravel()  # The SMD would give it away.
+    return ["too few" if few else cell for cell, few in zip(cells, hidden, strict=True)]
 
 
 def _sizes(weighting: Weighting, members: np.ndarray) -> list[tuple[str, list[str]]]:
@@ -314,7 +349,7 @@ def _as_numbers(lines: list[tuple[_Characteristic, Any]], labels: list[str]) -> 
     index = pd.MultiIndex.from_tuples(names, names=["covariate", "level"])
     return pd.DataFrame(rows, index, pd.MultiIndex.from_tuples(columns))
 
-# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #4690e9c8
+# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #7b2f0242
 def baseline_table(result: Any, *, formatted: bool = True) -> pd.DataFrame:
     """Each arm's characteristics before and after weighting, in the data's units, with the SMD.
 
@@ -330,7 +365,7 @@ def baseline_table(result: Any, *, formatted: bool = True) -> pd.DataFrame:
     formatted : bool
         Give rounded text to paste into a paper, or else a column of numbers for each statistic.
     """
-    weighting = weighting_of(result)
+    weighting, for_others = _as_shown(result)
     sample, labels = weighting.sample, weighting.sample.treatment.labels
     tidy = not hasattr(result, "record_") or result.record_.provenance.rules.describes_everyone
     masses, members = _before_and_after(weighting), np.stack([sample.arm_masks] * 2)
@@ -339,7 +374,8 @@ def baseline_table(result: Any, *, formatted: bool = True) -> pd.DataFrame:
         members = np.stack([arm_masks(sample.treated), sample.arm_masks]) & (sample.survey > 0)
     lines = [
         (line, _described(sample, masses, weighting.target, members, line))
-        for line in _characteristics(sample, tidy)
+        for line in _characteristics(sample, tidy, for_others)
+        if not (for_others and rests_on_few(line.values))
     ]
     if not formatted:
         return _as_numbers(lines, labels)
@@ -347,7 +383,9 @@ def baseline_table(result: Any, *, formatted: bool = True) -> pd.DataFrame:
     for line, numbers in lines:
         summary = ", median (quartiles)" if line.skewed else ", mean (SD)"
         name = sample.title(line.feature.name) + (f": {line.level}" if line.level else summary)
-        printed += [(name, _as_printed(numbers, sample))] if line.printed else []
+        cells = _as_printed(numbers, sample, line.feature.is_date)
+        cells = _without_few(cells, line, members) if for_others else cells
+        printed += [(name, cells)] if line.printed else []
     headings = [*(f"{label} (arm)" if label == "SMD" else label for label in labels), "SMD"]
     names = [None, sample.title(sample.treatment.name)]
     columns = pd.MultiIndex.from_tuples(list(product(_STAGES, headings)), names=names)

@@ -4,10 +4,11 @@
 
 # %% auto #0
 __all__ = ['DoseRecord', 'curve_basis', 'Spline', 'smooth', 'influence', 'covariance_of', 'smooth_values', 'low_and_high',
-           'DoseAnswer', 'dose_record', 'default_doses', 'curve', 'change_basis', 'contrast']
+           'compared_doses', 'DoseAnswer', 'dose_record', 'is_supported', 'supported_range', 'default_doses', 'curve',
+           'change_basis', 'contrast']
 
-# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #c79bc6b6
-from dataclasses import dataclass
+# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #fabdb6e5
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -23,6 +24,7 @@ from cbate_nb._base.messages import (
     require_flag,
     show,
 )
+from ..balance.disclosure import common_values, inner_range
 from .weights import DoseScale, DoseWeighting
 from cbate_nb.effects.estimates import (
     CURVE_DRAWS,
@@ -30,8 +32,10 @@ from cbate_nb.effects.estimates import (
     Estimates,
 )
 from ..effects.records import Absent, Answer, Fitted, Record, record_of
+from ..effects.withheld import kept
 from ..study.design import SamplingDesign
 from ..study.inputs import snapped
+from ..study.sample import FEWEST_SHOWN
 
 # %% ../../nbs/4_internals/dose_response/02-curve.ipynb #db8bea51
 _KNOTS = 14  # Many more than most curves need, since the penalty sets the smoothness.
@@ -142,7 +146,7 @@ def smooth_values(
     covariance = covariance_of(influence(scale, basis, values, masses, design), design)
     return smooth(scale, (basis.T * masses) @ basis, (masses * values) @ basis, covariance)
 
-# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #5b69436a
+# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #f4321820
 _LOW_AND_HIGH = (0.1, 0.9)
 
 
@@ -153,6 +157,12 @@ def low_and_high(doses: Floats) -> Floats:
         return pair
     # Nearly everyone has the same dose, so it is compared with the typical one of the rest.
     return np.sort([pair[0], np.quantile(doses[doses != pair[0]], 0.5, method="nearest")])
+
+
+@kept("compared doses")
+def compared_doses(record: Record) -> Floats:
+    """A fit's own `low_and_high`."""
+    return low_and_high(record.answer.doses)
 
 
 def _as_doses(values: Any) -> Floats:
@@ -166,7 +176,7 @@ def _as_doses(values: Any) -> Floats:
         )
     return doses
 
-# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #e992fac7
+# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #09f379ae
 @dataclass(frozen=True, kw_only=True)
 class DoseAnswer(Answer):
     """The curve with and without adjustment, its test, and the contrast of a high dose with a low one."""
@@ -185,23 +195,27 @@ class DoseAnswer(Answer):
     estimate: float
     stderr: float
 
-    @property
-    def supported(self) -> tuple[float, float]:
-        """The lowest and the highest dose that the data support."""
-        return self.dose_scale.supported_range(self.doses)
-
     def treatments(self, record: Record) -> list[str]:
         doses = record.by_row(cast(DoseWeighting, record.weighting).doses)
         return [np.format_float_positional(dose, trim="-") for dose in doses]
 
     def compared(self, record: Record, arm: object) -> tuple[Floats, list[str]]:
-        pair = low_and_high(self.doses) if arm is None else _checked(self, arm)[::-1]
+        pair = compared_doses(record) if arm is None else _checked(record, arm)[::-1]
         if len(pair) != 2:
             raise InputError(
                 f"arm={arm!r} is not a comparison. Give two doses, as in `arm=(high, low)`."
             )
         name = record.sample.treatment.name
         return self.dose_scale.heads(pair), [f"{name} = {dose:.4g}" for dose in pair]
+
+    def for_saving(self, record: Record) -> "DoseAnswer":
+        scale = self.dose_scale
+        if scale.floor is None:
+            return self
+        # The floor gives away the least dose. A round one serves, if positions stop short of both.
+        rounded = replace(scale, floor=10 ** np.floor(np.log10(scale.floor)))
+        is_same = scale.position(np.zeros(1)).item() == rounded.position(np.zeros(1)).item()
+        return replace(self, dose_scale=rounded) if is_same else self
 
 
 DoseRecord = Record[DoseAnswer]
@@ -214,26 +228,53 @@ def dose_record(fit: Fitted) -> DoseRecord:
         raise InputError("This fit has no dose-response curve. Fit a DoseResponse to get one.")
     return record
 
-# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #5d9df84b
+# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #eb123b32
+@kept("supported doses")
+def _stretches(record: DoseRecord) -> Floats:
+    """The two ends of each stretch of supported doses. A heap is a stretch of its own."""
+    doses, scale = record.answer.doses, record.answer.dose_scale
+    levels = np.unique(doses)
+    levels = levels[scale.supports(doses, levels)]
+    middles = (levels[:-1] + levels[1:]) / 2
+    breaks = np.flatnonzero(~scale.supports(doses, middles))
+    nearest, ends = np.searchsorted(middles[breaks], doses), [[heap, heap] for heap in scale.heaps]
+    for place, own in enumerate(np.split(levels, breaks + 1)):
+        people = doses[nearest == place]
+        if len(people) >= FEWEST_SHOWN:
+            ends.append(np.clip(inner_range(people), own[0], own[-1]).tolist())
+    return np.array(ends)
+
+
+def is_supported(record: DoseRecord, doses: Floats) -> np.ndarray:
+    """A mask of the `doses` that the data support."""
+    low, high = _stretches(record).T
+    return ((doses[:, None] >= low) & (doses[:, None] <= high)).any(axis=1)
+
+
+def supported_range(record: DoseRecord) -> list[float]:
+    """The lowest and the highest dose that the data support."""
+    ends = _stretches(record)
+    return [float(ends.min()), float(ends.max())]
+
+# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #675fdc7a
 _GRID = 50
+_MOSTLY_COMMON = 0.9
 
 
+@kept("listed doses")
 def default_doses(record: DoseRecord) -> Floats:
     """Supported doses, evenly spaced on the dose's scale."""
-    answer = record.answer
-    low, high = answer.supported
-    levels = np.unique(answer.doses.clip(low, high))
-    if record.provenance.rules.needs_support:
-        levels = levels[answer.dose_scale.supports(answer.doses, levels)]
-    if len(levels) <= _GRID:
-        return levels
-    heaps = answer.dose_scale.heaps
-    levels = levels[~np.isin(levels, heaps)]
-    positions = answer.dose_scale.position(levels)
-    wanted = np.linspace(positions[0], positions[-1], _GRID)
-    return np.union1d(levels[np.searchsorted(positions, wanted).clip(max=len(levels) - 1)], heaps)
+    scale, doses = record.answer.dose_scale, record.answer.doses
+    rest = doses[is_supported(record, doses) & ~np.isin(doses, scale.heaps)]
+    levels, common = np.unique(rest), common_values(rest)
+    if len(levels) < 2 or len(common) <= _GRID and np.isin(rest, common).mean() >= _MOSTLY_COMMON:
+        return np.union1d(common, _stretches(record))
+    positions = scale.position(levels)
+    wanted = np.interp(np.linspace(positions[0], positions[-1], _GRID), positions, levels)
+    wanted = wanted[1:-1] if (levels % 1).any() else wanted.round()
+    return np.union1d(wanted[is_supported(record, wanted)], _stretches(record))
 
-# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #b3002f15
+# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #a1aecc18
 _UNSUPPORTED = Concern(
     "unsupported dose",
     Severity.ESTIMATE,
@@ -242,15 +283,15 @@ _UNSUPPORTED = Concern(
 )
 
 
-def _checked(answer: DoseAnswer, at: Any) -> Floats:
-    doses = snapped(_as_doses(at), [*answer.dose_scale.heaps, *answer.supported])
-    if (outside := ~answer.dose_scale.supports(answer.doses, doses)).any():
-        low, high = answer.supported
+def _checked(record: DoseRecord, at: Any) -> Floats:
+    low, high = supported_range(record)
+    doses = snapped(_as_doses(at), [*record.answer.dose_scale.heaps, low, high])
+    if (outside := ~is_supported(record, doses)).any():
         named = listed(f"{dose:.6g}" for dose in doses[outside])
         show([_UNSUPPORTED.about(doses=named, low=low, high=high)])
     return doses
 
-# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #7695b9a5
+# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #95ce768f
 _MOST_AT_ONCE = 1000
 
 
@@ -271,7 +312,7 @@ def curve(
     require_flag("simultaneous", simultaneous)
     record = dose_record(fit)
     answer, scale = record.answer, record.ensemble.scale
-    doses = default_doses(record) if at is None else _checked(answer, at)
+    doses = default_doses(record) if at is None else _checked(record, at)
     spline = (answer.adjusted if adjusted else answer.unadjusted).estimates(answer.freedom)
     critical = None
     if simultaneous:
@@ -288,7 +329,7 @@ def curve(
         table[ESTIMATE_AND_LIMITS] = ends - scale.origin * (scale.unit == 1)
     return table
 
-# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #6c90c88c
+# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #882931bb
 def change_basis(scale: DoseScale, high: Floats, low: Floats) -> Floats:
     """The columns of the curve at `high` minus the curve at `low`."""
     return curve_basis(scale, high) - curve_basis(scale, low)
@@ -304,7 +345,7 @@ def contrast(fit: Fitted, high: Any, low: Any, level: float = 0.95) -> pd.DataFr
         )
     answer = record.answer
     high, low = (snapped(each, answer.dose_scale.heaps) for each in np.broadcast_arrays(high, low))
-    _checked(answer, np.union1d(high, low))
+    _checked(record, np.union1d(high, low))
     names = [f"{first:.6g} vs {second:.6g}" for first, second in zip(high, low, strict=True)]
     index = pd.Index(names, name=record.sample.treatment.name)
     basis = change_basis(answer.dose_scale, high, low)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['means', 'require_scale', 'means_on_scale', 'differences', 'contrasts', 'number_needed_to_treat', 'equality_test']
 
-# %% ../../nbs/4_internals/effects/03-contrasts.ipynb #c9e61b19
+# %% ../../nbs/4_internals/effects/03-contrasts.ipynb #03649e2a
 from dataclasses import replace
 from itertools import combinations
 
@@ -15,12 +15,12 @@ import pandas as pd
 from .._base.messages import InputError, require_choice
 from .estimates import SCALES, Estimates
 from .records import Fitted, Record, record_of
-from .scores import freedom_of
+from .withheld import kept
 
-# %% ../../nbs/4_internals/effects/03-contrasts.ipynb #812a7156
+# %% ../../nbs/4_internals/effects/03-contrasts.ipynb #a9ba03ad
 def _arm_means(record: Record) -> Estimates:
     found, treatment = record.arm_means, record.sample.treatment
-    freedom = np.array([freedom_of(record.weighting, [arm]) for arm in range(record.arms)])
+    freedom = np.array([record.freedom(arm) for arm in range(record.arms)])
     index = pd.Index(treatment.labels, name=treatment.name)
     return Estimates(found.means, found.population, freedom, index)
 
@@ -30,7 +30,7 @@ def _as_risks(table: pd.DataFrame, record: Record, level: float) -> pd.DataFrame
     scale = record.ensemble.scale
     low = 0.0 if scale.unit == 1 else scale.origin
     high = low + scale.unit
-    reach = scale.unit * (1 - ((1 - level) / 2) ** np.square(record.weighting.masses).sum(axis=1))
+    reach = scale.unit * (1 - ((1 - level) / 2) ** record.squared_masses)
     all_events, no_events = (record.event_counts == 0).T
     table["ci_low"] = np.where(
         all_events, high - reach, np.where(no_events, low, table["ci_low"])
@@ -41,13 +41,17 @@ def _as_risks(table: pd.DataFrame, record: Record, level: float) -> pd.DataFrame
     return table.assign(estimate=table["estimate"].clip(low, high))
 
 
+@kept("is amount")
+def _is_amount(record: Record) -> bool:
+    return bool(record.study.outcome[record.sample.informative].min() >= 0)
+
+
 def means(fit: Fitted, level: float = 0.95) -> pd.DataFrame:
     """Each arm's adjusted mean or risk in the target population."""
     record = record_of(fit)
     found, scale = _arm_means(record), record.ensemble.scale
     if not scale.binary:
-        is_amount = record.study.outcome[record.sample.informative].min() >= 0
-        keeps_sign = is_amount and record.provenance.rules.means_keep_their_sign
+        keeps_sign = _is_amount(record) and record.provenance.rules.means_keep_their_sign
         table = found.table(level)
         # An estimate below zero is an extrapolation that the reader should see as it is.
         table.loc[keeps_sign & (table["estimate"] >= 0) & (table["ci_low"] < 0), "ci_low"] = 0.0
@@ -77,11 +81,13 @@ def means_on_scale(found: Estimates, record: Record, scale: str, counts: np.ndar
         found = replace(found, values=risks, covariance=found.covariance / outcome.unit**2)
     return found.on_scale(scale)
 
-# %% ../../nbs/4_internals/effects/03-contrasts.ipynb #4fe204c9
+# %% ../../nbs/4_internals/effects/03-contrasts.ipynb #af51249d
 def differences(record: Record, scale: str, pairs: str) -> Estimates:
     """The contrasts between the `pairs` of arms, on this `scale`."""
     require_choice("pairs", pairs, ["reference", "all"])
-    found = means_on_scale(_arm_means(record), record, scale, record.event_counts)
+    record.require_scores()
+    counts = record.event_counts if record.ensemble.scale.binary else np.empty(0)
+    found = means_on_scale(_arm_means(record), record, scale, counts)
     treatment = record.sample.treatment
     labels, identity = treatment.labels, np.eye(record.arms)
     chosen = [
@@ -94,7 +100,7 @@ def differences(record: Record, scale: str, pairs: str) -> Estimates:
         for arm, other in chosen
     ]
     matrix = np.array([identity[arm] - identity[other] for arm, other in chosen])
-    freedom = np.array([freedom_of(record.weighting, pair) for pair in chosen])
+    freedom = np.array([record.freedom(*pair) for pair in chosen])
     return found.contrast(matrix, pd.Index(names, name=treatment.name), freedom)
 
 # %% ../../nbs/4_internals/effects/03-contrasts.ipynb #82382308

@@ -6,9 +6,13 @@
 __all__ = ['seed_from', 'Settings', 'Study', 'Remarks', 'Rules', 'Provenance', 'Absent', 'required', 'Answer', 'CrossFit',
            'Comparison', 'SeveralArms', 'Record', 'Fitted', 'record_of']
 
-# %% ../../nbs/4_internals/effects/02-records.ipynb #6a5518c7
+# %% ../../nbs/4_internals/effects/02-records.ipynb #7185288a
+import re
+import shlex
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
+from pathlib import PureWindowsPath
 from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar, cast
 
 import numpy as np
@@ -18,7 +22,8 @@ from .._base.arrays import Floats
 from .._base.messages import Concern, InputError, require_choice, require_number, worded
 from ..balance.weighting import ESTIMANDS, Solving, Weighting
 from .estimates import Estimates, difference_of
-from .scores import ArmMeans, Scores, means_among
+from .scores import ArmMeans, Scores, freedom_of, means_among
+from .withheld import NEEDS_ROWS, RowsNotSaved, Withheld, kept
 from ..outcome.ensemble import Ensemble
 from ..study.sample import Sample
 
@@ -120,7 +125,7 @@ class Remarks:
         """The concerns, in words."""
         return worded(self.concerns)
 
-# %% ../../nbs/4_internals/effects/02-records.ipynb #3ab174a3
+# %% ../../nbs/4_internals/effects/02-records.ipynb #df848d2b
 @dataclass(frozen=True)
 class Rules:
     """The formulas that apply after a fit. A new fit follows them all."""
@@ -146,6 +151,22 @@ class Provenance:
     versions: dict[str, str]
     rules: Rules = Rules()
 
+    def without_folders(self) -> Self:
+        """The same, with only the names of files, since a folder may name a person."""
+
+        def name(word: str) -> str:
+            return re.sub(r"^(--[\w-]+=)?(/|~|\.\.?[/\\]|[A-Za-z]:\\)(.*[/\\])?", r"\1", word)
+
+        source = dict(self.source)
+        if "command" in source:
+            with suppress(ValueError):  # A user may have written any text there.
+                source["command"] = shlex.join(map(name, shlex.split(str(source["command"]))))
+        if "catalog" in source:
+            source["catalog"] = PureWindowsPath(
+                source["catalog"]
+            ).name  # It splits at both slashes.
+        return replace(self, source=source)
+
 # %% ../../nbs/4_internals/effects/02-records.ipynb #3e54a32d
 @dataclass(frozen=True)
 class Absent:
@@ -163,13 +184,14 @@ def required(part: _Part | Absent) -> _Part:
         raise InputError(part.reason)
     return part
 
-# %% ../../nbs/4_internals/effects/02-records.ipynb #5c7f88e2
+# %% ../../nbs/4_internals/effects/02-records.ipynb #54d5c2c9
 class Answer:
     """What one kind of fit found."""
 
     estimator: ClassVar[str]
     has_row_effects: ClassVar[bool] = False
     formula = "regularised"
+    measure = "main"  # Which quantity the scores are for, if a fit has several.
     scores: Scores | Absent
 
     def compared(self, record: "Record", arm: object) -> tuple[Floats, list[str]]:
@@ -203,6 +225,10 @@ class Answer:
     def measured(self, record: "Record", measure: str) -> "Record":
         """The record of one `measure`, if the fit estimates several."""
         raise InputError("This fit has no risk curves. Fit a SurvivalEffect to get them.")
+
+    def for_saving(self, record: "Record") -> "Answer":
+        """This answer, without any one person's value that a model with no rows can spare."""
+        return self
 
 # %% ../../nbs/4_internals/effects/02-records.ipynb #097997e6
 @dataclass(frozen=True)
@@ -252,7 +278,7 @@ class Comparison(Answer):
             **own,
         )
 
-# %% ../../nbs/4_internals/effects/02-records.ipynb #b24f2416
+# %% ../../nbs/4_internals/effects/02-records.ipynb #3817b8ea
 class SeveralArms(InputError, AttributeError):
     """Something that only two arms have. It is an `AttributeError` so that `hasattr` works."""
 
@@ -273,6 +299,23 @@ class Record(Generic[_Answer]):
     remarks: Remarks
     provenance: Provenance
     answer: _Answer
+    digest: dict[str, str] | None = None  # The results that are kept in place of the rows.
+    for_others: bool = False
+
+    @property
+    def anonymous(self) -> Self:
+        """This record, for tables and plots that must describe no one person."""
+        return replace(self, for_others=True, provenance=self.provenance.without_folders())
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether the fitted rows are here."""
+        return not isinstance(self.held_out, Withheld)
+
+    def require_rows(self) -> None:
+        """Refuse a model that was saved without its rows."""
+        if not self.has_rows:
+            raise RowsNotSaved(NEEDS_ROWS)
 
     @property
     def record_(self) -> "Record":
@@ -295,6 +338,7 @@ class Record(Generic[_Answer]):
 
     def by_row(self, values: Floats, total: bool = False) -> Floats:
         """The people's `values` as one for each row that was given and kept: their mean, or their `total`."""
+        self.require_rows()
         counts = self.sample.frequency
         if counts is None:
             return values
@@ -332,8 +376,30 @@ class Record(Generic[_Answer]):
     @property
     def arm_means(self) -> ArmMeans:
         """Each arm's mean in the target, with their errors."""
-        return means_among(self.require_scores(), self.weighting)
+        self.require_scores()
+        return ArmMeans(**self._arm_means(self.answer.measure))
 
+    @kept("arm means")
+    def _arm_means(self, measure: str) -> dict[str, Any]:
+        return vars(means_among(self.require_scores(), self.weighting))
+
+    @kept("freedom")
+    def freedom(self, *arms: int) -> float:
+        """The degrees of freedom for a statement about `arms`."""
+        return freedom_of(self.weighting, arms)
+
+    @property
+    @kept("squared masses")
+    def squared_masses(self) -> Floats:
+        """One over each arm's effective sample size."""
+        return np.square(self.weighting.masses).sum(axis=1)
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether the rows were drawn one by one, without clusters or strata."""
+        return self.sample.clusters is None and self.sample.strata is None
+
+    @kept("joint freedom")
     def joint_freedom(self, differences: int) -> float:
         """The degrees of freedom for a test of several `differences` in the whole target."""
         if not self.provenance.rules.joint_tests_weigh_strata:
@@ -347,7 +413,7 @@ class Record(Generic[_Answer]):
         self.require_two_arms("conf_int()")
         require_choice("target", target, ["population", "sample"])
         stderr = self.answer.stderr if target == "population" else self.answer.sample_stderr
-        freedom = np.inf if self.sample.design.is_simple else self.arm_means.freedom
+        freedom = np.inf if self.is_simple else self.arm_means.freedom
         table = Estimates.one(self.answer.estimate, stderr, freedom).table(level)
         return table["ci_low"].item(), table["ci_high"].item()
 
@@ -395,6 +461,7 @@ class Record(Generic[_Answer]):
         return self.answer.events(self)
 
     @property
+    @kept("event counts")
     def event_counts(self) -> np.ndarray:
         """For a binary outcome, each arm's numbers of weighted rows without and with the event."""
         return self.event_counts_among(np.True_)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Rule', 'learn_rule']
 
-# %% ../../nbs/4_internals/effects/07-rules.ipynb #e35b63e3
+# %% ../../nbs/4_internals/effects/07-rules.ipynb #c64663b6
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -19,15 +19,15 @@ import pandas as pd
 from .._base.arrays import Floats
 from .._base.machine import one_blas_thread, thread_map
 from .._base.messages import InputError, require_flag
+from ..balance.disclosure import common_values
 from ..balance.overlap import lacks_counterparts
 from .estimates import Estimates
 from .records import Fitted, Record, record_of, required
 from .scores import freedom_of
 from .variation import extrapolation_errors
 from ..study.covariates import Feature
-from ..study.sample import Sample
 
-# %% ../../nbs/4_internals/effects/07-rules.ipynb #d5225e65
+# %% ../../nbs/4_internals/effects/07-rules.ipynb #a1078d97
 @dataclass(frozen=True)
 class _Question:
     place: int
@@ -40,7 +40,8 @@ class _Question:
         answers = np.isin(column, self.levels) if self.levels else column <= self.cut
         return np.where(np.isnan(column), self.if_missing, answers)
 
-    def words(self, sample: Sample, answer: bool) -> str:
+    def words(self, record: Record, answer: bool) -> str:
+        sample = record.sample
         feature = sample.encoder.features[self.place]
         if feature.continuous:
             limit = np.format_float_positional(self.cut + 0.0, trim="-")
@@ -50,7 +51,12 @@ class _Question:
         else:
             levels = np.unique(sample.values[:, self.place])
             chosen = levels[~np.isnan(levels) & (np.isin(levels, self.levels) == answer)]
-            options = [sample.level_title(feature, level) for level in chosen]
+            named = chosen
+            if record.for_others:
+                common = common_values(sample.values[:, self.place], sample.clusters)
+                named = np.intersect1d(chosen, common)
+            options = [sample.level_title(feature, level) for level in named]
+            options += ["one of certain rare levels"] * (len(named) < len(chosen))
         if feature.missing and self.if_missing == answer:
             options.append("missing")
         return f"{sample.title(feature.name)} is {' or '.join(options)}"
@@ -256,7 +262,7 @@ def _gain(
     stderr = np.sqrt(variance + np.sum(np.square(errors)))
     return Estimates.one(gain, stderr, freedom_of(weighting, range(record.arms)))
 
-# %% ../../nbs/4_internals/effects/07-rules.ipynb #01ce85bb
+# %% ../../nbs/4_internals/effects/07-rules.ipynb #c4194b06
 def _own_levels(labels: list[str]) -> np.ndarray:
     if sorted(label.lower() for label in labels) == ["false", "true"]:
         return np.array([label.lower() == "true" for label in labels])
@@ -268,16 +274,16 @@ def _own_levels(labels: list[str]) -> np.ndarray:
     return np.array(labels, dtype=object)
 
 
-def _leaves(tree: _Tree, sample: Sample) -> Iterator[tuple[list[str], int]]:
+def _leaves(tree: _Tree, record: Record) -> Iterator[tuple[list[str], int]]:
     """Each leaf's conditions, in words, and its arm."""
     if isinstance(tree, int):
         yield [], tree
         return
     for answer, branch in [(True, tree.yes), (False, tree.no)]:
-        condition = tree.question.words(sample, answer)
-        yield from (([condition, *rest], arm) for rest, arm in _leaves(branch, sample))
+        condition = tree.question.words(record, answer)
+        yield from (([condition, *rest], arm) for rest, arm in _leaves(branch, record))
 
-# %% ../../nbs/4_internals/effects/07-rules.ipynb #a55dc57b
+# %% ../../nbs/4_internals/effects/07-rules.ipynb #923d0e92
 @dataclass(frozen=True, repr=False, eq=False)
 class Rule:
     """Whom to treat. Printing it gives the rule in sentences, and what it gains."""
@@ -322,6 +328,10 @@ class Rule:
         """Whether this is a rule of `fit`."""
         return record_of(fit).answer is self._record.answer
 
+    def for_others(self) -> "Rule":
+        """This rule, with sentences that name no rare level."""
+        return replace(self, _record=self._record.anonymous)
+
     @cached_property
     def shares(self) -> dict[str, float]:
         """The share of the target that gets each arm."""
@@ -356,7 +366,7 @@ class Rule:
             f"If {' and '.join(conditions)}, give {name} = {labels[arm]}."
             if conditions
             else f"Give everybody {name} = {labels[arm]}."
-            for conditions, arm in _leaves(self._tree, sample)
+            for conditions, arm in _leaves(self._tree, self._record)
         ]
 
     @property

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Robustness', 'robustness', 'e_value', 'Sensitivity', 'sensitivity']
 
-# %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #af8588a5
+# %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #2ca45c5b
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -24,6 +24,7 @@ from .estimates import difference_of
 from .records import Comparison, Fitted, Record, record_of, required
 from .scores import critical_value, means_among
 from .variation import SMALL_SPLINE, additive_terms
+from .withheld import kept
 
 # %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #0ab68c2e
 @dataclass(frozen=True)
@@ -113,10 +114,18 @@ def _explained(terms: Floats, owners: np.ndarray, values: Floats, survey: Floats
         gains[place] = gain - own.sum() * noise  # Even a useless term explains this much.
     return gains
 
-# %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #83633b4e
-def _shares(record: Record, pair: tuple[int, int], weights: Floats) -> pd.DataFrame:
-    """The share of the outcome and of the `weights` that each covariate alone explains."""
+# %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #1d1d0f75
+def _per_person(record: Record, weights: Floats, pair: tuple[int, int]) -> Floats:
+    """The `weights` of the two arms, for each unit of survey weight."""
     sample = record.sample
+    count, survey = len(sample.treated), sample.survey
+    masses = arm_masses(weights, sample.treated)[list(pair)].sum(axis=0)
+    return np.divide(count * masses, survey, out=np.zeros(count), where=survey > 0)
+
+
+def _shares(record: Record, pair: tuple[int, int]) -> pd.DataFrame:
+    """The share of the outcome and of the outcome-free weights that each covariate alone explains."""
+    sample, weights = record.sample, _per_person(record, required(record.design_weights), pair)
     rows = np.random.default_rng(0).permutation(np.flatnonzero(np.isin(sample.arms, pair)))[
         :_MOST_ROWS
     ]
@@ -135,22 +144,13 @@ def _shares(record: Record, pair: tuple[int, int], weights: Floats) -> pd.DataFr
         ["outcome_share", "treatment_share"],
     )
 
-# %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #4911ac83
-def robustness(fit: Fitted, level: float = 0.95, *, arm: object = None) -> Robustness:
-    """The omitted-variable bound for a fit, with the measured covariates as benchmarks."""
-    record = record_of(fit)
+# %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #efb3f86e
+@kept("bound")
+def _bound(record: Record, pair: tuple[int, int]) -> dict[str, float]:
     sample, scores = record.sample, record.require_scores()
-    pair = sample.treatment.pair(arm)
-    count, survey = len(sample.treated), sample.survey
-    masses = arm_masses(required(record.design_weights), sample.treated)[list(pair)].sum(axis=0)
-    weights = np.divide(count * masses, survey, out=np.zeros(count), where=survey > 0)
-    compared = np.isin(sample.treated, pair)
-    used = np.divide(
-        count * record.weighting.masses[list(pair)].sum(axis=0),
-        survey,
-        out=np.zeros(count),
-        where=survey > 0,
-    )
+    count, survey, compared = len(sample.treated), sample.survey, np.isin(sample.treated, pair)
+    weights = _per_person(record, required(record.design_weights), pair)
+    used = _per_person(record, record.weights, pair)
     squares = np.column_stack([compared * scores.residuals**2, weights * used])
     if not record.provenance.rules.other_arms_add_no_bias:
         squares[:, 0] /= np.average(compared, weights=survey)
@@ -160,14 +160,23 @@ def robustness(fit: Fitted, level: float = 0.95, *, arm: object = None) -> Robus
     influence = sample.design.deviations(relative[:, None]) * scale / (2 * count)
     found = means_among(scores, record.weighting, arms=pair)
     effect = difference_of(found)
-    return Robustness(
-        estimate=effect.values.item(),
-        stderr=effect.errors.item(),
-        scale=float(scale),
-        scale_stderr=float(np.linalg.norm(influence)),
-        critical=critical_value(level, found.freedom),
-        _shares=partial(_shares, record, pair, weights),
-    )
+    return {
+        "estimate": effect.values.item(),
+        "stderr": effect.errors.item(),
+        "scale": float(scale),
+        "scale_stderr": float(np.linalg.norm(influence)),
+        "freedom": found.freedom,
+    }
+
+
+def robustness(fit: Fitted, level: float = 0.95, *, arm: object = None) -> Robustness:
+    """The omitted-variable bound for a fit, with the measured covariates as benchmarks."""
+    record = record_of(fit)
+    record.require_scores()
+    pair = record.sample.treatment.pair(arm)
+    bound = _bound(record, pair)
+    critical = critical_value(level, bound.pop("freedom"))
+    return Robustness(**bound, critical=critical, _shares=partial(_shares, record, pair))
 
 # %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #76f1ad8b
 def e_value(risk_ratio: float) -> float:

@@ -6,7 +6,7 @@
 __all__ = ['FULL_TRUST', 'weights_used', 'extrapolated_share', 'in_a_list', 'outcome_words', 'comparison_words', 'network_words',
            'weight_words', 'estimate_words', 'methods_paragraph', 'comparison_methods']
 
-# %% ../../nbs/4_internals/present/06-methods.ipynb #f0a715b1
+# %% ../../nbs/4_internals/present/06-methods.ipynb #e1c65f1e
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -15,6 +15,7 @@ from .._base.messages import event_words
 from ..balance.overlap import MOST_UNSUPPORTED
 from ..balance.refine import trust_in
 from ..effects.records import Record
+from ..effects.withheld import kept
 from ..outcome.networks import Additive
 from ..outcome.remainder import WithRemainder
 
@@ -147,7 +148,7 @@ def _about_the_intervals(record: Record) -> Iterator[str]:
     if share := extrapolated_share(record):
         yield f"For about {share:.0%} of the target there were no comparable data, and the estimate is extrapolated."
 
-# %% ../../nbs/4_internals/present/06-methods.ipynb #94628911
+# %% ../../nbs/4_internals/present/06-methods.ipynb #035bb8b1
 def methods_paragraph(record: Record, estimated: str, steps: Sequence[str]) -> str:
     """The paragraph for a fit that `estimated` something by the question's own `steps`."""
     version = record.provenance.versions.get("cbate_nb", "unknown")
@@ -161,6 +162,7 @@ def methods_paragraph(record: Record, estimated: str, steps: Sequence[str]) -> s
     )
 
 
+@kept("methods")
 def comparison_methods(record: Record) -> str:
     """The paragraph for a treatment with levels."""
     model = f"The outcome model was {network_words(record)}."

@@ -5,18 +5,18 @@
 # %% auto #0
 __all__ = ['REPORT_LEVEL', 'quantity_words', 'caution_words', 'change_words', 'opening_section', 'balance_parts',
            'shapes_picture', 'held_out_picture', 'assumptions_section', 'recipe_section', 'plain_words',
-           'drawn_comparisons', 'baseline_section', 'comparison_page', 'render', 'write_rows']
+           'drawn_comparisons', 'baseline_section', 'comparison_page', 'render', 'rows_writer', 'write_rows']
 
-# %% ../../nbs/4_internals/present/05-report.ipynb #01f2ac6a
+# %% ../../nbs/4_internals/present/05-report.ipynb #892fb8a1
 import csv
 import io
 import math
 import re
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cache, partial
-from itertools import compress
+from itertools import chain, compress, islice
 from pathlib import Path
 from typing import Any
 
@@ -24,13 +24,19 @@ import numpy as np
 import pandas as pd
 
 from .._base.machine import write_atomically
-from .._base.messages import DataWarning, each_concern_once, is_affirmative, listed
+from cbate_nb._base.messages import (
+    DataWarning,
+    InputError,
+    each_concern_once,
+    is_affirmative,
+    listed,
+)
 from ..balance.diagnostics import baseline_table, titled_balance
 from ..effects.benefit import held_out_effects
 from ..effects.records import Absent, Fitted, Record, record_of
 from ..effects.rules import Rule
 from ..effects.sensitivity import robustness, sensitivity
-from ..effects.shapes import rank_features
+from ..effects.shapes import rank_features, shape_grid
 from .methods import comparison_methods
 from cbate_nb.present.plots import (
     LOVE_COVARIATES,
@@ -122,22 +128,37 @@ def opening_section(summary: Account, answer: Sequence[Part], caveats: Sequence[
     doubts = [Paragraph(warning, "warning") for warning in summary.warnings]
     return Section(summary.title, [*answer, *doubts, Bullets([_CONFOUNDING_CAVEAT, *caveats])])
 
-# %% ../../nbs/4_internals/present/05-report.ipynb #9f24082d
+# %% ../../nbs/4_internals/present/05-report.ipynb #334c2f28
 def balance_parts(
-    record: Record, summary: Account, caption: str, by_covariate: pd.DataFrame, heading: str = ""
+    record: Record, summary: Account, caption: str, headings: Sequence[str], heading: str = ""
 ) -> list[Part]:
-    """The Love plot with this `caption`, the overall balance, and the numbers `by_covariate`."""
+    """The Love plot with this `caption`, the overall balance, and each covariate's under these `headings`."""
+    overall, by_covariate = Table(displayed_balance(summary)), titled_balance(record)
+    if by_covariate.empty:
+        return [overall]
+    cells = by_covariate.droplevel(0).set_axis(list(headings), axis=1).map("{:.3f}".format)
     height = 1.3 + 0.22 * min(len(love_rows(record)), LOVE_COVARIATES)
     return [
         Picture(partial(plot_love, record), height, caption),
-        Table(displayed_balance(summary)),
-        Fold("Every covariate", [Table(by_covariate.map("{:.3f}".format), heading)]),
+        overall,
+        Fold("Every covariate", [Table(cells, heading)]),
     ]
 
 
-def shapes_picture(record: Record, ranked: Iterable[str], caption: str, **options: Any) -> Picture:
+def _can_be_drawn(record: Record, name: str) -> bool:
+    """Whether a covariate has two values that may be shown, and for a measurement two numbers."""
+    place = record.sample.encoder.position(name)
+    grid = shape_grid(record, place)
+    return (
+        len(grid[~np.isnan(grid)] if record.sample.encoder.features[place].continuous else grid) > 1
+    )
+
+
+def shapes_picture(record: Record, ranked: Iterable[str], caption: str, **options: Any) -> Part:
     """The shapes of the first few `ranked` covariates. The `options` are those of `plot_shapes`."""
-    names = list(ranked)[:MOST_SHAPES]
+    names = list(islice(filter(partial(_can_be_drawn, record), ranked), MOST_SHAPES))
+    if not names:
+        return Paragraph("No shape is drawn, since these would show clusters or a few people.")
     height = 6.6 if len(names) > PANELS_ACROSS else 3.4
     return Picture(partial(plot_shapes, record, names, **options), height, caption, panels=True)
 
@@ -308,7 +329,7 @@ def _subgroup_parts(record: Record, summary: Summary, by: Any) -> list[Part]:
     ]
     return [*pictures, table]
 
-# %% ../../nbs/4_internals/present/05-report.ipynb #40852450
+# %% ../../nbs/4_internals/present/05-report.ipynb #4e838e6f
 _LONG_TABLE = 60  # Lines.
 
 
@@ -324,13 +345,14 @@ def baseline_section(record: Record, summary: Summary) -> Section:
     if summary.n_missing_outcomes:
         columns = " after weighting" * record.provenance.rules.describes_everyone
         caption += f" Only the rows that have an outcome are shown{columns}."
+    caption += " Clusters, and levels with under five people, are not named."
     cells = baseline_table(record)
     table: Part = Table(cells, summary.treatment, summary.covariates)
     if len(cells) > _LONG_TABLE:
         table = Fold(f"All {len(cells):,} lines", [table])
     return Section("Baseline characteristics", [Paragraph(caption), table])
 
-# %% ../../nbs/4_internals/present/05-report.ipynb #75d3a15b
+# %% ../../nbs/4_internals/present/05-report.ipynb #9e87ec44
 _ABOUT_BALANCE = (
     "Rows were weighted so that the arms resemble each other. A standardised mean difference (SMD) "
     "under 0.1 is usually counted as balanced. The Kolmogorov-Smirnov statistic (KS) and the energy "
@@ -338,20 +360,19 @@ _ABOUT_BALANCE = (
     "sample size is the number of equally weighted rows that would give as precise a mean."
 )
 _WEIGHTS_CAPTION = (
-    "The weights in each arm. "
+    "The weights in each arm, averaged five at a time. "
     "A long tail means that a few rows have a large influence on the estimate."
 )
 
 
 def _balance(record: Record, summary: Summary) -> Section:
     headings = ["SMD before", "SMD after", "KS before", "KS after"]
-    by_covariate = titled_balance(record).droplevel(0).set_axis(headings, axis=1)
     caption = "Each covariate's imbalance before and after weighting."
     if summary.several:
         caption += " Each point is the worst of the comparisons with the reference."
     parts = [
         Paragraph(_ABOUT_BALANCE),
-        *balance_parts(record, summary, caption, by_covariate),
+        *balance_parts(record, summary, caption, headings),
         Picture(partial(plot_weights, record), 3, _WEIGHTS_CAPTION),
     ]
     return Section("Balance", parts)
@@ -369,7 +390,7 @@ def _variation(summary: Summary, shapes: Sequence[Part]) -> Section:
         parts.append(Paragraph(_REMAINDER.format(share=summary.shape_share, pairs=pairs)))
     return Section("Does the effect vary?", [*parts, *shapes])
 
-# %% ../../nbs/4_internals/present/05-report.ipynb #ab962712
+# %% ../../nbs/4_internals/present/05-report.ipynb #a85b5071
 _SHAPES_CAPTION = (
     "How the effect departs from its average at each value of a covariate. Thin lines and small "
     "dots are ensemble members, and grey bars show where the data are."
@@ -400,7 +421,7 @@ def _effect_shapes(record: Record, drivers: list[str]) -> list[Part]:
     parts: list[Part] = []
     for arm, lead in drawn_comparisons(record).items():
         ranked = drivers or rank_features(record, arm=arm).index
-        pictures = [
+        pictures: list[Part] = [
             shapes_picture(record, ranked, lead + caption, arm=arm),
             Picture(
                 partial(plot_ranking, record, arm=arm), ranking_height, lead + _RANKING_CAPTION
@@ -412,14 +433,14 @@ def _effect_shapes(record: Record, drivers: list[str]) -> list[Part]:
             parts.append(Fold(f"{lead}The fitted shapes, which may be noise", pictures))
     return parts
 
-# %% ../../nbs/4_internals/present/05-report.ipynb #dcec1cb8
+# %% ../../nbs/4_internals/present/05-report.ipynb #6b725fdc
 _SORTED_CAPTION = (
     "People in five groups, by the effect that a network predicted without seeing their outcomes. "
     "Each group's effect was then estimated from its outcomes, and has a 95% interval."
 )
 _PAIR_CAPTION = (
     "The fitted effect for each combination of the two covariates that interact most. "
-    "Dots are a sample of the rows. Where an arm has none, the colour is an extrapolation."
+    "Where an arm has no rows, the colour is an extrapolation."
 )
 
 
@@ -447,6 +468,7 @@ def _who_benefits(record: Record, summary: Summary, pairs: Sequence[Sequence[str
     evidence += [
         Picture(partial(plot_pair, record, *pair, arm=arm), 4, lead + _PAIR_CAPTION)
         for pair in pairs[:1]
+        if all(_can_be_drawn(record, name) for name in pair)
         for arm, lead in comparisons.items()
     ]
     words = f"People who were predicted to have a larger effect did have one ({test})."
@@ -534,7 +556,7 @@ def _treatment_role(summary: Summary) -> dict[str, str]:
         return {"treatment": f"{summary.treatment} (reference: {summary.control_label})"}
     return {"treatment": f"{summary.treatment} (treated: {summary.treated_label})"}
 
-# %% ../../nbs/4_internals/present/05-report.ipynb #e7c89772
+# %% ../../nbs/4_internals/present/05-report.ipynb #9411c611
 def comparison_page(
     record: Record,
     summary: Summary,
@@ -565,7 +587,8 @@ def comparison_page(
 
 def render(fit: Fitted, by: Any = None, rule: Rule | None = None) -> str:
     """The report, as the text of an HTML page. `by` adds subgroups, and `rule` a rule."""
-    record = record_of(fit)
+    record = record_of(fit).anonymous
+    record.require_rows()
     summary = summarise(record, REPORT_LEVEL, by, rule)
     return comparison_page(record, summary, by, _effect_shapes(record, summary.drivers))
 
@@ -575,7 +598,7 @@ def _inert(text: str) -> str:
     is_number = re.fullmatch(r"[-+]\d+(\.\d*)?", text)
     return f"'{text}" if starts_a_formula and not is_number else text
 
-# %% ../../nbs/4_internals/present/05-report.ipynb #a521c1ac
+# %% ../../nbs/4_internals/present/05-report.ipynb #6da7db8f
 def _row_numbers(record: Record, numbers: Iterable[int] | None) -> list[int]:
     study = record.study
     kept = [True] * len(study.outcome) if study.kept is None else study.kept.tolist()
@@ -584,13 +607,11 @@ def _row_numbers(record: Record, numbers: Iterable[int] | None) -> list[int]:
 
 
 def _data_heading(name: str) -> str:
-    return _inert(
-        f"{name} (data)" if name in ("row", "weight", "effect", "held-out effect") else name
-    )
+    return f"{name} (data)" if name in ("row", "weight", "effect", "held-out effect") else name
 
 
-def _cells(values: np.ndarray) -> list[float | str]:
-    return ["" if math.isnan(value) else value for value in values.tolist()]
+def _cells(values: np.ndarray) -> list[float | None]:
+    return [None if math.isnan(value) else value for value in values.tolist()]
 
 
 def _effect_columns(record: Record) -> dict[str, list[float]]:
@@ -605,26 +626,73 @@ def _effect_columns(record: Record) -> dict[str, list[float]]:
         }
     return {name: effects.tolist() for name, effects in columns.items()}
 
-# %% ../../nbs/4_internals/present/05-report.ipynb #cbb062c9
+# %% ../../nbs/4_internals/present/05-report.ipynb #3f518d9a
+def _as_text(rows: Iterable[Sequence[Any]], delimiter: str = ",") -> bytes:
+    text, inert = io.StringIO(), cache(_inert)
+    csv.writer(text, delimiter=delimiter).writerows(
+        [inert(cell) if isinstance(cell, str) else cell for cell in row] for row in rows
+    )
+    content = text.getvalue()
+    # Excel needs a byte-order mark to read anything beyond ASCII.
+    return content.encode("ascii" if content.isascii() else "utf-8-sig")
+
+
+def _as_workbook(rows: Iterable[Sequence[Any]]) -> bytes:
+    from openpyxl import Workbook
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+
+    book, content = Workbook(write_only=True), io.BytesIO()
+    sheet = book.create_sheet("rows")
+
+    def cell_for(value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        if re.fullmatch(r"-?(0|[1-9]\d{0,14})(\.\d*[1-9])?", value):  # A dose, or an arm's number.
+            return float(value)
+        cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", value))
+        cell.data_type = "s"  # Otherwise text that starts with "=" is stored as a formula.
+        return cell
+
+    for row in rows:
+        sheet.append(list(map(cell_for, row)))
+    book.save(content)
+    return content.getvalue()
+
+
+_SHEET_ROWS = 2**20
+_WRITERS: dict[str, Callable[..., bytes]] = {
+    **dict.fromkeys([".csv", ".txt", ".text", ".dat", ".out", ""], _as_text),
+    **dict.fromkeys([".tsv", ".tab"], partial(_as_text, delimiter="\t")),
+    ".xlsx": _as_workbook,
+}
+
+
+def rows_writer(path: str | Path) -> Callable[..., bytes]:
+    """What turns rows into the content of `path`, or an error if its ending cannot be written."""
+    if (ending := Path(path).suffix.lower()) not in _WRITERS:
+        raise InputError(
+            f"The rows cannot be written as {ending}. Give a name that ends in .csv, .tsv, .txt or .xlsx."
+        )
+    return _WRITERS[ending]
+
+# %% ../../nbs/4_internals/present/05-report.ipynb #14d99569
 def write_rows(fit: Fitted, path: str | Path, numbers: Iterable[int] | None = None) -> None:
     """Write the treatment, outcome, weight and effect of each fitted row, labelled by `numbers`.
 
+    The file is a workbook if `path` ends in .xlsx, and otherwise delimited text.
     Only `CBATE` has effects. A survival fit has the time and the event in place of the outcome.
     """
-    record = record_of(fit)
+    record, write = record_of(fit), rows_writer(path)
     effects = _effect_columns(record)
+    if write is _as_workbook and len(record.treatments) >= _SHEET_ROWS:
+        raise InputError(f"A workbook holds under {_SHEET_ROWS:,} rows. Write a .csv file instead.")
     data_names = [record.sample.treatment.name, *record.observations]
     columns: list[Iterable[object]] = [
         _row_numbers(record, numbers),
-        map(cache(_inert), record.treatments),
+        record.treatments,
         *(_cells(record.by_row(values)) for values in record.observations.values()),
         record.by_row(record.weights, total=True).tolist(),
         *effects.values(),
     ]
-    text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(["row", *map(_data_heading, data_names), "weight", *effects])
-    writer.writerows(zip(*columns, strict=True))
-    content = text.getvalue()
-    # Excel needs a byte-order mark to read anything beyond ASCII.
-    write_atomically(path, content.encode("ascii" if content.isascii() else "utf-8-sig"))
+    headings = ["row", *map(_data_heading, data_names), "weight", *effects]
+    write_atomically(path, write(chain([headings], zip(*columns, strict=True))))

@@ -9,7 +9,7 @@ __all__ = ['Rows', 'SCALE_HEADINGS', 'rounded', 'p_text', 'as_rows', 'with_band'
            'rule_parts', 'subgroup_table', 'encoding_notes', 'solver_notes', 'missed_notes', 'shared_fields',
            'contrast_rows', 'summarise']
 
-# %% ../../nbs/4_internals/present/02-summary.ipynb #00fd8d49
+# %% ../../nbs/4_internals/present/02-summary.ipynb #d38e70d4
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -18,6 +18,7 @@ from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtridf
 from sklearn.metrics import r2_score
 
 from .._base.messages import DataWarning, InputError, event_words, listed
@@ -32,8 +33,10 @@ from ..effects.scores import critical_value
 from ..effects.sensitivity import robustness
 from ..effects.shapes import rank_pairs, shape_share
 from ..effects.variation import heterogeneity, subgroups
+from ..effects.withheld import kept
 from ..outcome.networks import Additive, FullyConnected
 from ..outcome.remainder import WithRemainder
+from .groups import named_groups
 from .methods import FULL_TRUST, extrapolated_share, weights_used
 from cbate_nb.present.sections import (
     Bullets,
@@ -704,7 +707,7 @@ def _remedy_for_missed(record: Record) -> str:
         )
     return "The weights balance it"
 
-# %% ../../nbs/4_internals/present/02-summary.ipynb #2cefe7dd
+# %% ../../nbs/4_internals/present/02-summary.ipynb #8a3a6fe5
 def _interval_notes(record: Record) -> list[str]:
     unusual = record.answer.formula != "regularised" or record.settings.training == "joint"
     if not record.has_scores and unusual:
@@ -720,6 +723,7 @@ def _interval_notes(record: Record) -> list[str]:
     return []
 
 
+@kept("notes")
 def _notes(record: Record) -> list[str]:
     notes = list(record.remarks.notes)
     if record.sample.observed is not None:
@@ -761,8 +765,9 @@ def _held_out_r2(record: Record) -> float:
     survey = record.sample.survey[rows]
     return float(r2_score(record.study.outcome[rows], record.held_out[rows], sample_weight=survey))
 
-# %% ../../nbs/4_internals/present/02-summary.ipynb #137b80af
-def shared_fields(record: Record, level: float) -> dict[str, Any]:
+# %% ../../nbs/4_internals/present/02-summary.ipynb #60295ea3
+@kept("shared fields")
+def shared_fields(record: Record) -> dict[str, Any]:
     """The fields that every kind of summary has."""
     sample, scale = record.sample, record.ensemble.scale
     titles = {name: sample.title(name) for name in [*(sample.titles or {}), *sample.names]}
@@ -772,7 +777,6 @@ def shared_fields(record: Record, level: float) -> dict[str, Any]:
         "event": record.study.event,
         "covariates": sample.names,
         "scale": _RISK_DIFFERENCE if scale.binary and scale.unit == 1 else "in the outcome's units",
-        "level": float(level),
         "n": len(sample.treated),
         "n_clusters": None if sample.clusters is None else sample.count_groups(),
         "n_strata": None if sample.strata is None else int(sample.strata.max()) + 1,
@@ -808,7 +812,7 @@ def _contrasts_by_scale(record: Record, level: float) -> tuple[dict[str, Rows], 
             )
     return tables, notes
 
-# %% ../../nbs/4_internals/present/02-summary.ipynb #21b14b32
+# %% ../../nbs/4_internals/present/02-summary.ipynb #23674d1b
 _COMPARISON_FIELDS = ["estimate", "stderr", "ci_low", "ci_high"]
 _SAMPLE_FIELDS = ["sample_stderr", "sample_ci_low", "sample_ci_high"]
 
@@ -823,32 +827,54 @@ def _one_comparison(record: Record[Comparison], level: float) -> dict[str, Any]:
     return fields | {"estimates": dict(record.answer.estimates)}
 
 
-def _from_scores(record: Record, level: float) -> dict[str, Any]:
+@kept("tests of variation")
+def _variation_fields(record: Record) -> dict[str, Any]:
     tests = heterogeneity(record)
     adjusted = tests["p_adjusted"].dropna()
+    overall = float(adjusted.min()) if len(adjusted) else None
+    return {"heterogeneity": as_rows(tests), "heterogeneity_p": overall}
+
+
+def _from_scores(record: Record, level: float) -> dict[str, Any]:
     bounds = {arm: robustness(record, level, arm=arm) for arm in record.sample.treatment.labels[1:]}
-    return {
+    return _variation_fields(record) | {
         "p_value": equality_test(record),
-        "degrees_of_freedom": None if record.sample.design.is_simple else record.arm_means.freedom,
+        "degrees_of_freedom": None if record.is_simple else record.arm_means.freedom,
         "means": as_rows(means(record, level)),
-        "heterogeneity": as_rows(tests),
-        "heterogeneity_p": float(adjusted.min()) if len(adjusted) else None,
         "robustness": {
             arm: {"value": bound.value, "interval_value": bound.interval_value}
             for arm, bound in bounds.items()
         },
     }
 
-# %% ../../nbs/4_internals/present/02-summary.ipynb #f94765ff
+# %% ../../nbs/4_internals/present/02-summary.ipynb #5df042b7
 _MOST_PAIRS = 3
 _LEAST_PAIR_SHARE = 0.15
+_KEPT_LEVEL = 0.95
 
 
+@kept("main pairs")
 def _main_pairs(record: Record) -> list[list[str]]:
     tables = [rank_pairs(record, arm=arm) for arm in record.sample.treatment.labels[1:]]
     variances = (pd.concat(tables)["effect"] ** 2).groupby(level=[0, 1]).sum()
     main = variances[variances > _LEAST_PAIR_SHARE * variances.sum()].nlargest(_MOST_PAIRS)
     return list(map(list, main.index))
+
+
+@kept("sorted effects")
+def _sorted_rows(record: Record) -> Rows:
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        return as_rows(sorted_effects(record, level=_KEPT_LEVEL))
+
+
+def _at_level(row: dict[str, Any], level: float) -> dict[str, Any]:
+    """A kept `row` at another `level`. The width of its interval gives its degrees of freedom."""
+    estimate, stderr = row["estimate"], row["stderr"]
+    if level == _KEPT_LEVEL or not stderr:
+        return row
+    freedom = stdtridf((1 + _KEPT_LEVEL) / 2, (row["ci_high"] - estimate) / stderr)
+    margin = stderr * critical_value(level, freedom)
+    return row | {"ci_low": estimate - margin, "ci_high": estimate + margin}
 
 
 def _benefit_fields(record: Record, level: float, share: float | None) -> dict[str, Any]:
@@ -858,8 +884,7 @@ def _benefit_fields(record: Record, level: float, share: float | None) -> dict[s
         fields["number_needed_to_treat"] = as_rows(needed)
     if isinstance(record.answer.cross_fit, Absent):
         return fields
-    with warnings.catch_warnings(action="ignore", category=DataWarning):
-        groups = as_rows(sorted_effects(record, level=level))
+    groups = {name: _at_level(row, level) for name, row in _sorted_rows(record).items()}
     return fields | {
         "sorted_effects": groups,
         "ranking_p": _overall_p(groups, record.arms - 1),
@@ -879,9 +904,11 @@ def _rule_fields(record: Record, rule: Rule, level: float) -> dict[str, Any]:
         "costs",
         "shares",
     ]
-    return {name: getattr(rule, name) for name in names} | {"value": as_rows(rule.value(level))}
+    shown = rule.for_others()
+    return {name: getattr(shown, name) for name in names} | {"value": as_rows(rule.value(level))}
 
-# %% ../../nbs/4_internals/present/02-summary.ipynb #42fcce91
+# %% ../../nbs/4_internals/present/02-summary.ipynb #923d9f17
+@kept("arm fields")
 def _arm_fields(record: Record) -> dict[str, Any]:
     sample = record.sample
     labels, sizes = sample.treatment.labels, np.bincount(sample.treated).tolist()
@@ -899,12 +926,12 @@ def _arm_fields(record: Record) -> dict[str, Any]:
         "missing_outcomes": None if sample.observed is None else as_rows(observed_balance(record)),
     }
 
-# %% ../../nbs/4_internals/present/02-summary.ipynb #f54a8920
+# %% ../../nbs/4_internals/present/02-summary.ipynb #58d1129a
 def summarise(fit: Fitted, level: float, by: Any = None, rule: Rule | None = None) -> Summary:
     """Gather the summary of a fit. `by` adds subgroups, and `rule` a rule."""
     record = record_of(fit)
     critical_value(level)  # A bad level is refused here, and not mistaken for a missing ratio.
-    fields = shared_fields(record, level) | _arm_fields(record) | _one_comparison(record, level)
+    fields = shared_fields(record) | _arm_fields(record) | _one_comparison(record, level)
     notes, doubts = _notes(record), list(record.remarks.warnings)
     if record.has_scores:
         fields |= _from_scores(record, level)
@@ -912,9 +939,9 @@ def summarise(fit: Fitted, level: float, by: Any = None, rule: Rule | None = Non
         fields["contrasts"], undefined = _contrasts_by_scale(record, level)
         notes += undefined
     if by is not None:
-        table = subgroups(record, by, level)
+        table = named_groups(subgroups(record, by, level), record, by)
         fields |= {"subgroups": as_rows(table), "subgroups_by": str(table.index.names[-1])}
         doubts += table.attrs["warnings"]
     if rule is not None:
         fields["rule"] = _rule_fields(record, rule, level)
-    return Summary(**fields, notes=notes, warnings=doubts)
+    return Summary(**fields, level=float(level), notes=notes, warnings=doubts)

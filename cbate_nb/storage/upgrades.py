@@ -162,7 +162,7 @@ def _to_format_8(header: dict[str, Any]) -> dict[str, Any]:
     header = _without_rules(header, "needs_support", "describes_everyone")
     return header | {"version": 8, "answer": answer, "remarks": remarks | {"concerns": concerns}}
 
-# %% ../../nbs/4_internals/storage/02-upgrades.ipynb #d48120d7
+# %% ../../nbs/4_internals/storage/02-upgrades.ipynb #990e233a
 def _to_format_9(header: dict[str, Any]) -> dict[str, Any]:
     sample = header["weighting"]["sample"]
     features, values = sample["encoder"]["features"], sample["values"]
@@ -175,7 +175,7 @@ def _to_format_9(header: dict[str, Any]) -> dict[str, Any]:
         feature["span"] = round_span(column) if is_number else None
         feature["levels"] = [level.removesuffix(" 00:00:00") for level in feature["levels"]]
         feature |= {"is_date": False, "codes": None}
-    return header | {"version": 9}
+    return header | {"version": 9, "digest": None}
 
 # %% ../../nbs/4_internals/storage/02-upgrades.ipynb #31f64024
 _STEPS = {6: _to_format_6, 7: _to_format_7, 8: _to_format_8, 9: _to_format_9}
