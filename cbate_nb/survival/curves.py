@@ -116,8 +116,8 @@ def survival_record(fit: Fitted) -> SurvivalRecord:
         raise InputError("This fit has no risk curves. Fit a SurvivalEffect to get them.")
     return record
 
-# %% ../../nbs/4_internals/survival/02-curves.ipynb #a36c153f
-_MOST_TIMES = 30
+# %% ../../nbs/4_internals/survival/02-curves.ipynb #09ef0081
+_STEPS = 20  # Every other one is among the fit's own times, unless it has few.
 
 
 @kept("listed times")
@@ -126,11 +126,9 @@ def listed_times(record: SurvivalRecord) -> Floats:
     answer, exits = record.answer, record.answer.follow_up.times
     if np.isin(answer.times[:-1], common_values(exits)).all():
         return answer.times
-    steps = 10 ** np.floor(np.log10(answer.horizon / _MOST_TIMES)) * np.array([1, 2, 5, 10])
-    step = steps[answer.horizon / steps <= _MOST_TIMES][0]
-    step = step if (exits % 1).any() else max(step, 1.0)
-    times = np.array([float(f"{time:.12g}") for time in np.arange(step, answer.horizon, step)])
-    return np.union1d(snapped(times, [answer.horizon]), answer.horizon)
+    if answer.horizon <= _STEPS and not (exits % 1).any():
+        return np.union1d(np.arange(1.0, answer.horizon), answer.horizon)
+    return snapped(np.linspace(0, answer.horizon, _STEPS + 1)[1:], answer.times)
 
 # %% ../../nbs/4_internals/survival/02-curves.ipynb #3a58e60a
 def _wilson(risks: Floats, sizes: Floats, critical: Floats) -> tuple[Floats, Floats]:
