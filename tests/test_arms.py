@@ -144,7 +144,7 @@ def test_tables_plots_and_files(fitted, study, tmp_path):
     assert len(plot_distribution(fitted, "x1").lines) == 4
     assert plot_shapes(fitted, arm="high").axes[0].get_xlabel() == "x3"
     assert len(fitted.subgroups("x3", bins=2)) == 6
-    fitted.save(tmp_path / "fit")
+    fitted.save(tmp_path / "fit", rows=True)
     assert render(CBATE.load(tmp_path / "fit"), "x3") == render(fitted, "x3")
     write_rows(fitted, tmp_path / "rows.csv")
     assert pd.read_csv(tmp_path / "rows.csv")["effect of high"].to_numpy() == pytest.approx(

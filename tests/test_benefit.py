@@ -214,7 +214,7 @@ def test_several_arms_a_survey_and_missing_outcomes(tmp_path):
     slopes = fit.linear_projection("x").xs("x", level="term")["estimate"]
     assert slopes.to_dict() == pytest.approx({"down": -1.5, "up": 1.5}, abs=0.25)
     assert fit.sorted_effects()["p_difference"].max() < 1e-4
-    fit.save(tmp_path / "fit")
+    fit.save(tmp_path / "fit", rows=True)
     assert str(CBATE.load(tmp_path / "fit").rule(cost=1)) == str(rule)
 
 

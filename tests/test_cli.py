@@ -40,7 +40,18 @@ def test_options_reach_the_fit_and_notes_stay_off_standard_output(command, data,
         "--exclude dose,smoker --categorical Region --treated 0 --estimand ATT --model mlp --seed 3"
     )
     assert (
-        main([*command, *options.split(), "--drop-missing", "--json", "--save", "fit.cbate"]) == 0
+        main(
+            [
+                *command,
+                *options.split(),
+                "--drop-missing",
+                "--json",
+                "--save",
+                "fit.cbate",
+                "--save-rows",
+            ]
+        )
+        == 0
     )
     out, err = capsys.readouterr()
     result, fit = json.loads(out), CBATE.load("fit.cbate")

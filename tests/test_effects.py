@@ -220,7 +220,19 @@ def test_everything_reaches_the_command_line_and_the_saved_model(
         "trial.csv --treatment a --outcome y --covariates x --clusters school --weights w --by half"
     )
     assert (
-        main(["estimate", *words.split(), "--json", "--save", "fit", "--report", "page.html"]) == 0
+        main(
+            [
+                "estimate",
+                *words.split(),
+                "--json",
+                "--save",
+                "fit",
+                "--save-rows",
+                "--report",
+                "page.html",
+            ]
+        )
+        == 0
     )
     result, loaded = json.loads(capsys.readouterr().out), CBATE.load("fit")
     assert (result["n_clusters"], result["survey_weighted"], result["event"]) == (40, True, "True")

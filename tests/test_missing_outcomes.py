@@ -102,7 +102,7 @@ def test_every_result_is_finite_and_survives_saving(gappy, kind, tmp_path):
     assert np.isnan(fit.outcome_).tolist() == score.isna()[fit.kept_].tolist()
     fit.report(tmp_path / "report.html")
     assert "Missing at random" in (tmp_path / "report.html").read_text(encoding="utf-8")
-    fit.save(tmp_path / "fit")
+    fit.save(tmp_path / "fit", rows=True)
     assert CBATE.load(tmp_path / "fit").summary() == fit.summary()
 
 

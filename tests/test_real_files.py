@@ -419,7 +419,7 @@ def test_outliers_that_are_real_are_still_adjusted_for(sign, tmp_path):
 
     patients = pd.DataFrame({"crp": [sign * 100, sign * 200], "age": 50})
     assert np.diff(fit.predict(patients, False)) == pytest.approx(20, rel=0.1)
-    fit.save(tmp_path / "fit")
+    fit.save(tmp_path / "fit", rows=True)
     loaded = CBATE.load(tmp_path / "fit")
     assert list(loaded.feature_names_in_) == ["crp", "age"]
     assert (loaded.effect(X.to_numpy()) == fit.effect()).all()

@@ -104,7 +104,7 @@ def test_rough_dose_weights_remove_correlations_and_leave_the_curve_alone(monkey
     )
     assert abs(np.cov(dose, X["x1"], aweights=rough.design_weights_)[0, 1]) < 0.05
     pd.testing.assert_frame_equal(rough.curve(), exact.curve())
-    rough.save(tmp_path / "fit")
+    rough.save(tmp_path / "fit", rows=True)
     assert "weights are approximate" in str(DoseResponse.load(tmp_path / "fit").summary())
 
 

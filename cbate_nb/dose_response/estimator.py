@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,6 @@ import pandas as pd
 from .._base.arrays import Floats
 from .._base.machine import write_atomically
 from .._base.messages import event_words
-from ..balance.disclosure import common_values
 from cbate_nb.dose_response.curve import (
     DoseAnswer,
     DoseRecord,
@@ -35,7 +34,6 @@ from cbate_nb.dose_response.weights import (
     DoseScale,
     DoseWeighting,
     Halves,
-    dose_parts,
 )
 from ..effects.records import Fitted
 from ..effects.scores import critical_value
@@ -190,10 +188,7 @@ class DoseSummary(Account):
     def _printed_facts(self) -> dict[str, str]:
         return self.answer() | self.details()
 
-# %% ../../nbs/4_internals/dose_response/04-estimator.ipynb #f233001d
-_SIZE_IN = "effective rows, dose "
-
-
+# %% ../../nbs/4_internals/dose_response/04-estimator.ipynb #066887dd
 def _curve_rows(record: DoseRecord, level: float) -> list[Any]:
     table = with_band(curve(record, level=level), curve(record, simultaneous=True, level=level))
     return table.rename_axis("dose").reset_index().to_dict("records")
@@ -224,20 +219,6 @@ def _notes(record: DoseRecord) -> list[str]:
     return notes
 
 
-@kept("dose fields")
-def _shared_fields(record: DoseRecord) -> dict[str, Any]:
-    """The usual fields. The outer fifths of the doses are not named by an extreme that is one person's."""
-    doses = cast(DoseWeighting, record.weighting).doses
-    fields, common = shared_fields(replace(record, digest=None)), common_values(doses)
-    parts, names = list(dose_parts(doses)), {}
-    first, last = parts[0], parts[-1]
-    if doses.min() not in common:
-        names[_SIZE_IN + first] = f"{_SIZE_IN}up to {first.split(' to ')[-1]}"
-    if doses.max() not in common:
-        names[_SIZE_IN + last] = f"{_SIZE_IN}from {last.split(' to ')[0]}"
-    return fields | {"balance": pd.DataFrame(fields["balance"]).rename(index=names).to_dict()}
-
-
 def summarise_doses(fit: Fitted, level: float) -> DoseSummary:
     """Gather the summary of a fit to a dose."""
     record = dose_record(fit)
@@ -245,7 +226,7 @@ def summarise_doses(fit: Fitted, level: float) -> DoseSummary:
     low, high = compared_doses(record).tolist()
     margin = critical_value(level, answer.freedom) * answer.stderr
     return DoseSummary(
-        **_shared_fields(record),
+        **shared_fields(record),
         level=float(level),
         heaps=list(answer.dose_scale.heaps),
         dose=record.sample.treatment.name,

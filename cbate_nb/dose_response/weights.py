@@ -7,7 +7,7 @@ __all__ = ['EXACT_DOSE_ROWS', 'Halves', 'read_doses', 'read_dose_study', 'DoseSc
            'check_dose_overlap', 'weigh_doses', 'independence_weights', 'dose_correlations', 'dose_parts',
            'dose_balance_summary']
 
-# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #6675309a
+# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #601c605b
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -66,7 +66,7 @@ from cbate_nb.study.intake import (
     read_outcome,
     read_sample,
 )
-from ..study.sample import Sample
+from ..study.sample import FEWEST_SHOWN, Sample
 
 # %% ../../nbs/4_internals/dose_response/01-weights.ipynb #f21c9f5c
 _LEAST_LEVELS = 3
@@ -176,7 +176,7 @@ def _floor_for_logs(doses: Floats) -> float | None:
 def _logged(doses: Floats, floor: float | None) -> Floats:
     return doses if floor is None else np.log(doses.clip(floor))
 
-# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #7ff74043
+# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #5abd1148
 @dataclass(frozen=True)
 class DoseScale:
     """A map from doses to positions, on which the outer knots are at 0 and 1."""
@@ -252,11 +252,6 @@ class DoseScale:
         return (gaps[np.searchsorted(levels, at)] <= _WIDEST_GAP) | np.isin(
             at, [*levels, *self.heaps]
         )
-
-    def supported_range(self, doses: Floats) -> tuple[float, float]:
-        """The lowest and the highest dose that are heaps, or have enough rows beyond them."""
-        ends = np.append(self.heaps, self._central(doses))
-        return float(np.min(ends)), float(np.max(ends))
 
 # %% ../../nbs/4_internals/dose_response/01-weights.ipynb #57f4dbae
 EXACT_DOSE_ROWS = 5000  # All the rows share one matrix, so this is lower than for arms.
@@ -481,7 +476,7 @@ def _distance_correlation(x_distances: Floats, t_distances: Floats, weights: Flo
     )
     return float(np.sqrt(covariance(x_distances, t_distances) / spreads))
 
-# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #9436a6d3
+# %% ../../nbs/4_internals/dose_response/01-weights.ipynb #1e5d7b5e
 def dose_parts(doses: Floats) -> dict[str, np.ndarray]:
     """A mask for each fifth of the doses, by its range. Tied doses stay together."""
     levels, counts = np.unique(doses, return_counts=True)
@@ -489,11 +484,14 @@ def dose_parts(doses: Floats) -> dict[str, np.ndarray]:
     cuts = np.unique(levels[np.abs(shortfalls).argmin(axis=0)])
     parts = np.searchsorted(cuts, doses)
     masks = [parts == part for part in np.unique(parts)]
-    ends = [
-        dict.fromkeys(f"{end:.4g}" for end in (doses[rows].min(), doses[rows].max()))
-        for rows in masks
-    ]
-    return {" to ".join(pair): rows for pair, rows in zip(ends, masks, strict=True)}
+    ends = [[f"{end:.4g}" for end in (doses[rows].min(), doses[rows].max())] for rows in masks]
+    names = [" to ".join(dict.fromkeys(pair)) for pair in ends]
+    # An extreme dose that few people share is somebody's own.
+    if counts[0] < FEWEST_SHOWN:
+        names[0] = f"up to {ends[0][1]}"
+    if counts[-1] < FEWEST_SHOWN:
+        names[-1] = f"from {ends[-1][0]}"
+    return dict(zip(names, masks, strict=True))
 
 
 @overall_balance.register

@@ -5,22 +5,22 @@
 # %% auto #0
 __all__ = ['UNNAMED', 'named_groups']
 
-# %% ../../nbs/4_internals/present/07-groups.ipynb #543bed7c
+# %% ../../nbs/4_internals/present/07-groups.ipynb #76149288
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..effects.records import Record
-from ..effects.variation import _groups, shown_names
+from ..effects.variation import groups_of, shown_names
 
-# %% ../../nbs/4_internals/present/07-groups.ipynb #74467f9f
+# %% ../../nbs/4_internals/present/07-groups.ipynb #0e74fe3c
 UNNAMED = "(unnamed groups)"
 
 
 def named_groups(table: pd.DataFrame, record: Record, by: Any, bins: Any = None) -> pd.DataFrame:
     """A `table` of the subgroups `by` something, with one line for those that may not be named."""
-    groups = _groups(record, by, bins)
+    groups = groups_of(record, by, bins)
     names = zip(groups.cat.categories, shown_names(record, groups), strict=True)
     hidden = {name: UNNAMED for name, shown in names if str(name) != shown}
     if not hidden:

@@ -39,7 +39,7 @@ _EXCEPTIONS = 0.02  # The share of the rows that may break an exact relation, as
 
 Leaks = dict[int, bool]  # For each feature that leaks, whether it does so exactly.
 
-# %% ../../nbs/4_internals/study/06-leakage.ipynb #98d6c661
+# %% ../../nbs/4_internals/study/06-leakage.ipynb #dbc985a6
 def _binary_sources(points: Floats, target: np.ndarray, tested: np.ndarray) -> Leaks:
     """The columns that together predict `target` almost perfectly."""
     seen, unseen, known, unknown = points[~tested], points[tested], target[~tested], target[tested]
@@ -59,7 +59,7 @@ def _binary_sources(points: Floats, target: np.ndarray, tested: np.ndarray) -> L
                 line.set_params(C=1e6, max_iter=100)
                 errors = np.sum(model.fit(points, target).predict(points) != target)
                 is_exact = errors <= _EXCEPTIONS * np.bincount(target).min()
-                return dict.fromkeys(np.flatnonzero(sizes > 0.1 * sizes.max()), bool(is_exact))
+                return dict.fromkeys(np.flatnonzero(sizes > 0.2 * sizes.max()), bool(is_exact))
     return {}
 
 # %% ../../nbs/4_internals/study/06-leakage.ipynb #2f9059cd
