@@ -66,7 +66,8 @@ def test_labels_only_name_their_codes(labelled):
     study = read("visits")
     assert study.outcome.tolist() == table["visits"].tolist()
     assert study.X["age"].tolist() == table["age"].tolist()
-    assert list(study.X["grade"].cat.categories) == ["low", "medium", "high", "Refused"]
+    assert list(study.X["grade"].cat.categories) == ["low", "medium", "high"]
+    assert study.X["grade"].isna().sum() == 60
     for missing in (["grade=9"], ["refused"], {"grade": "Refused"}):
         blanked = read("visits", missing=missing)
         assert blanked.X["grade"].isna().sum() == 60 and "'grade' (60 rows)" in blanked.notes[0]

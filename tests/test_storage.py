@@ -15,6 +15,7 @@ from samples import CLASSES, SAVED, answers_of, questions_without_rows
 from cbate_nb import CBATE, DoseResponse, SurvivalEffect
 from cbate_nb.cli import main
 from cbate_nb.dose_response import curve
+from cbate_nb.effects import shapes
 from cbate_nb.present.report import render
 from cbate_nb.storage import schema
 
@@ -120,7 +121,12 @@ def exempt(found, expected, places):
 
 
 def list_observed_values(monkeypatch, expected):
-    """Read a dose's curve where the older formats did: at observed doses, which are now hidden."""
+    """Read the curves where the older formats did: at observed values, which are now hidden."""
+
+    def observed(record, place):
+        return record.sample.encoder.features[place].grid(record.sample.values[:, place], 100)
+
+    monkeypatch.setattr(shapes, "shape_grid", observed)
     doses = np.array([row["dose"] for row in expected["json"].get("curve", [])])
     monkeypatch.setattr(curve, "default_doses", lambda _: doses)
 

@@ -70,7 +70,7 @@ def _places(record: Record, features: Iterable[object] | None) -> Iterable[int]:
     encoder, names = record.sample.encoder, [features] if isinstance(features, str) else features
     return range(len(encoder.features)) if names is None else map(encoder.position, names)
 
-# %% ../../nbs/4_internals/effects/05-shapes.ipynb #9bcaa362
+# %% ../../nbs/4_internals/effects/05-shapes.ipynb #6161afce
 _FEW_VALUES = 24  # The network has a knot at each of so few.
 _GRID_SIZE = 50  # Of even steps, and again of quantiles.
 _BARS = 25
@@ -80,16 +80,18 @@ _BARS = 25
 def shape_grid(record: Record, place: int) -> Floats:
     """The values at which one feature's shape is given. NaN comes last, if some are missing."""
     feature, values = record.sample.encoder.features[place], record.sample.values[:, place]
-    if not record.for_others:
-        return feature.grid(values, 2 * _GRID_SIZE)
-    held = feature.held(values)
-    seen, grid = held[~np.isnan(held)], common_values(held, record.sample.clusters)
-    if feature.continuous and len(distinct := np.unique(seen)) > _FEW_VALUES:
-        seen, even = seen.clip(*inner_range(seen)), np.linspace(0, 1, _GRID_SIZE)
+    held, fewest = feature.held(values), FEWEST_SHOWN if record.for_others else 1
+    seen = held[~np.isnan(held)]
+    grid = distinct = np.unique(seen)
+    if record.for_others:
+        grid = common_values(held, record.sample.clusters)
+    if feature.continuous and len(distinct) > _FEW_VALUES:
+        seen = seen.clip(*inner_range(seen)) if record.for_others else seen
+        even = np.linspace(0, 1, _GRID_SIZE)
         wanted = np.append(np.quantile(seen, even), seen.min() + even * np.ptp(seen))
         room = float(np.ptp(np.quantile(distinct, [0.25, 0.75]))) / 10
         grid = round_numbers(wanted, room, distinct)
-    return np.append(grid, np.nan) if feature.missing >= FEWEST_SHOWN else grid
+    return np.append(grid, np.nan) if feature.missing >= fewest else grid
 
 
 @kept("shape counts")

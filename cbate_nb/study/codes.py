@@ -19,7 +19,7 @@ from .._base.messages import Concern, Review, Severity, either, option
 from .design import SamplingDesign
 from .inputs import MAX_LEVELS
 
-# %% ../../nbs/4_internals/study/02-codes.ipynb #94afa486
+# %% ../../nbs/4_internals/study/02-codes.ipynb #cf9ba38b
 _ENDINGS = ["99", "98", "97", "88", "77"]
 _CODES = [
     7,
@@ -47,7 +47,9 @@ def _is_code(value: float, rows: int, ordinary: Floats) -> bool | None:
         return bool(value <= -7 or ordinary[0] > _SHORT_SCALE)
     if -1 <= value <= 9:
         return bool(value == 9 and ordinary[-1] <= _SHORT_SCALE and np.all(np.diff(ordinary) == 1))
-    return None if is_dense and distance > _NEAR else False
+    if not is_dense or distance <= _NEAR:
+        return False
+    return True if value < 0 else None
 
 
 def missing_codes(values: Floats) -> dict[float, bool]:
