@@ -50,7 +50,7 @@ from cbate_nb.survival.curves import (
     with_wilson_limits,
 )
 
-# %% ../nbs/4_internals/package/05-imputations.ipynb #b37ace65
+# %% ../nbs/4_internals/package/05-imputations.ipynb #e7e4ce51
 def _question(record: Record) -> dict[str, object]:
     treatment, study = record.sample.treatment, record.study
     arms = [] if isinstance(record.answer, DoseAnswer) else treatment.labels
@@ -80,6 +80,9 @@ def _are_same_data(first: Record, second: Record) -> bool:
     return all(map(partial(np.array_equal, equal_nan=True), data(first), data(second)))
 
 
+_LEAST_SHARED = 0.05  # Of the outcomes. Imputation leaves the observed ones alone.
+
+
 def _records(fits: Iterable[Fitted]) -> list[Record]:
     records = [record_of(fit) for fit in (fits if isinstance(fits, Iterable) else [fits])]
     if len(records) < 2:
@@ -93,6 +96,12 @@ def _records(fits: Iterable[Fitted]) -> list[Record]:
                 raise InputError(
                     f"The fits differ in their {part}: {value!r} against {other[part]!r}. Fit every imputed table in the same way."
                 )
+    for record in records[1:]:
+        pairs = zip(records[0].observations.values(), record.observations.values(), strict=True)
+        if min(np.isin(ours, theirs).mean() for ours, theirs in pairs) < _LEAST_SHARED:
+            raise InputError(
+                "The fits have almost no outcomes in common, so they are not imputations of one study. Pool only those."
+            )
     is_refitted = len(set(map(id, records))) < len(records)
     # A file's tables may differ only in columns that the analysis left out.
     if not isinstance(fits, PooledFit) and (

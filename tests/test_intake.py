@@ -176,6 +176,10 @@ def test_very_good_predictors_are_no_sure_leak(seed):
         (range(18, 66), 99, False),
         (range(18, 96), 99, None),
         (range(8), 9, None),
+        (range(1, 6), 8, True),
+        (range(1, 3), -1, True),
+        (range(15, 30), 6666, True),
+        (range(95, 99), 99, None),
         ([25, 30, 35], 99, None),
         (range(-20, 21, 2), -9, None),
     ],
@@ -310,7 +314,7 @@ def test_dates_in_a_survival_study_must_be_known_to_come_first():
     [message] = findings(X, *columns, read=read_follow_up, origin=began)
     assert "'visit' mostly follow the origin" in message
     [message] = findings(X[["born"]], table["drug"], span, table["died"], read=read_follow_up)
-    assert "'born' may fall during follow-up" in message
+    assert message.startswith("Warning") and "'born'" in message
 
 
 @pytest.mark.parametrize("role", ["frequency", "sample_weight"])
@@ -365,3 +369,99 @@ def test_trimming_says_when_it_removes_the_rows_with_a_missing_value():
     treated = rng.random(1000) < np.where(gone, 0.02, 0.6)
     fit = CBATE(trim=True, steps=5).fit(X, treated, rng.normal(size=1000))
     assert f"missing in {gone[fit.kept_].mean():.0%} of them" in fit.notes_[-1]
+
+
+def test_every_fault_of_a_surveys_outcome_is_named_whatever_the_treatments_coding():
+    table = people()
+    answers = pd.Series(np.resize([1, 2] * 20 + [7, 9, 9], ROWS), name="ill")
+    found = " ".join(findings(table[["age"]], table["drug"] + 1, answers))
+    assert "treated=" in found and "coded 1 and 2" in found and "7 and 9 in 'ill'" in found
+
+
+@pytest.mark.parametrize("level", [999, "NA"])
+def test_a_missing_value_is_no_arm_and_no_cause(level):
+    table, gaps = people(), np.arange(ROWS) % 10 == 0
+    drug, died = (table[name].astype(type(level)).mask(gaps, level) for name in ("drug", "died"))
+    for found in (
+        found_in(table.assign(drug=drug), reference=0),
+        found_in(table.assign(died=died), "survival", event=1),
+    ):
+        assert [f"'{level}', which stands for a missing" in each for each in found] == [True]
+
+
+@pytest.mark.parametrize("layout", ["sites", "a changing covariate", "an origin"])
+def test_start_stop_rows_are_refused_in_any_layout(layout):
+    table = people().assign(id=np.arange(ROWS))
+    rows = table.loc[table.index.repeat(np.ceil(table["years"] / 2))].reset_index(drop=True)
+    start = 2.0 * rows.groupby("id").cumcount()
+    stop = np.minimum(start + 2, rows["years"])
+    person = rows.pop("id")
+    rows = rows.assign(years=stop, died=rows["died"] * (stop == rows["years"]))
+    rows, options = {
+        "sites": (rows, {"clusters": person % 20}),
+        "a changing covariate": (rows.assign(pulse=np.resize([60, 70, 80], len(rows))), {}),
+        "an origin": (rows, {"clusters": person, "origin": start}),
+    }[layout]
+    assert "start-stop" in " ".join(found_in(rows, "survival", **options))
+
+
+def test_times_that_are_no_lengths_are_refused():
+    table = people()
+    days = np.ceil(365 * table["years"])
+    ends = pd.Timestamp("2010-01-01") + pd.to_timedelta(days, "D")
+    packed = ends.dt.strftime("%Y%m%d").astype(int)
+    for times, options, cause in [
+        (40_000 + days, {}, "calendar dates"),
+        (packed, {}, "calendar dates"),
+        (packed, {"origin": np.full(ROWS, 2010_01_01)}, "written as numbers"),
+        (days * table["died"], {}, "time of 0"),
+    ]:
+        assert cause in " ".join(found_in(table.assign(years=times), "survival", **options))
+
+
+def test_what_the_data_cannot_tell_gets_a_warning():
+    table, rng = people(), np.random.default_rng(1)
+    cause = np.where(
+        (table["died"] == 1) & (rng.random(ROWS) < 0.8), rng.choice(["a", "b"], ROWS), None
+    )
+    for name, column in {
+        "cause": cause,
+        "distance": 1 + table.index,
+        "bmi_after": people(2)["bmi"],
+    }.items():
+        X = table[["age", "bmi"]].assign(**{name: column})
+        [found] = findings(X, table["drug"], table["died"])
+        assert found.startswith("Warning") and repr(name) in found
+        assert findings(X, table["drug"], table["died"], confirm=[name]) == []
+
+
+def test_a_factorial_experiment_is_no_table_of_counts():
+    rng = np.random.default_rng(0)
+    X = pd.MultiIndex.from_product(map(range, [4, 4, 3, 2, 2])).to_frame(index=False)
+    treated, X["age"] = X.pop(4), rng.integers(20, 70, len(X))
+    assert findings(X, treated, rng.integers(2, size=len(X))) == []
+
+
+def test_fits_to_different_studies_are_not_pooled():
+    studies = [people(seed) for seed in (0, 1)]
+    with pytest.raises(InputError, match="not imputations of one study"):
+        pool([CBATE(steps=5).fit(each[["age"]], each["drug"], each["score"]) for each in studies])
+
+
+def test_a_saved_model_matches_its_clusters_without_listing_them(tmp_path):
+    table = people().assign(doctor=[f"Dr Smith {row % 20}" for row in range(ROWS)])
+    X = table[["age", "doctor"]]
+    fit = CBATE(steps=20).fit(X, table["drug"], table["score"], clusters=table["doctor"])
+    fit.save(path := tmp_path / "model")
+    CBATE.load(path).save(path)
+    assert b"Smith" not in np.load(path)["header"].tobytes()
+    assert np.array_equal(CBATE.load(path).effect(X), fit.effect(X))
+
+
+def test_percentages_beside_fractions_are_not_read_as_one_unit(tmp_path):
+    table = people().assign(
+        share=[f"{row % 40}%" if row % 3 else f"0.{row}1" for row in range(ROWS)]
+    )
+    table.to_csv(path := tmp_path / "a.csv", index=False)
+    with pytest.raises(InputError, match="'share'"):
+        read_study(path, "drug", "score", covariates=["age", "share"]).fit()

@@ -461,6 +461,19 @@ def test_a_code_beside_real_outliers_is_no_leak():
     assert rows.to_dict() == {"ordinary": 1360, "far above": 40}
 
 
+@pytest.mark.filterwarnings("ignore:Subgroup")
+@pytest.mark.parametrize("side", [1, -1])
+def test_many_outliers_that_lie_close_together_are_adjusted_for(side):
+    rng = np.random.default_rng(0)
+    acute = np.arange(2000) < 90
+    X = pd.DataFrame({"crp": side * (rng.uniform(size=2000) + 60 * acute)})
+    treated = rng.uniform(size=2000) < np.where(acute, 0.85, 0.3)
+    outcome = treated + 10 * acute + rng.normal(size=2000) / 2
+    fit = CBATE().fit(X, treated, outcome)
+    assert sorted(fit.subgroups("crp (far values)")["rows"]) == [90, 1910]
+    assert fit.estimate_ == pytest.approx(1, abs=0.08)
+
+
 def test_new_rows_are_held_within_the_outliers_that_were_fitted():
     X, treated, outcome = acutely_ill(seed=0)
     fit = CBATE(steps=20).fit(X, treated, outcome)
@@ -471,7 +484,7 @@ def test_new_rows_are_held_within_the_outliers_that_were_fitted():
 @pytest.mark.parametrize("role", ["treatment", "outcome"])
 def test_outliers_that_give_a_column_away_are_a_leak(role):
     rare = np.arange(len(STUDY.X)) < 0.04 * len(STUDY.X)
-    X = STUDY.X.assign(x5=STUDY.X["x5"].mask(rare, 950))
+    X = STUDY.X.assign(x5=STUDY.X["x5"].mask(rare, 950 + NOISE))
     columns = {"treatment": STUDY.treated, "outcome": STUDY.outcome, role: rare}
     assert f"The {role} is determined by, or recoded in, 'x5'" in doubts(X, **columns)
     if role == "treatment":

@@ -287,7 +287,7 @@ class Problems:
         if self.messages:
             raise self.error()
 
-# %% ../../nbs/4_internals/base/02-messages.ipynb #ad0b1642
+# %% ../../nbs/4_internals/base/02-messages.ipynb #2ed9b64c
 class Review(Problems):
     """What the checks found in a study, given the words that the user has confirmed."""
 
@@ -317,9 +317,9 @@ class Review(Problems):
         """Whether any of `words` is in a refusal."""
         return not self._refused.isdisjoint(words)
 
-    def refuse(self, message: str, *words: str) -> None:
-        """Record a problem, with its remedy, unless its `words` are confirmed or have been refused already."""
-        if not self._refused.issuperset(words) and not self.confirms(*words):
+    def refuse(self, message: str, *words: str, again: bool = False) -> None:
+        """Record a problem, with its remedy, unless its `words` are confirmed. Only if it is `again` are they refused twice."""
+        if (again or not self._refused.issuperset(words)) and not self.confirms(*words):
             self._refused.update(words)
             self.messages.append(
                 f"{message} If the data are as they look, add {confirming(*words)}."

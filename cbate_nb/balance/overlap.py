@@ -325,7 +325,7 @@ def _share_beside(end: np.ndarray, values: Floats, own: np.ndarray) -> float:
     reach = np.nanquantile(distances, min(end.sum() / np.sum(~np.isnan(distances)), 1))
     return float(own[distances <= reach].mean())
 
-# %% ../../nbs/4_internals/balance/04-overlap.ipynb #5dcf9a08
+# %% ../../nbs/4_internals/balance/04-overlap.ipynb #06d41f32
 class Gap(NamedTuple):
     """A category or a range of one `column`, the `arm` that lacks it, and a mask of its `rows`."""
 
@@ -338,9 +338,7 @@ class Gap(NamedTuple):
 def gaps_in_arms(sample: Sample, estimand: str) -> Iterator[Gap]:
     """Yield each category or range that a reweighted arm lacks."""
     design, features = sample.design, sample.anonymous.encoder.features
-    covariates = [
-        (each, each.held(values)) for each, values in zip(features, sample.values.T, strict=True)
-    ]
+    covariates = list(zip(features, sample.values.T, strict=True))
     target = target_masses(sample.treated, estimand, design.survey)
     # Each of the arm's rows beside an end had an even chance of lying in it instead.
     ends = 2 * len(covariates) * len(sample.treatment.labels)

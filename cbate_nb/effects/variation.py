@@ -278,13 +278,14 @@ def _doubt(record: Record, rows: np.ndarray, pair: Sequence[int]) -> str | None:
         return f"is poorly balanced: its arms differ by {differences.max():.2f} standard deviations in {sample.anonymous.encoder.labels[differences.argmax()]!r}"
     return None
 
-# %% ../../nbs/4_internals/effects/04-variation.ipynb #17d97106
+# %% ../../nbs/4_internals/effects/04-variation.ipynb #413ccae8
 _COMPARED_ROWS = 3000
 
 
 def _require_settled(record: Record, groups: pd.Series) -> None:
     sample = record.sample
-    rows = np.random.default_rng(0).permutation(np.flatnonzero(sample.informative))[:_COMPARED_ROWS]
+    labelled = np.flatnonzero(sample.informative & (groups != "(missing)").to_numpy())
+    rows = np.random.default_rng(0).permutation(labelled)[:_COMPARED_ROWS]
     codes = 1.0 * groups.cat.codes.to_numpy()[rows]
     outcomes, effects = [each[rows] for each in record.observations.values()], []
     if record.ensemble.scale.binary:

@@ -103,13 +103,16 @@ def _require_one_mark(column: pd.Series, mark: str) -> None:
                 f"Column {column.name!r} mixes decimal marks, as in {cell!r}. Make them agree in the file."
             )
 
-# %% ../../nbs/4_internals/read/03-cleaning.ipynb #9104dd1c
+# %% ../../nbs/4_internals/read/03-cleaning.ipynb #96d4f03c
 def _meanings(counts: Mapping[Any, int], mark: str, has_nulls: bool) -> dict[Any, Any]:
     """Each cell that is not missing, as a number, a date, tidy text, or whatever else it was."""
     texts = {cell: tidy(cell) for cell in counts if isinstance(cell, str)}
     filled = {cell: text for cell, text in texts.items() if text.casefold() not in BLANK}
     one_sign = len(set(SIGN.findall("".join(filled.values())))) < 2
     numbers = {cell: as_number(text, mark) for cell, text in filled.items() if one_sign}
+    bare = {cell for cell, number in numbers.items() if 0 < (number or 0) < 1 and "%" not in cell}
+    if bare and any("%" in cell for cell in numbers):  # 0.14 beside 5% may be 14%.
+        numbers = {cell: number for cell, number in numbers.items() if "%" not in cell}
     known = {cell: cell for cell in counts if cell not in texts}
     known |= {cell: number for cell, number in numbers.items() if number is not None}
     words = {cell: text for cell, text in filled.items() if cell not in known}

@@ -7,7 +7,7 @@ __all__ = ['FORMAT_VERSION', 'TEXT', 'NUMBER', 'FLAG', 'ARRAY', 'ROWS', 'SCORES'
            'weighting_part', 'ensemble_part', 'settings_part', 'comparison_part', 'declare_layout', 'header_of',
            'record_from', 'save', 'load', 'pickled', 'unpickled']
 
-# %% ../../nbs/4_internals/storage/01-schema.ipynb #bbff17c3
+# %% ../../nbs/4_internals/storage/01-schema.ipynb #a7e24e1f
 import io
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -42,7 +42,7 @@ from ..outcome.jumps import Corrected, WithJumps
 from ..outcome.networks import Additive, FullyConnected
 from ..outcome.observed import OutcomeScale
 from ..outcome.remainder import WithRemainder
-from ..study.covariates import Encoder, Feature
+from ..study.covariates import Encoder, Feature, hidden
 from ..study.inputs import Treatment
 from ..study.sample import Sample
 
@@ -326,17 +326,21 @@ _RULES = part(
 # A user may add anything to the source that JSON can hold.
 _PROVENANCE = part(Provenance, source=_named(_plain(object)), versions=_named(TEXT), rules=_RULES)
 
-# %% ../../nbs/4_internals/storage/01-schema.ipynb #22110bbf
+# %% ../../nbs/4_internals/storage/01-schema.ipynb #f32c0dfa
 def _unlabelled(feature: Feature) -> Feature:
-    levels = [f"(group {place + 1})" for place in range(len(feature.levels))]
-    return replace(feature, levels=levels, codes=None)
+    codes = feature.codes and {code: hidden(level) for code, level in feature.codes.items()}
+    return replace(feature, levels=list(map(hidden, feature.levels)), codes=codes)
 
 
 def _bare(record: Record) -> Record:
     sample, encoder = record.sample, record.sample.encoder
-    features = [
-        each if each.column in encoder.columns else _unlabelled(each) for each in encoder.features
+    labelling = [*sample.labels_of(sample.clusters)] if record.has_rows else []
+    labelling += [
+        each.name
+        for each in encoder.features
+        if record.has_rows and each.column not in encoder.columns
     ]
+    features = [_unlabelled(each) if each.name in labelling else each for each in encoder.features]
     numbers = [each.name for each in features if not each.levels]
     labels = {name: own for name, own in (sample.value_labels or {}).items() if name in numbers}
     sample = replace(sample, encoder=replace(encoder, features=features), value_labels=labels)

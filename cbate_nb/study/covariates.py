@@ -6,7 +6,8 @@
 __all__ = ['FAR_SIDES', 'winsorising_limits', 'winsorised', 'in_years', 'Feature', 'round_step', 'round_span', 'learn_feature',
            'Encoder']
 
-# %% ../../nbs/4_internals/study/04-covariates.ipynb #96039d0c
+# %% ../../nbs/4_internals/study/04-covariates.ipynb #87fb1404
+import hashlib
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -29,7 +30,7 @@ from cbate_nb._base.messages import (
     show,
     suggestion,
 )
-from .codes import are_row_numbers, codes_beyond, named_like_codes
+from .codes import are_row_numbers, check_row_numbers, codes_beyond, named_like_codes
 from .inputs import MAX_COLUMNS, MAX_LEVELS, as_numbers, as_table, in_pandas, kind_of
 
 # %% ../../nbs/4_internals/study/04-covariates.ipynb #32d067bb
@@ -66,7 +67,7 @@ def winsorised(values: Floats, low: float | None, high: float | None) -> Floats:
     """`values`, held within whichever limits there are."""
     return np.clip(values, -np.inf if low is None else low, np.inf if high is None else high)
 
-# %% ../../nbs/4_internals/study/04-covariates.ipynb #072ac5a9
+# %% ../../nbs/4_internals/study/04-covariates.ipynb #6a4c5480
 FAR_SIDES = {-1: "far below", 0: "ordinary", 1: "far above"}  # By the sign of the excess.
 _SMALL_SET = 10  # Distinct values.
 
@@ -178,6 +179,9 @@ class Feature:
             column.dtype.kind in "iuf" or not labels.dropna().isin(self.levels).all()
         ):
             labels = _labels(labels.astype(object).replace(dict(self.codes)))
+        labels = labels.cat.rename_categories(
+            lambda label: hidden(label) if hidden(label) in self.levels else label
+        )
         unseen = [label for label in labels.cat.categories if label not in self.levels]
         if unseen:
             raise InputError(
@@ -215,7 +219,7 @@ class Feature:
         columns = filled == np.arange(len(self.levels)) if len(self.levels) > 2 else filled
         return np.column_stack([columns, missing] if self.missing else [columns]).astype(float)
 
-# %% ../../nbs/4_internals/study/04-covariates.ipynb #6b9cbde9
+# %% ../../nbs/4_internals/study/04-covariates.ipynb #002ff97b
 def level_text(value: object) -> str:
     """The text by which a level is matched."""
     # A missing value turns a column of integer codes into floats, and 2.0 must still match 2.
@@ -224,6 +228,11 @@ def level_text(value: object) -> str:
     return str(value).removesuffix(
         " 00:00:00"
     )  # A date is the same level with or without midnight.
+
+
+def hidden(level: str) -> str:
+    """A digest of `level`, by which a saved model can match it without listing it."""
+    return f"(hidden {hashlib.sha256(level.encode(errors='replace')).hexdigest()[:12]})"
 
 
 def _labels(column: pd.Series) -> pd.Series:
@@ -309,7 +318,7 @@ def _is_numeric(column: pd.Series, name: str) -> bool:
         )
     return False
 
-# %% ../../nbs/4_internals/study/04-covariates.ipynb #e093ff18
+# %% ../../nbs/4_internals/study/04-covariates.ipynb #2a34e26d
 def round_step(values: Floats) -> float:
     """A power of ten that is small beside the range of `values`, to round their extremes to."""
     return float(10 ** np.floor(np.log10((np.nanmax(values) - np.nanmin(values)) / 5 or 1)))
@@ -344,6 +353,7 @@ def learn_feature(
             "Group the rare ones, or leave it out."
         )
     if not levels and are_row_numbers(name, seen, distinct) and not review.confirms(name):
+        check_row_numbers(review, name)
         return "row numbers"
     fill = float(np.quantile(seen, 0.5, method="lower"))
     feature = Feature(name, levels, len(distinct) == 2, fill, missing)
@@ -356,12 +366,13 @@ def learn_feature(
         feature = replace(feature, low=low, high=high, wild=wild, small_set=small_set)
     return feature, values
 
-# %% ../../nbs/4_internals/study/04-covariates.ipynb #0546a116
+# %% ../../nbs/4_internals/study/04-covariates.ipynb #bc24e0e5
 def _excess_feature(feature: Feature, values: Floats) -> tuple[Feature, Floats]:
     """A feature for the excess of the outliers of `feature` over its limits, and its values."""
     excess = np.nan_to_num(values - feature.held(values))
     # The excess is winsorised too, so that one mistyped outlier cannot dominate the others.
-    held = winsorised(excess, *winsorising_limits(np.append(excess[excess != 0], 0)))
+    low, high = winsorising_limits(np.append(excess[excess != 0], 0))
+    held = winsorised(excess, low and min(low, 0), high and max(high, 0))  # Zero is no outlier.
     far = Feature(
         f"{feature.name} (far values)",
         levels=[],

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['check_measurement', 'read_sample', 'read_outcome', 'require_variation', 'checked_outcome', 'read_arms', 'design_in']
 
-# %% ../../nbs/4_internals/study/09-intake.ipynb #8eb899d9
+# %% ../../nbs/4_internals/study/09-intake.ipynb #b326cb76
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -19,6 +19,7 @@ from .._base.messages import Concern, InputError, Review, Severity, option
 from cbate_nb.study.codes import (
     are_categories,
     check_codes,
+    check_missing_levels,
     check_two_levels,
     check_weight_name,
     missing_codes,
@@ -63,7 +64,7 @@ def check_measurement(review: Review, role: str, name: str, values: Floats) -> N
         side = "below" if high is None else "above" if low is None else "from"
         review.concerns.append(_EXTREMES.about(name, role=role, rows=rows, side=side))
 
-# %% ../../nbs/4_internals/study/09-intake.ipynb #c21b44b5
+# %% ../../nbs/4_internals/study/09-intake.ipynb #b4988972
 def _check_covariates(
     review: Review, sample: Sample, treatments: list[Floats], outcome: Floats | None
 ) -> None:
@@ -131,6 +132,8 @@ def read_sample(
         columns = {"clusters": columns["strata"]}
     sample = without_cluster_labels(sample)
 
+    if len(sample.treatment.labels) > 2:
+        check_missing_levels(review, "treatment", sample.treatment.name, sample.treatment.labels)
     _check_covariates(review, sample, treatments, outcome)
     if outcomes and sample.frequency is None and not repeats:
         given = sample.treated if dose is None else treatments[0]
@@ -138,7 +141,7 @@ def read_sample(
         check_rows(review, sample, given, observed, table.index)
         if weights is not None:
             whole_rows = np.column_stack([sample.values, given, observed])
-            check_counted_weights(review, pd.to_numeric(weights), whole_rows)
+            check_counted_weights(review, pd.to_numeric(weights), whole_rows, len(outcomes))
     for role, values in outcomes.items():
         check_leaks(review, sample, [values], role)
     check_leaks(review, sample, treatments, "treatment" if dose is None else "dose")
@@ -149,7 +152,7 @@ def read_sample(
     describe_design(review, sample)
     return sample
 
-# %% ../../nbs/4_internals/study/09-intake.ipynb #1db2a61d
+# %% ../../nbs/4_internals/study/09-intake.ipynb #15b0b76c
 def read_outcome(
     review: Review, outcome: Any, rows: int, event: object, missing: str | None
 ) -> dict[str, Outcome]:
@@ -185,9 +188,10 @@ def checked_outcome(review: Review, sample: Sample, found: Mapping[str, Outcome]
     counted = outcome.values[sample.informative]
     with review:
         require_variation(sample, outcome.values)
-    if len(levels := np.unique(counted)) > 2:
+    levels = np.unique(counted)
+    check_two_levels(review, outcome.name, np.setdiff1d(levels, list(missing_codes(counted))))
+    if len(levels) > 2:
         check_measurement(review, "outcome", outcome.name, counted)
-    check_two_levels(review, outcome.name, levels)
     review.raise_any()
     return outcome
 

@@ -79,6 +79,17 @@ def _binary_leaks(
         found |= {int(owners[left][column]): is_exact for column, is_exact in sources.items()}
     return found
 
+# %% ../../nbs/4_internals/study/06-leakage.ipynb #be314465
+def _only_with_event(points: Floats, owners: np.ndarray, events: np.ndarray) -> Leaks:
+    found = {}
+    for owner, column in zip(owners.tolist(), points.T, strict=True):
+        sides = column == column.max(), column == column.min()
+        for side in sides if np.all(sides[0] | sides[1]) else ():
+            is_most = 2 * side.sum() > events.sum() and events.mean() ** side.sum() < 1e-12
+            if is_most and events[side].all():
+                found[owner] = False
+    return found
+
 # %% ../../nbs/4_internals/study/06-leakage.ipynb #bf698fc6
 def _follows(leader: Floats, follower: Floats) -> bool:
     """Whether `follower` is almost a function of `leader`."""
@@ -170,7 +181,7 @@ def _measured_leaks(values: Floats, points: Floats, owners: np.ndarray, outcome:
             found[int(places[column])] = is_exact or found.get(places[column], False)
     return found
 
-# %% ../../nbs/4_internals/study/06-leakage.ipynb #022b3978
+# %% ../../nbs/4_internals/study/06-leakage.ipynb #44e2d6b4
 def _is_copy(column: Floats, target: Floats) -> bool:
     seen = ~np.isnan(column)
     varies = seen.mean() > 0.5 and np.ptp(column[seen]) and np.ptp(target[seen])
@@ -190,7 +201,9 @@ def leaking(sample: Sample, target: Floats) -> dict[str, bool]:
     points = encoder.encode(sample.values[rows], held=False)[:, : len(owners)].astype(float)
     if is_binary:
         design = sample.design.take(np.isin(np.arange(len(target)), rows))
-        found = _binary_leaks(points, owners, target[rows] == target[rows].max(), design)
+        events = target[rows] == target[rows].max()
+        found = _only_with_event(points, owners, events) if design.clusters is None else {}
+        found |= _binary_leaks(points, owners, events, design)
     else:
         found = _measured_leaks(values, points, owners, target[rows])
     found |= {

@@ -22,7 +22,7 @@ from .covariates import level_text
 from .design import SAMPLED_ROWS
 from .sample import Sample
 
-# %% ../../nbs/4_internals/study/07-rows.ipynb #a5cdf6e2
+# %% ../../nbs/4_internals/study/07-rows.ipynb #4c3c871c
 _COUNT_NAME = (
     r"(n|count|counts|freq|frequency|fw|fwt|fweight|n_(obs|people|persons|patients|subjects))"
 )
@@ -40,8 +40,8 @@ def _chance_of_a_tie(column: Floats) -> float:
     return float(sizes @ (sizes - 1)) / (len(column) * (len(column) - 1))
 
 
-def count_columns(names: Sequence[str], columns: Floats) -> list[int]:
-    """The first columns, which have `names`, that seem to count the people in a row."""
+def count_columns(names: Sequence[str], columns: Floats, outcomes: int = 1) -> list[int]:
+    """The first columns, which have `names`, that seem to count the people in a row. The last are `outcomes`."""
     rows = len(columns)
     first = columns[:, : len(names)]
     places = np.flatnonzero(
@@ -56,7 +56,11 @@ def count_columns(names: Sequence[str], columns: Floats) -> list[int]:
         expected = rows * (rows - 1) / 2 * np.delete(ties, place).prod()
         is_named = re.fullmatch(_COUNT_NAME, name_as_words(names[place]))
         is_suspect = expected >= (_EXPECTED_IF_NAMED if is_named else _EXPECTED_REPEATS)
-        if is_suspect and _row_codes(np.delete(columns, place, axis=1)).max() + 1 == rows:
+        others = np.delete(columns, place, axis=1) if is_suspect else None
+        if (
+            others is not None
+            and _row_codes(others[:, :-outcomes]).max() < _row_codes(others).max() == rows - 1
+        ):
             found.append(place)
     return found
 
@@ -119,7 +123,7 @@ def _numbering_columns(table: pd.DataFrame) -> list[str]:
         name for name in few if len(table) > sizes[name].max() == sizes[name].min() >= _LEAST_PEOPLE
     ]
 
-# %% ../../nbs/4_internals/study/07-rows.ipynb #df9f3fe2
+# %% ../../nbs/4_internals/study/07-rows.ipynb #2c93ad54
 def _agreement(column: Floats, parts: int) -> float:
     """How far the later `parts` of `column` repeat the first, from zero by chance to one, or NaN if chance explains all."""
     first, *later = np.nan_to_num(column, nan=np.inf).reshape(parts, -1)
@@ -128,9 +132,9 @@ def _agreement(column: Floats, parts: int) -> float:
     return (np.mean(np.equal(later, first)) - chance) / (1 - chance) if chance < 0.9 else np.nan
 
 
-def _are_imputations(numbers: pd.Series, others: Floats, outcome: Floats) -> bool:
+def _are_imputations(numbers: pd.Series, others: Floats, outcome: Floats, least: float) -> bool:
     order, parts = np.argsort(numbers.to_numpy(), kind="stable"), numbers.nunique(dropna=False)
-    if _agreement(outcome[order], parts) <= 0.5:
+    if _agreement(outcome[order], parts) <= least:
         return False
     return bool(pd.Series([_agreement(each[order], parts) for each in others.T]).median() > 0.5)
 
@@ -221,7 +225,7 @@ def check_layout(review: Review, table: pd.DataFrame, covariates: pd.DataFrame |
                 _refuse_repeats(review, evidence, name, both, pd.factorize(table[name])[0])
     return len(review.messages) > before
 
-# %% ../../nbs/4_internals/study/07-rows.ipynb #928bc795
+# %% ../../nbs/4_internals/study/07-rows.ipynb #f5957c6d
 _MOST_INFLATION = 1.25  # The true variance, over the one that takes every row for a new person.
 _SLIGHT_INFLATION = 1.1  # Less changes the interval by under 5%.
 _FEW_COPIES = Concern(
@@ -246,9 +250,9 @@ def _check_copies(review: Review, firsts: np.ndarray, labels: pd.Index) -> None:
         review.concerns.append(_FEW_COPIES.about(copies=len(copies), rows=len(firsts)))
 
 
-def _check_counts(review: Review, sample: Sample, whole_rows: Floats) -> None:
+def _check_counts(review: Review, sample: Sample, whole_rows: Floats, outcomes: int) -> None:
     features = sample.encoder.features
-    for place in count_columns(list(sample.table), whole_rows[sample.has_outcome]):
+    for place in count_columns(list(sample.table), whole_rows[sample.has_outcome], outcomes):
         if not features[place].levels:
             review.refuse(
                 f"Covariate {features[place].name!r} counts the people in each row, since without it no row repeats where many should. "
@@ -257,9 +261,11 @@ def _check_counts(review: Review, sample: Sample, whole_rows: Floats) -> None:
             )
 
 
-def check_counted_weights(review: Review, weights: pd.Series, whole_rows: Floats) -> None:
+def check_counted_weights(
+    review: Review, weights: pd.Series, whole_rows: Floats, outcomes: int
+) -> None:
     """Refuse survey `weights` that count the people in each of the `whole_rows`."""
-    if count_columns([str(weights.name)], np.column_stack([weights, whole_rows])):
+    if count_columns([str(weights.name)], np.column_stack([weights, whole_rows]), outcomes):
         review.refuse(
             "The survey weights count the people in each row, since no row repeats where many should. As survey weights "
             f"they would make the interval far too wide. Pass them as {option('frequency')} instead.",
@@ -273,11 +279,14 @@ def check_rows(
     """Refuse rows that are not one person each. `outcomes` has a column for each, and `labels` name the rows."""
     table, outcome, counted = sample.table, outcomes[:, 0], sample.informative
     columns = np.column_stack([table, treatment])
-    numbering = _numbering_columns(table) if sample.clusters is None else []
+    numbering = _numbering_columns(table)
+    least = 0.5 if sample.clusters is None else 0.9  # In a panel, outcomes persist.
     for name in numbering:
-        if _are_imputations(table[name], np.delete(columns, list(table).index(name), 1), outcome):
+        if _are_imputations(
+            table[name], np.delete(columns, list(table).index(name), 1), outcome, least
+        ):
             return _refuse_imputations(review, name)
-    _check_counts(review, sample, np.column_stack([columns, outcomes]))
+    _check_counts(review, sample, np.column_stack([columns, outcomes]), outcomes.shape[1])
     cells = np.column_stack([columns, sample.survey])[counted]
     firsts = copied_rows(cells, outcome[counted], sample.points[counted], sample.groups[counted])
     if np.any(firsts != np.arange(len(firsts))):

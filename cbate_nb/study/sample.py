@@ -36,7 +36,7 @@ def nesting_hint(has_strata: bool) -> str:
         else f" If the clusters are numbered within strata, give {option('strata')} too."
     )
 
-# %% ../../nbs/4_internals/study/05-sample.ipynb #b5593038
+# %% ../../nbs/4_internals/study/05-sample.ipynb #0896a862
 @dataclass(frozen=True)
 class Sample:
     """Covariates and treatment, checked and encoded.
@@ -83,7 +83,11 @@ class Sample:
         people, encoded, arms, design = for_each_person(counts), None, None, None
         with problems:
             column = as_column(treatment, "treatment", len(given)).iloc[people]
-            coding = Treatment.learn(column, treated, reference)
+            try:
+                coding = Treatment.learn(column, treated, reference)
+            except InputError as error:  # The checks can go on with the arms in any order.
+                problems.messages.append(str(error))
+                coding = Treatment.learn(column, reference=column.iloc[0])
             coding.require_arms(coding.encode(column), min_arm)
             arms = coding.encode(column)
         with problems:

@@ -6,7 +6,7 @@
 __all__ = ['CENSORED', 'EVENT', 'OTHER_CAUSE', 'says_censored', 'with_competing', 'is_duration', 'in_days', 'are_calendar_years',
            'holds_event_times', 'origin_advice', 'as_times', 'FollowUp', 'require_horizon', 'running_out']
 
-# %% ../../nbs/4_internals/survival/01-follow-up.ipynb #b93cb1cc
+# %% ../../nbs/4_internals/survival/01-follow-up.ipynb #89d4edb9
 import re
 from dataclasses import dataclass, replace
 from datetime import timedelta
@@ -18,7 +18,7 @@ import pandas as pd
 from .._base.arrays import Floats
 from .._base.messages import InputError, Problems, Review, listed, option
 from ..balance.overlap import SCARCE
-from ..study.codes import name_as_words
+from ..study.codes import check_missing_levels, name_as_words
 from cbate_nb.study.inputs import (
     DAY,
     MAX_ARMS,
@@ -34,13 +34,13 @@ from cbate_nb.study.inputs import (
 )
 from ..study.sample import FEWEST_SHOWN, Sample
 
-# %% ../../nbs/4_internals/survival/01-follow-up.ipynb #3f99f17e
+# %% ../../nbs/4_internals/survival/01-follow-up.ipynb #c16a03de
 CENSORED, EVENT, OTHER_CAUSE = range(3)
 _MEANS_NO = ("0", "false", "no", "n")
 _REVERSED_NAME = r"(?!(not|non|never)_)(\w+_)?(cnsr|censored)"
 _MEANS_EVENT = ("1", "true", "yes", "y")
 _SAYS_CENSORED = (
-    r"censor|lost$|los[st] (to|contact|during|from)\b|ltfu$|withdr\w+( consent)?$|emigrat|moved( away)?$"
+    r"censor|lost$|los[st] (to|contact|during|from)\b|ltfu$|withdr\w+( consent)?$|emigrat|transferred( out)?$|moved( away)?$"
     r"|drop(ped)? ?out$|end of (the )?(study|follow)"
     r"|alive(?!.*\b(with|after|but)\b|.*(?<!no )(?<!without )(relaps|recur|progress)(?!.*free))"
 )
@@ -94,29 +94,25 @@ def _event_level(labels: dict[str, str], censoring: list[str], event: object) ->
         )
     return key
 
-# %% ../../nbs/4_internals/survival/01-follow-up.ipynb #08ec089e
-_DOUBTFUL_NAME = (
-    r"(is_|still_)?(alive|living|survived|survivor)(_(?!or_)\w+)?|(\w+_)?(cens|censor|censoring)"
-)
+# %% ../../nbs/4_internals/survival/01-follow-up.ipynb #ee384530
+_DOUBTFUL_NAME = r"(is_|still_)?(alive|living|survived|survivor)(?!_or_)([_\d]\w*)?|survival|not_?dead|(event|disease|relapse)_?free|(\w+_)?(cens|censor|censoring)"
 
 
 def _check_coding(
     review: Review, name: str, censoring: list[str], competing: list[str], is_unsaid: bool
 ) -> None:
+    remedy = f"Name every level that means censored with {option('censored')}"
     if is_unsaid and re.fullmatch(_DOUBTFUL_NAME, name_as_words(name)):
-        finding = "has a name that suggests that its zero is the event, where ours means censored"
+        finding = f"has a name that suggests that 0 is the event. If so, give {option('censored')} 1, and otherwise 0"
     elif competing and not censoring:
-        finding = f"has no level for censoring, so {listed(competing)} would compete with the event"
+        finding = f"has no level for censoring, so {listed(competing)} would compete with the event. {remedy}"
     elif zeros := [label for label in competing if label.casefold() in _MEANS_NO]:
-        finding = f"has the level {listed(zeros)}, which would compete with the event"
+        finding = f"has the level {listed(zeros)}, which would compete with the event. {remedy}"
     else:
         return
-    review.refuse(
-        f"The status {name!r} {finding}. Name every level that means censored with {option('censored')}, or give it 0 if there is none.",
-        name,
-    )
+    review.refuse(f"The status {name!r} {finding}.", name)
 
-# %% ../../nbs/4_internals/survival/01-follow-up.ipynb #dcf8459a
+# %% ../../nbs/4_internals/survival/01-follow-up.ipynb #0f46a14b
 def _read_status(
     review: Review, status: pd.Series, event: object, censored: object
 ) -> tuple[np.ndarray, str, list[str], str]:
@@ -141,6 +137,8 @@ def _read_status(
         for key, label in labels.items()
     }
     others = [key for key in labels if key not in [*censoring, cause]]
+    if others:
+        check_missing_levels(review, "status", name, list(labels.values()))
     is_unsaid = censored is None and event is None and not implied
     said = censoring if censored is None else ["none"]
     _check_coding(review, name, said, [labels[key] for key in others], is_unsaid)
@@ -167,8 +165,9 @@ def with_competing(status: pd.Series, competing: pd.Series) -> pd.Series:
     levels = np.select(marks, ["yes", str(competing.name)], "censored")
     return pd.Series(levels, status.index, name=status.name)
 
-# %% ../../nbs/4_internals/survival/01-follow-up.ipynb #3c8281ad
+# %% ../../nbs/4_internals/survival/01-follow-up.ipynb #273e2ea8
 _CALENDAR_YEARS = (1850, 2150)
+_PACKED_DATES = (1850_01_01, 2150_01_01)
 
 
 def is_duration(value: object) -> bool:
@@ -261,7 +260,7 @@ def _time_name(time: pd.Series, origin: pd.Series | None) -> str:
         return f"{'time' if kind_of(time) == 'number' else 'days'} since {name_of(origin, 'the origin')}"
     return name_of(time, "time") + " in days" * (kind_of(time) == "duration")
 
-# %% ../../nbs/4_internals/survival/01-follow-up.ipynb #927e069b
+# %% ../../nbs/4_internals/survival/01-follow-up.ipynb #fc0346e4
 @dataclass(frozen=True)
 class FollowUp:
     """Each person's last time, and whether it ended with `CENSORED`, `EVENT` or `OTHER_CAUSE`.
@@ -302,6 +301,15 @@ class FollowUp:
             causes, cause, competing, note = _read_status(review, column, event, censored)
         problems.raise_any()
         name = name_of(status, "status")
+        if (
+            origin is not None
+            and kind_of(origin) == "number"
+            and pd.to_numeric(origin).between(*_PACKED_DATES).all()
+        ):
+            review.refuse(
+                "The origin holds dates that are written as numbers, such as 20210304, which cannot be subtracted. Convert the origin and the times to dates.",
+                name_of(origin, "origin"),
+            )
         if event_times is not None:
             _check_event_times(review, time, event_times)
             note = (

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['is_named_as_entry', 'check_entry', 'read_follow_up']
 
-# %% ../../nbs/4_internals/survival/05-intake.ipynb #05b2982b
+# %% ../../nbs/4_internals/survival/05-intake.ipynb #25e7f840
 import re
 from typing import Any
 
@@ -14,11 +14,11 @@ import pandas as pd
 from scipy import stats
 
 from .._base.arrays import Floats
-from .._base.messages import Review, either, leave_out, listed, option
+from .._base.messages import Concern, Review, Severity, either, leave_out, listed, option
 from ..study.codes import FALSE_ALARMS, check_codes, name_as_words
 from ..study.covariates import in_years
-from ..study.design import for_each_person
-from ..study.inputs import as_series, kind_of, lined_up
+from ..study.design import SAMPLED_ROWS, for_each_person
+from ..study.inputs import MIN_ARM, as_series, kind_of, lined_up
 from ..study.intake import design_in, read_sample
 from ..study.sample import Sample
 from cbate_nb.survival.follow_up import (
@@ -30,10 +30,11 @@ from cbate_nb.survival.follow_up import (
     origin_advice,
 )
 
-# %% ../../nbs/4_internals/survival/05-intake.ipynb #6cf1f59e
+# %% ../../nbs/4_internals/survival/05-intake.ipynb #ece49797
 _ENTRY_NAME = r"t0|t_?start|start(_time)?|(time_|age_(at_)?)?(entry|enter)(_time|_age)?"
 _EXPECTED_EXCEPTIONS = 15  # If this many are expected, none is no accident.
 _EXPECTED_IF_NAMED = 3  # A telling name needs less evidence.
+_MOST_GUESSES = 3
 _LOOKALIKES = 1 / 3  # This share of them may occur anyway, as people can share covariates.
 
 
@@ -58,30 +59,46 @@ def check_entry(review: Review, table: pd.DataFrame, times: Floats) -> None:
             )
 
 
-def _check_splitting(review: Review, sample: Sample, follow_up: FollowUp) -> None:
-    people = sample.clusters
-    if people is None:
-        columns = pd.DataFrame(np.column_stack([sample.values, sample.treated]))
-        people = pd.util.hash_pandas_object(columns, index=False).to_numpy()
-    times, ended = follow_up.times, follow_up.causes != CENSORED
-    is_earlier = times < pd.Series(times).groupby(people).transform("max").to_numpy()
-    expected = ended.mean() * np.sum(is_earlier & (times > times[ended].min(initial=np.inf)))
-    if expected >= _EXPECTED_EXCEPTIONS and ended[is_earlier].sum() < _LOOKALIKES * expected:
+def _is_split(people: np.ndarray, ends: Floats, ended: np.ndarray) -> bool:
+    def earlier(groups: np.ndarray) -> np.ndarray:
+        return ended[ends < pd.Series(ends).groupby(groups).transform("max").to_numpy()]
+
+    own, shuffled = earlier(people), earlier(np.random.default_rng(0).permutation(people))
+    if not len(own) or not len(shuffled) or own.mean() >= _LOOKALIKES * shuffled.mean():
+        return False
+    counts = [np.bincount(each, minlength=2) for each in (own, shuffled)]
+    return bool(stats.fisher_exact(counts).pvalue < FALSE_ALARMS)
+
+
+def _check_splitting(review: Review, sample: Sample, ends: Floats, ended: np.ndarray) -> None:
+    table = sample.table.assign(**{"(arm)": sample.treated})
+    guesses = [pd.util.hash_pandas_object(table, index=False).to_numpy()]
+    guesses += [] if sample.clusters is None else [sample.clusters]
+    varied = table.head(SAMPLED_ROWS).nunique().nlargest(_MOST_GUESSES).index
+    guesses += [table[name].to_numpy() for name in varied]
+    if any(_is_split(people, ends, ended) for people in guesses):
         review.refuse(
             "The rows are pieces of each person's follow-up (start-stop rows), since all but a person's last are censored. "
             "Keep one row for each person, with the first row's covariates and the last row's time and status.",
             "repeats",
         )
 
-# %% ../../nbs/4_internals/survival/05-intake.ipynb #3c5c0e47
+# %% ../../nbs/4_internals/survival/05-intake.ipynb #bda9eb8e
 _DEATH_NAME = r"(is_)?(death|dead|died|deceased)(_(status|event|indicator|flag))?"
+
+_UNPLACED_DATES = Concern(
+    "later measurement",
+    Severity.QUESTION,
+    "The dates in {columns} were adjusted for, and would give the outcome away if they fell during follow-up.",
+    "If they did, {leave_out}. Otherwise name them in {option:confirm}.",
+)
 
 
 def _check_dates(review: Review, sample: Sample, origin: pd.Series | None) -> None:
     began = np.zeros(1) if origin is None else as_times(origin, "origin")
     if origin is not None and kind_of(origin) == "date":
         began = in_years(began)
-    dates = [feature.name for feature in sample.encoder.features if feature.is_date]
+    dates = [each.name for each in sample.encoder.features if each.is_date and not each.parent]
     if are_calendar_years(began):
         # A year that was rounded up can follow the origin by as much as one.
         later = [
@@ -90,15 +107,15 @@ def _check_dates(review: Review, sample: Sample, origin: pd.Series | None) -> No
             if are_calendar_years(column) or name in dates
             if (column - began).median() > 0 and (column - began).max() > (name not in dates)
         ]
-        finding = "mostly follow the origin, so they were not settled before the treatment"
-    else:
-        later = [name for name in sample.table if name in dates]
-        finding = "may fall during follow-up, and would then give the outcome away"
-    if later:
-        review.refuse(
-            f"The dates in {listed(later, 20)} {finding}. For each, {leave_out()}.",
-            *map(str, later),
-        )
+        if later:
+            review.refuse(
+                f"The dates in {listed(later, 20)} mostly follow the origin, so they were not settled before the treatment. For each, {leave_out()}.",
+                *map(str, later),
+            )
+    elif dates := [
+        name for name in dates if not review.has_refused(name) and not review.confirms(name)
+    ]:
+        review.concerns.append(_UNPLACED_DATES.about(*dates))
 
 
 def _check_deaths(review: Review, sample: Sample, follow_up: FollowUp) -> None:
@@ -115,7 +132,10 @@ def _check_deaths(review: Review, sample: Sample, follow_up: FollowUp) -> None:
                     name,
                 )
 
-# %% ../../nbs/4_internals/survival/05-intake.ipynb #52c676cc
+# %% ../../nbs/4_internals/survival/05-intake.ipynb #2837228b
+_LEAST_SERIAL_DAY = 10_000  # Excel, Stata and SAS store a recent date as a larger count of days.
+
+
 def _check_follow_up(
     review: Review, sample: Sample, follow_up: FollowUp, origin: pd.Series | None
 ) -> None:
@@ -127,12 +147,20 @@ def _check_follow_up(
         for feature in sample.encoder.features[: sample.encoder.given]
     ]
     check_entry(review, sample.table.loc[:, measured], times)
-    _check_splitting(review, sample, follow_up)
+    ended = follow_up.causes != CENSORED
+    _check_splitting(
+        review, sample, times + (0 if origin is None else as_times(origin, "origin")), ended
+    )
+    if np.sum(~ended) >= MIN_ARM and not times[~ended].any():
+        review.refuse(
+            f"Every censored row has a time of 0 in {name!r}. Give each the time at which it was last seen.",
+            name,
+        )
     if origin is None:
         check_codes(review, {name: times[sample.informative]})
-        if are_calendar_years(times):
+        if are_calendar_years(times) or times.min() > max(np.ptp(times), _LEAST_SERIAL_DAY):
             review.refuse(
-                f"The time {name!r} holds calendar years, and not lengths of follow-up. {origin_advice()}",
+                f"The time {name!r} holds calendar dates, and not lengths of follow-up. {origin_advice()}",
                 name,
             )
 
