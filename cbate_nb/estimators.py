@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Learned', 'Estimator', 'ArmEstimator']
 
-# %% ../nbs/4_internals/package/03-estimators.ipynb #4d7c1473
+# %% ../nbs/4_internals/package/03-estimators.ipynb #8bded0ba
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -22,10 +22,10 @@ from ._base.arrays import Floats
 from ._base.messages import InputError, Review, require_flag
 from .balance.weighting import Weighting
 from .effects.contrasts import equality_test, number_needed_to_treat
+from .effects.heterogeneity import heterogeneity
 from .effects.records import Absent, Record, Settings, record_of
 from .effects.sensitivity import Robustness, Sensitivity, robustness, sensitivity
 from .effects.shapes import keep_shapes
-from .effects.variation import heterogeneity
 from .effects.withheld import NEEDS_ROWS
 from .pipeline import Question, answer
 from .storage.schema import load, pickled, save, unpickled

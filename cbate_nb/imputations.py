@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['pool', 'PooledFit']
 
-# %% ../nbs/4_internals/package/05-imputations.ipynb #f48d5b74
+# %% ../nbs/4_internals/package/05-imputations.ipynb #c671e76a
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -28,8 +28,9 @@ from .dose_response.curve import DoseAnswer, contrast, curve, default_doses, low
 from .dose_response.estimator import DoseSummary, dose_in_words
 from .effects.contrasts import differences, equality_test, means
 from .effects.estimates import ESTIMATE_AND_LIMITS, Estimates, pooled
+from .effects.grouping import common_bins
 from .effects.records import Fitted, Record, record_of
-from .effects.variation import common_bins, subgroups
+from .effects.subgroups import subgroups
 from .present.groups import named_groups
 from .present.plots import arm_colours, as_text
 from cbate_nb.present.report import (

@@ -90,7 +90,11 @@ website:
               - 4_internals/effects/01-estimates.ipynb
               - 4_internals/effects/02-records.ipynb
               - 4_internals/effects/03-contrasts.ipynb
-              - 4_internals/effects/04-variation.ipynb
+              - 4_internals/effects/09-evidence.ipynb
+              - 4_internals/effects/10-grouping.ipynb
+              - 4_internals/effects/11-subgroups.ipynb
+              - 4_internals/effects/04-heterogeneity.ipynb
+              - 4_internals/effects/12-projection.ipynb
               - 4_internals/effects/05-shapes.ipynb
               - 4_internals/effects/06-sensitivity.ipynb
               - 4_internals/effects/07-rules.ipynb

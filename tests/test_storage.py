@@ -3,6 +3,7 @@ import json
 import os
 from contextlib import suppress
 from functools import reduce
+from itertools import chain
 from operator import getitem
 
 import numpy as np
@@ -12,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from samples import CLASSES, SAVED, answers_of, questions_without_rows
 
-from cbate_nb import CBATE, DoseResponse, SurvivalEffect
+from cbate_nb import CBATE, DoseResponse, SurvivalEffect, baseline_table
 from cbate_nb.cli import main
 from cbate_nb.dose_response import curve
 from cbate_nb.effects import shapes
@@ -65,8 +66,9 @@ def test_a_saved_survey_with_three_arms_gives_the_numbers_that_it_gave(version):
     fit = CBATE.load(SAVED / f"format-{version}-design.cbate")
     expected = json.loads((SAVED / f"format-{version}-design.json").read_text(encoding="utf-8"))
     found = fit.summary(by="visits").to_dict() | {"e_value": fit.sensitivity(arm=1).e_value}
+    exempt({"json": found}, {"json": expected}, version)
     ours, theirs = (pd.json_normalize(each).iloc[0] for each in (found, expected))
-    assert ours[theirs.index].tolist() == pytest.approx(theirs.tolist())
+    assert ours[theirs.index].tolist() == pytest.approx(theirs.tolist(), nan_ok=True)
 
 
 @pytest.mark.parametrize(
@@ -105,17 +107,24 @@ SAMPLES = [
 ]
 
 
-# Before format 9, these were computed from `visits` after it had been winsorised.
-FROM_WINSORISED_VISITS = [
-    ("balance", "data", 1),
-    ("json", "heterogeneity", "visits"),
-    ("json", "missing_outcomes", "False", "smd_after"),
-    ("slopes",),
-]
+# Answers that are computed after loading, under the first format that had today's formula for them.
+RECOMPUTED = {
+    3: [("json", "e_value"), ("json", "robustness")],
+    5: [("json", "p_value"), ("json", "subgroups")],
+    6: [("json", "heterogeneity"), ("json", "heterogeneity_p")],
+    7: [("shape band",), ("text",)],
+    8: [("baseline",)],
+    9: [
+        ("balance", "data", 1),
+        ("json", "heterogeneity", "visits"),
+        ("json", "missing_outcomes", "False", "smd_after"),
+        ("slopes",),
+    ],
+}
 
 
-def exempt(found, expected, places):
-    for *above, last in places:
+def exempt(found, expected, version):
+    for *above, last in chain(*(RECOMPUTED[each] for each in RECOMPUTED if version < each)):
         with suppress(KeyError, TypeError):  # This kind of fit has no such answer.
             reduce(getitem, above, expected)[last] = reduce(getitem, [*above, last], found)
 
@@ -140,10 +149,10 @@ def test_a_saved_fit_gives_every_answer_that_it_gave(version, kind, tmp_path, mo
         list_observed_values(monkeypatch, json.loads(text))
     CLASSES[kind].load(SAVED / f"{stem}.cbate").save(tmp_path / "again", rows=True)
     found, expected = answers_of(CLASSES[kind].load(tmp_path / "again")), json.loads(text)
-    if version < 9:
-        exempt(found, expected, FROM_WINSORISED_VISITS)
-    if version < 7 and kind == "missing":  # The text prints that exempted SMD.
-        expected["text"] = expected["text"].replace("0.085 after", "0.078 after")
+    if CLASSES[kind] is CBATE:  # Another estimator's band is for its curve, which it stored.
+        for answers in (found, expected):
+            answers["shape band"] = answers.pop("band")
+    exempt(found, expected, version)
     assert_same(found, expected, "file")
 
 
@@ -153,6 +162,15 @@ def test_a_fit_that_was_saved_without_rows_gives_every_answer_that_it_gave(kind,
     CLASSES[kind].load(SAVED / f"format-9-{kind}-no-rows.cbate").save(tmp_path / "again")
     found = answers_of(CLASSES[kind].load(tmp_path / "again"), questions_without_rows)
     assert_same(found, expected, "file")
+
+
+@pytest.mark.parametrize("kind", ["arms", "survival"])
+def test_an_old_file_gains_the_propensities_and_the_baseline_table_of_a_new_fit(kind):
+    old, new = (CLASSES[kind].load(SAVED / f"format-{each}-{kind}.cbate") for each in (5, 9))
+    gained, stored = (each.record_.answer.propensities for each in (old, new))
+    assert gained == pytest.approx(stored, abs=1e-3)
+    tables = (baseline_table(each)["before weighting"] for each in (old, new))
+    pd.testing.assert_frame_equal(*tables)
 
 
 @pytest.mark.parametrize("name", ["1-nam", "2-design", "5-arms"])

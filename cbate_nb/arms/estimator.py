@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['CBATE']
 
-# %% ../../nbs/4_internals/arms/02-estimator.ipynb #9a558a90
+# %% ../../nbs/4_internals/arms/02-estimator.ipynb #df032199
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -20,9 +20,10 @@ from .._base.messages import InputError, require_flag
 from .steps import ArmAnswer, ArmQuestion, ArmSettings
 from ..effects.benefit import held_out_effects, sorted_effects
 from ..effects.contrasts import contrasts, means
+from ..effects.projection import linear_projection
 from ..effects.records import record_of
 from ..effects.rules import Rule, learn_rule
-from ..effects.variation import linear_projection, subgroups
+from ..effects.subgroups import subgroups
 from ..estimators import ArmEstimator, Learned
 from ..outcome.ensemble import Ensemble
 from ..present.methods import comparison_methods

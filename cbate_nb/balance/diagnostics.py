@@ -213,7 +213,7 @@ def overall_balance(weighting: Weighting) -> pd.DataFrame:
         rows[f"effective rows, {names[arm]}"] = np.array(sizes)
     return pd.DataFrame.from_dict(rows, orient="index", columns=["before", "after"])
 
-# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #a038a0f0
+# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #318d8cf1
 _STAGES = ("before weighting", "after weighting")
 _SKEWED = 1  # Beyond this skewness, a mean and a standard deviation describe a column poorly.
 
@@ -229,8 +229,8 @@ class _Characteristic:
     skewed: bool = False
 
 
-def _characteristics(sample: Sample, tidy: bool, for_others: bool) -> Iterator[_Characteristic]:
-    """A `tidy` table prints a number in one way only: by its levels if they are codes, and else in one line."""
+def _characteristics(sample: Sample, for_others: bool) -> Iterator[_Characteristic]:
+    """The table's lines. A number is printed in one way only: by its levels if they are codes, and else in one line."""
     given, counted = sample.encoder.given, sample.survey > 0
     for feature, values in zip(sample.encoder.features[:given], sample.values.T, strict=False):
         levels = _distinct(sample, feature, values, for_others)
@@ -242,13 +242,11 @@ def _characteristics(sample: Sample, tidy: bool, for_others: bool) -> Iterator[_
         )
         if feature.continuous:
             skewness = pd.Series(values[counted]).skew()
-            skewed = (
-                tidy and not feature.small_set and abs(float(np.nan_to_num(skewness))) > _SKEWED
-            )
-            yield _Characteristic(feature, "", values, not (tidy and by_level), skewed)
+            skewed = not feature.small_set and abs(float(np.nan_to_num(skewness))) > _SKEWED
+            yield _Characteristic(feature, "", values, not by_level, skewed)
         for level in levels if feature.small_set or not feature.continuous else ():
             title = sample.level_title(feature, level)
-            yield _Characteristic(feature, title, 1.0 * (values == level), by_level or not tidy)
+            yield _Characteristic(feature, title, 1.0 * (values == level), by_level)
         if feature.missing:
             yield _Characteristic(feature, "(missing)", 1.0 * np.isnan(values))
 
@@ -349,7 +347,7 @@ def _as_numbers(lines: list[tuple[_Characteristic, Any]], labels: list[str]) -> 
     index = pd.MultiIndex.from_tuples(names, names=["covariate", "level"])
     return pd.DataFrame(rows, index, pd.MultiIndex.from_tuples(columns))
 
-# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #7b2f0242
+# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #a1d4f82a
 def baseline_table(result: Any, *, formatted: bool = True) -> pd.DataFrame:
     """Each arm's characteristics before and after weighting, in the data's units, with the SMD.
 
@@ -367,14 +365,11 @@ def baseline_table(result: Any, *, formatted: bool = True) -> pd.DataFrame:
     """
     weighting, for_others = _as_shown(result)
     sample, labels = weighting.sample, weighting.sample.treatment.labels
-    tidy = not hasattr(result, "record_") or result.record_.provenance.rules.describes_everyone
-    masses, members = _before_and_after(weighting), np.stack([sample.arm_masks] * 2)
-    if tidy:
-        masses[:, :, 0] = arm_masses(sample.survey, sample.treated)
-        members = np.stack([arm_masks(sample.treated), sample.arm_masks]) & (sample.survey > 0)
+    masses = np.stack([arm_masses(sample.survey, sample.treated), weighting.masses], axis=2)
+    members = np.stack([arm_masks(sample.treated), sample.arm_masks]) & (sample.survey > 0)
     lines = [
         (line, _described(sample, masses, weighting.target, members, line))
-        for line in _characteristics(sample, tidy, for_others)
+        for line in _characteristics(sample, for_others)
         if not (for_others and rests_on_few(line.values))
     ]
     if not formatted:

@@ -188,7 +188,7 @@ class DoseSummary(Account):
     def _printed_facts(self) -> dict[str, str]:
         return self.answer() | self.details()
 
-# %% ../../nbs/4_internals/dose_response/04-estimator.ipynb #066887dd
+# %% ../../nbs/4_internals/dose_response/04-estimator.ipynb #f01600cc
 def _curve_rows(record: DoseRecord, level: float) -> list[Any]:
     table = with_band(curve(record, level=level), curve(record, simultaneous=True, level=level))
     return table.rename_axis("dose").reset_index().to_dict("records")
@@ -212,7 +212,7 @@ def _notes(record: DoseRecord) -> list[str]:
         notes.append(
             f"The doses are heaped at {in_a_list(inner)}, so the curve is estimated apart there, and may jump."
         )
-    if record.provenance.rules.needs_support and (gaps := _gaps(record)):
+    if gaps := _gaps(record):
         notes.append(
             f"Few rows or none have a dose {in_a_list(gaps)}, so the curve says nothing there."
         )

@@ -5,16 +5,17 @@
 # %% auto #0
 __all__ = ['held_out_effects', 'held_out_ranks', 'sorted_effects']
 
-# %% ../../nbs/1_method/17-benefit.ipynb #677084ed
+# %% ../../nbs/1_method/17-benefit.ipynb #19adaaba
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from .._base.arrays import Floats
 from .._base.messages import Concern, InputError, require_number
+from .evidence import for_each_comparison, residualised
 from .records import Fitted, Record, record_of
 from .scores import critical_value, freedom_of
-from .variation import for_each_comparison, group_table, residualised
+from .subgroups import group_effects, group_table
 
 # %% ../../nbs/1_method/17-benefit.ipynb #1136a6d8
 def held_out_effects(record: Record, pair: tuple[int, int]) -> Floats:
@@ -41,7 +42,7 @@ def _ranking_test(record: Record, ranks: Floats, pair: tuple[int, int]) -> float
     variance = 2 * len(sums) * sums.var(ddof=1)
     return float(stats.t.sf(sums.sum() / np.sqrt(variance), freedom_of(record.weighting, pair)))
 
-# %% ../../nbs/1_method/17-benefit.ipynb #b65d73c8
+# %% ../../nbs/1_method/17-benefit.ipynb #bb9ee4f3
 _MOST_GROUPS = 20
 
 
@@ -61,11 +62,12 @@ def sorted_effects(
         effects, ranks = held_out_effects(record, pair), held_out_ranks(record, pair)
         codes = np.minimum(groups * ranks, groups - 1).astype(int)
         labels = pd.Series(pd.Categorical.from_codes(codes, range(1, groups + 1)), name="group")
-        table, concerns = group_table(record, labels, pair, level)
+        found, concerns = group_effects(record, labels, pair, "difference")
+        table, untested = group_table(record, labels, found, level)
         table["p_difference"] = _ranking_test(record, ranks, pair)
         sums = (
             pd.DataFrame({"effects": target * effects, "target": target}).groupby(codes + 1).sum()
         )
-        return table.assign(predicted=sums["effects"] / sums["target"]), concerns
+        return table.assign(predicted=sums["effects"] / sums["target"]), concerns + untested
 
     return for_each_comparison(record, arm, compare)

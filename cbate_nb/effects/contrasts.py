@@ -17,7 +17,7 @@ from .estimates import SCALES, Estimates
 from .records import Fitted, Record, record_of
 from .withheld import kept
 
-# %% ../../nbs/4_internals/effects/03-contrasts.ipynb #a9ba03ad
+# %% ../../nbs/4_internals/effects/03-contrasts.ipynb #e3f61624
 def _arm_means(record: Record) -> Estimates:
     found, treatment = record.arm_means, record.sample.treatment
     freedom = np.array([record.freedom(arm) for arm in range(record.arms)])
@@ -51,7 +51,7 @@ def means(fit: Fitted, level: float = 0.95) -> pd.DataFrame:
     record = record_of(fit)
     found, scale = _arm_means(record), record.ensemble.scale
     if not scale.binary:
-        keeps_sign = _is_amount(record) and record.provenance.rules.means_keep_their_sign
+        keeps_sign = _is_amount(record)
         table = found.table(level)
         # An estimate below zero is an extrapolation that the reader should see as it is.
         table.loc[keeps_sign & (table["estimate"] >= 0) & (table["ci_low"] < 0), "ci_low"] = 0.0

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Rule', 'learn_rule']
 
-# %% ../../nbs/4_internals/effects/07-rules.ipynb #c64663b6
+# %% ../../nbs/4_internals/effects/07-rules.ipynb #00cbd3b9
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -22,9 +22,9 @@ from .._base.messages import InputError, require_flag
 from ..balance.disclosure import common_values
 from ..balance.overlap import lacks_counterparts
 from .estimates import Estimates
-from .records import Fitted, Record, record_of, required
+from .evidence import extrapolation_errors
+from .records import Fitted, Record, record_of
 from .scores import freedom_of
-from .variation import extrapolation_errors
 from ..study.covariates import Feature
 
 # %% ../../nbs/4_internals/effects/07-rules.ipynb #a1078d97
@@ -198,15 +198,14 @@ def _places(tree: _Tree) -> set[int]:
         else {tree.question.place, *_places(tree.yes), *_places(tree.no)}
     )
 
-# %% ../../nbs/4_internals/effects/07-rules.ipynb #3d918706
+# %% ../../nbs/4_internals/effects/07-rules.ipynb #6d0a7dc1
 _SEARCHED_ROWS = 5000
 
 
 def _trees(record: Record, sign: int, costs: Floats, depth: int) -> list[_Tree]:
     """The ensemble's tree, and then each member's."""
     sample, target = record.sample, record.weighting.target
-    chances = required(record.answer.propensities)
-    shares = target * ~lacks_counterparts(sample, chances, range(record.arms))
+    shares = target * ~lacks_counterparts(sample, record.answer.propensities, range(record.arms))
     shares = shares if shares.any() else target
     rows = np.random.default_rng(0).permutation(np.flatnonzero(shares))[:_SEARCHED_ROWS]
     values, shares = np.asfortranarray(sample.values[rows]), shares[rows] / shares[rows].sum()

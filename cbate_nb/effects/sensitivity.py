@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Robustness', 'robustness', 'e_value', 'Sensitivity', 'sensitivity']
 
-# %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #2ca45c5b
+# %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #317a3d6d
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -21,9 +21,9 @@ from .._base.messages import InputError
 from ..balance.weights import arm_masses
 from .contrasts import contrasts
 from .estimates import difference_of
+from .heterogeneity import SMALL_SPLINE, additive_terms
 from .records import Comparison, Fitted, Record, record_of, required
 from .scores import critical_value, means_among
-from .variation import SMALL_SPLINE, additive_terms
 from .withheld import kept
 
 # %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #0ab68c2e
@@ -144,7 +144,7 @@ def _shares(record: Record, pair: tuple[int, int]) -> pd.DataFrame:
         ["outcome_share", "treatment_share"],
     )
 
-# %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #efb3f86e
+# %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #9e2cdb67
 @kept("bound")
 def _bound(record: Record, pair: tuple[int, int]) -> dict[str, float]:
     sample, scores = record.sample, record.require_scores()
@@ -152,8 +152,6 @@ def _bound(record: Record, pair: tuple[int, int]) -> dict[str, float]:
     weights = _per_person(record, required(record.design_weights), pair)
     used = _per_person(record, record.weights, pair)
     squares = np.column_stack([compared * scores.residuals**2, weights * used])
-    if not record.provenance.rules.other_arms_add_no_bias:
-        squares[:, 0] /= np.average(compared, weights=survey)
     moments = survey @ squares / count
     scale = np.sqrt(moments.prod())
     relative = survey * (squares / moments - 1).sum(axis=1)
@@ -200,7 +198,7 @@ class Sensitivity:
     limit_e_value: float
     approximate: bool = False
 
-# %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #ad631909
+# %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #2f968b62
 _LOG_RATIO_PER_SD = 0.91  # VanderWeele and Ding's conversion for a continuous outcome.
 _OFTEN_ZERO = 0.1  # A share of the rows.
 
@@ -209,8 +207,7 @@ def _has_natural_ratio(record: Record) -> bool:
     if record.ensemble.scale.binary:
         return True
     values, counts = np.unique(record.study.outcome[record.sample.informative], return_counts=True)
-    is_amount = values[0] == 0 and counts[0] >= _OFTEN_ZERO * (counts.sum() - counts[1:].max())
-    return bool(is_amount and record.provenance.rules.amounts_have_ratios)
+    return bool(values[0] == 0 and counts[0] >= _OFTEN_ZERO * (counts.sum() - counts[1:].max()))
 
 # %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #8b333eea
 def _ratios_without_scores(record: Record, effects: Floats, reference: int) -> Floats:

@@ -6,7 +6,7 @@
 __all__ = ['REMAINDER', 'shape_grid', 'shape_counts', 'shape_table', 'rank_features', 'break_down', 'shape_share', 'rank_pairs',
            'arm_is_absent', 'absences', 'TooFewRows', 'shape_bands', 'keep_shapes']
 
-# %% ../../nbs/4_internals/effects/05-shapes.ipynb #b279d043
+# %% ../../nbs/4_internals/effects/05-shapes.ipynb #1d1f515d
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import cache, partial
@@ -22,10 +22,11 @@ from .._base.machine import thread_map
 from .._base.messages import InputError
 from ..balance.disclosure import common_values, inner_range, round_numbers
 from .estimates import Estimates
+from .evidence import residualised
+from .heterogeneity import LEAST_LEVEL_ROWS, additive_terms
 from .records import Fitted, Record, record_of
-from .variation import LEAST_LEVEL_ROWS, additive_terms, residualised
 from .withheld import kept
-from ..outcome.ensemble import link_scores, network_parts
+from ..outcome.ensemble import network_parts
 from ..outcome.networks import Additive
 from ..outcome.remainder import WithRemainder
 from ..study.sample import FEWEST_SHOWN
@@ -329,20 +330,14 @@ def _supported(record: Record, place: int, grid: Floats, pair: tuple[int, int]) 
         [enough(np.isnan(values) if np.isnan(value) else values == value) for value in grid]
     )
 
-# %% ../../nbs/4_internals/effects/05-shapes.ipynb #b51b0d80
+# %% ../../nbs/4_internals/effects/05-shapes.ipynb #a58a7b02
 def _left_to_explain(
-    record: Record, pair: tuple[int, int], rows: np.ndarray, around_shapes: bool
+    record: Record, pair: tuple[int, int], rows: np.ndarray
 ) -> tuple[Floats, Floats]:
     """At `rows`, the weighted response of the bands' regression, and its weights."""
     scale = record.ensemble.scale
-    if not record.provenance.rules.doubts_extrapolation:
-        expected = record.require_scores().expected
-        by_arm = link_scores(expected, record.study.outcome, record.weighting, scale)[rows]
-        return _unit(record) * (by_arm[:, pair[0]] - by_arm[:, pair[1]]), record.weighting.target[
-            rows
-        ]
     found, effects = residualised(record, pair, scale.binary), np.zeros(len(record.held_out))
-    if around_shapes:
+    if isinstance(record.ensemble.network, Additive):
         links = record.ensemble.links(record.sample.points[rows]).mean(axis=0)
         effects[rows] = _unit(record) * (links[:, pair[0]] - links[:, pair[1]])
     total = found.information.sum()
@@ -361,7 +356,7 @@ def _around(shape: Floats, errors: pd.DataFrame) -> pd.DataFrame:
         ci_high=shape + errors["ci_high"].clip(lower=0),
     )
 
-# %% ../../nbs/4_internals/effects/05-shapes.ipynb #64202470
+# %% ../../nbs/4_internals/effects/05-shapes.ipynb #bb6df0da
 class _Regression(NamedTuple):
     rows: np.ndarray
     terms: Floats
@@ -372,18 +367,13 @@ class _Regression(NamedTuple):
     residuals: Floats
 
 
-def _is_around_shapes(record: Record) -> bool:
-    doubts = record.provenance.rules.doubts_extrapolation
-    return doubts and isinstance(record.ensemble.network, Additive)
-
-
 def _regression(record: Record, pair: tuple[int, int]) -> _Regression:
     sample = record.sample
     rows = np.flatnonzero(
         np.random.default_rng(0).random(sample.groups.max() + 1)[sample.groups]
         < _MOST_ROWS / len(sample.treated)
     )
-    scores, weights = _left_to_explain(record, pair, rows, _is_around_shapes(record))
+    scores, weights = _left_to_explain(record, pair, rows)
     terms, owners, bases = additive_terms(sample, rows=rows, **_BAND_SPLINE)
     if _ROWS_PER_TERM * len(owners) > (count := np.count_nonzero(record.weighting.target[rows])):
         raise TooFewRows(
@@ -396,7 +386,7 @@ def _regression(record: Record, pair: tuple[int, int]) -> _Regression:
     residuals = (scores - weights * (terms @ coefficients)) / np.maximum(1 - leverage, 0.1)
     return _Regression(rows, terms, owners, bases, solved, coefficients, residuals)
 
-# %% ../../nbs/4_internals/effects/05-shapes.ipynb #4a39f043
+# %% ../../nbs/4_internals/effects/05-shapes.ipynb #3db1863e
 @kept("shape band")
 def _band(
     record: Record,
@@ -409,10 +399,8 @@ def _band(
     rows, terms, owners, bases, solved, coefficients, residuals = regression()
     sample, own, grid = record.sample, owners == place, shape_grid(record, place)
     grid = grid[_supported(record, place, grid, pair)]
-    shared: Any = np.ones(len(rows), dtype=bool)
-    if record.provenance.rules.doubts_extrapolation:
-        grid = grid[~arm_is_absent(record, place, grid, pair).any(axis=0)]
-        shared = ~arm_is_absent(record, place, sample.values[rows, place], pair).any(axis=0)
+    grid = grid[~arm_is_absent(record, place, grid, pair).any(axis=0)]
+    shared = ~arm_is_absent(record, place, sample.values[rows, place], pair).any(axis=0)
     if not len(grid):
         return dict.fromkeys(["value", "estimate", "stderr", "ci_low", "ci_high"], grid)
     centred = bases[place](grid) - shared @ terms[:, own] / max(shared.sum(), 1)
@@ -423,7 +411,7 @@ def _band(
     )
     shape = Estimates(coefficients[own], sums.T @ sums, record.freedom(*pair)).contrast(centred)
     table = shape.table(level, shape.simultaneous(level, _SHAPE_DRAWS))
-    if _is_around_shapes(record):
+    if isinstance(record.ensemble.network, Additive):
         table = _around(_mean_shape(record, place, grid, pair), table)
     return {"value": grid} | {name: table[name].to_numpy() for name in table.columns}
 

@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = ['UNNAMED', 'named_groups']
 
-# %% ../../nbs/4_internals/present/07-groups.ipynb #76149288
+# %% ../../nbs/4_internals/present/07-groups.ipynb #7b6bcd64
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..effects.grouping import groups_of, shown_names
 from ..effects.records import Record
-from ..effects.variation import groups_of, shown_names
 
 # %% ../../nbs/4_internals/present/07-groups.ipynb #0e74fe3c
 UNNAMED = "(unnamed groups)"

@@ -329,7 +329,7 @@ def _subgroup_parts(record: Record, summary: Summary, by: Any) -> list[Part]:
     ]
     return [*pictures, table]
 
-# %% ../../nbs/4_internals/present/05-report.ipynb #4e838e6f
+# %% ../../nbs/4_internals/present/05-report.ipynb #218f94da
 _LONG_TABLE = 60  # Lines.
 
 
@@ -343,8 +343,7 @@ def baseline_section(record: Record, summary: Summary) -> Section:
     if summary.survey_weighted:
         caption += " The survey weights apply throughout, except to the counts before weighting."
     if summary.n_missing_outcomes:
-        columns = " after weighting" * record.provenance.rules.describes_everyone
-        caption += f" Only the rows that have an outcome are shown{columns}."
+        caption += " Only the rows that have an outcome are shown after weighting."
     caption += " Clusters, and levels with under five people, are not named."
     cells = baseline_table(record)
     table: Part = Table(cells, summary.treatment, summary.covariates)

@@ -9,7 +9,7 @@ __all__ = ['Rows', 'SCALE_HEADINGS', 'rounded', 'p_text', 'as_rows', 'with_band'
            'rule_parts', 'subgroup_table', 'encoding_notes', 'solver_notes', 'missed_notes', 'shared_fields',
            'contrast_rows', 'summarise']
 
-# %% ../../nbs/4_internals/present/02-summary.ipynb #d38e70d4
+# %% ../../nbs/4_internals/present/02-summary.ipynb #62a89278
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -27,12 +27,13 @@ from ..balance.diagnostics import balance_summary, observed_balance
 from ..balance.refine import trust_in
 from ..effects.benefit import sorted_effects
 from ..effects.contrasts import contrasts, equality_test, means, number_needed_to_treat
+from ..effects.heterogeneity import heterogeneity
 from ..effects.records import Absent, Comparison, Fitted, Record, record_of
 from ..effects.rules import Rule
 from ..effects.scores import critical_value
 from ..effects.sensitivity import robustness
 from ..effects.shapes import rank_pairs, shape_share
-from ..effects.variation import heterogeneity, subgroups
+from ..effects.subgroups import subgroups
 from ..effects.withheld import kept
 from ..outcome.networks import Additive, FullyConnected
 from ..outcome.remainder import WithRemainder
@@ -847,7 +848,7 @@ def _from_scores(record: Record, level: float) -> dict[str, Any]:
         },
     }
 
-# %% ../../nbs/4_internals/present/02-summary.ipynb #5df042b7
+# %% ../../nbs/4_internals/present/02-summary.ipynb #75725341
 _MOST_PAIRS = 3
 _LEAST_PAIR_SHARE = 0.15
 _KEPT_LEVEL = 0.95
@@ -879,7 +880,7 @@ def _at_level(row: dict[str, Any], level: float) -> dict[str, Any]:
 
 def _benefit_fields(record: Record, level: float, share: float | None) -> dict[str, Any]:
     fields: dict[str, Any] = {}
-    if record.ensemble.scale.binary and record.provenance.rules.gives_numbers_needed:
+    if record.ensemble.scale.binary:
         needed = number_needed_to_treat(record, level).replace([np.inf, -np.inf], np.nan)
         fields["number_needed_to_treat"] = as_rows(needed)
     if isinstance(record.answer.cross_fit, Absent):

@@ -7,7 +7,7 @@ __all__ = ['FORMAT_VERSION', 'TEXT', 'NUMBER', 'FLAG', 'ARRAY', 'ROWS', 'SCORES'
            'weighting_part', 'ensemble_part', 'settings_part', 'comparison_part', 'declare_layout', 'header_of',
            'record_from', 'save', 'load', 'pickled', 'unpickled']
 
-# %% ../../nbs/4_internals/storage/01-schema.ipynb #a7e24e1f
+# %% ../../nbs/4_internals/storage/01-schema.ipynb #a75c5775
 import io
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -15,6 +15,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import fields, replace
 from pathlib import Path
+from types import NoneType
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -30,7 +31,6 @@ from cbate_nb.effects.records import (
     Provenance,
     Record,
     Remarks,
-    Rules,
     Study,
     record_of,
 )
@@ -42,14 +42,10 @@ from ..outcome.jumps import Corrected, WithJumps
 from ..outcome.networks import Additive, FullyConnected
 from ..outcome.observed import OutcomeScale
 from ..outcome.remainder import WithRemainder
+from . import upgrades
 from ..study.covariates import Encoder, Feature, hidden
 from ..study.inputs import Treatment
 from ..study.sample import Sample
-
-# %% ../../nbs/4_internals/storage/01-schema.ipynb #acac08e7
-from types import NoneType
-
-from . import upgrades
 
 # %% ../../nbs/4_internals/storage/01-schema.ipynb #b3ab5767
 FORMAT_VERSION = 9
@@ -260,7 +256,7 @@ def settings_part(kind: type, **own: Any) -> Codec:
         **own,
     )
 
-# %% ../../nbs/4_internals/storage/01-schema.ipynb #80bd7074
+# %% ../../nbs/4_internals/storage/01-schema.ipynb #ce306150
 SCORES = part(
     Scores,
     means=ARRAY,
@@ -278,7 +274,7 @@ def comparison_part(kind: type, **own: Any) -> Codec:
     return part(
         kind,
         scores=_or_absent(per_row(SCORES)),
-        propensities=_or_absent(ROWS),
+        propensities=optional(ROWS),
         cross_fit=_or_absent(per_row(part(CrossFit, folds=ARRAY, predictions=ARRAY))),
         formula=TEXT,
         estimates=_named(NUMBER),
@@ -288,7 +284,7 @@ def comparison_part(kind: type, **own: Any) -> Codec:
         **own,
     )
 
-# %% ../../nbs/4_internals/storage/01-schema.ipynb #8c72f137
+# %% ../../nbs/4_internals/storage/01-schema.ipynb #f379706d
 _STUDY = part(
     Study,
     outcome_name=TEXT,
@@ -311,20 +307,8 @@ _CONCERN = part(
     Concern, others=many(part(Concern, unsaved=["others"], **_WORDING), tuple), **_WORDING
 )
 _REMARKS = part(Remarks, concerns=many(_CONCERN), notes=many(TEXT), missed=many(TEXT))
-_RULES = part(
-    Rules,
-    other_arms_add_no_bias=FLAG,
-    amounts_have_ratios=FLAG,
-    joint_tests_weigh_strata=FLAG,
-    holm_counts_only_tests=FLAG,
-    means_keep_their_sign=FLAG,
-    doubts_extrapolation=FLAG,
-    gives_numbers_needed=FLAG,
-    needs_support=FLAG,
-    describes_everyone=FLAG,
-)
 # A user may add anything to the source that JSON can hold.
-_PROVENANCE = part(Provenance, source=_named(_plain(object)), versions=_named(TEXT), rules=_RULES)
+_PROVENANCE = part(Provenance, source=_named(_plain(object)), versions=_named(TEXT))
 
 # %% ../../nbs/4_internals/storage/01-schema.ipynb #f32c0dfa
 def _unlabelled(feature: Feature) -> Feature:
@@ -352,7 +336,7 @@ def _bare(record: Record) -> Record:
         answer=record.answer.for_saving(record),
     )
 
-# %% ../../nbs/4_internals/storage/01-schema.ipynb #b092faea
+# %% ../../nbs/4_internals/storage/01-schema.ipynb #035cb5a9
 _USUAL_ENSEMBLE = ensemble_part(
     Ensemble,
     {
@@ -406,7 +390,7 @@ def header_of(record: Record, rows: bool = True) -> dict[str, Any]:
 def record_from(header: dict[str, Any]) -> Record:
     """The record in a `header` of this format or an older one."""
     header = upgrades.upgraded(header)
-    return _LAYOUTS[header["estimator"]].read(header)
+    return upgrades.completed(_LAYOUTS[header["estimator"]].read(header))
 
 # %% ../../nbs/4_internals/storage/01-schema.ipynb #1329894a
 def save(fit: Fitted, path: str | Path, rows: bool) -> None:

@@ -26,7 +26,7 @@ from ..study.covariates import round_step
 from ..study.inputs import snapped
 from .follow_up import EVENT, OTHER_CAUSE, FollowUp, running_out
 
-# %% ../../nbs/4_internals/survival/02-curves.ipynb #dfc55599
+# %% ../../nbs/4_internals/survival/02-curves.ipynb #f908f0a8
 @dataclass(frozen=True, kw_only=True)
 class _Followed(Comparison):
     """A comparison that needs follow-up to the last of its `times`."""
@@ -54,7 +54,9 @@ class _Restricted(_Followed):
 
 @kept("restricted difference")
 def _restricted_difference(record: Record) -> dict[str, Any]:
-    found = Comparison.of(record.answer.restricted, record.weighting)
+    found = Comparison.of(
+        record.answer.restricted, record.weighting, propensities=record.answer.propensities
+    )
     names = ["estimates", "estimate", "stderr", "sample_stderr"]
     return {name: getattr(found, name) for name in names}
 
