@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from .datasets import load_nhefs_follow_up as load_nhefs_follow_up
     from .datasets import simulate_ihdp as simulate_ihdp
     from .dose_response.estimator import DoseResponse as DoseResponse
-    from .dose_response.estimator import plot_dose_response as plot_dose_response
+    from .dose_response.presentation import plot_dose_response as plot_dose_response
     from .dose_response.weights import independence_weights as independence_weights
     from .effects.sensitivity import e_value as e_value
     from .effects.shapes import break_down as break_down
@@ -27,16 +27,16 @@ if TYPE_CHECKING:
     from .effects.shapes import shape_bands as shape_bands
     from .effects.shapes import shape_table as shape_table
     from .imputations import pool as pool
-    from .present.plots import plot_distribution as plot_distribution
-    from .present.plots import plot_held_out as plot_held_out
-    from .present.plots import plot_love as plot_love
-    from .present.plots import plot_robustness as plot_robustness
-    from .present.plots import plot_sensitivity as plot_sensitivity
-    from .present.plots import plot_sorted_effects as plot_sorted_effects
-    from .present.plots import plot_subgroups as plot_subgroups
-    from .present.plots import plot_weights as plot_weights
+    from .present.balance_plots import plot_distribution as plot_distribution
+    from .present.balance_plots import plot_love as plot_love
+    from .present.balance_plots import plot_weights as plot_weights
+    from .present.effect_plots import plot_held_out as plot_held_out
+    from .present.effect_plots import plot_robustness as plot_robustness
+    from .present.effect_plots import plot_sensitivity as plot_sensitivity
+    from .present.effect_plots import plot_sorted_effects as plot_sorted_effects
+    from .present.effect_plots import plot_subgroups as plot_subgroups
     from .present.plots import use_style as use_style
-    from .present.report import write_rows as write_rows
+    from .present.rows import write_rows as write_rows
     from .present.shape_plots import plot_breakdown as plot_breakdown
     from .present.shape_plots import plot_pair as plot_pair
     from .present.shape_plots import plot_ranking as plot_ranking
@@ -44,7 +44,7 @@ if TYPE_CHECKING:
     from .present.shape_plots import plot_shapes as plot_shapes
     from .read.roles import read_study as read_study
     from .survival.estimator import SurvivalEffect as SurvivalEffect
-    from .survival.estimator import plot_curves as plot_curves
+    from .survival.presentation import plot_curves as plot_curves
 
 _HOMES = {
     "CBATE": "arms.estimator",
@@ -64,23 +64,23 @@ _HOMES = {
     "rank_pairs": "effects.shapes",
     "break_down": "effects.shapes",
     "e_value": "effects.sensitivity",
-    "plot_love": "present.plots",
-    "plot_weights": "present.plots",
-    "plot_distribution": "present.plots",
+    "plot_love": "present.balance_plots",
+    "plot_weights": "present.balance_plots",
+    "plot_distribution": "present.balance_plots",
     "plot_shape": "present.shape_plots",
     "plot_shapes": "present.shape_plots",
     "plot_ranking": "present.shape_plots",
     "plot_breakdown": "present.shape_plots",
     "plot_pair": "present.shape_plots",
-    "plot_subgroups": "present.plots",
-    "plot_sorted_effects": "present.plots",
-    "plot_curves": "survival.estimator",
-    "plot_dose_response": "dose_response.estimator",
-    "plot_held_out": "present.plots",
-    "plot_robustness": "present.plots",
-    "plot_sensitivity": "present.plots",
+    "plot_subgroups": "present.effect_plots",
+    "plot_sorted_effects": "present.effect_plots",
+    "plot_curves": "survival.presentation",
+    "plot_dose_response": "dose_response.presentation",
+    "plot_held_out": "present.effect_plots",
+    "plot_robustness": "present.effect_plots",
+    "plot_sensitivity": "present.effect_plots",
     "use_style": "present.plots",
-    "write_rows": "present.report",
+    "write_rows": "present.rows",
     "load_nhefs": "datasets",
     "load_nhefs_follow_up": "datasets",
     "simulate_ihdp": "datasets",

@@ -26,7 +26,7 @@ from . import __version__
 from ._base.machine import require_writable, write_atomically
 from ._base.messages import ON_COMMAND_LINE, InputError, each_concern_once
 
-# %% ../nbs/4_internals/package/02-cli.ipynb #2e08416a
+# %% ../nbs/4_internals/package/02-cli.ipynb #956246a2
 def _demo(arguments: argparse.Namespace) -> int:
     from cbate_nb.arms.estimator import CBATE
     from cbate_nb.balance.diagnostics import balance_table
@@ -137,7 +137,7 @@ def _without_folders(words: Sequence[str], arguments: argparse.Namespace) -> str
 
 
 def _estimate(arguments: argparse.Namespace) -> int:
-    from cbate_nb.present.report import rows_writer, write_rows
+    from cbate_nb.present.rows import rows_writer, write_rows
     from cbate_nb.read.roles import read_study
 
     def options(*names: str) -> dict[str, Any]:

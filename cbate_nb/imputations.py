@@ -5,219 +5,26 @@
 # %% auto #0
 __all__ = ['pool', 'PooledFit']
 
-# %% ../nbs/4_internals/package/05-imputations.ipynb #c671e76a
+# %% ../nbs/4_internals/package/05-imputations.ipynb #7155df2d
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from scipy import special, stats
 
 from ._base.machine import write_atomically
-from cbate_nb._base.messages import (
-    Concern,
-    InputError,
-    all_at_once,
-    require_choice,
-    worded,
-)
-from .dose_response.curve import DoseAnswer, contrast, curve, default_doses, low_and_high
-from .dose_response.estimator import DoseSummary, dose_in_words
-from .effects.contrasts import differences, equality_test, means
-from .effects.estimates import ESTIMATE_AND_LIMITS, Estimates, pooled
+from ._base.messages import Concern, InputError, require_choice, worded
 from .effects.grouping import common_bins
-from .effects.records import Fitted, Record, record_of
-from .effects.subgroups import subgroups
-from .present.groups import named_groups
-from .present.plots import arm_colours, as_text
-from cbate_nb.present.report import (
-    REPORT_LEVEL,
-    assumptions_section,
-    baseline_section,
-    opening_section,
-    plain_words,
-    recipe_section,
-)
-from .present.sections import Paragraph, Part, Picture, Section, Table, render_page
-from .present.summary import as_rows, displayed_balance, table_parts
-from cbate_nb.survival.curves import (
-    SurvivalAnswer,
-    curves,
-    risk_differences,
-    survival_means,
-    with_wilson_limits,
-)
+from .effects.pooling import PooledTables, imputed_records
+from .effects.records import Fitted, record_of
+from .present.groups import subgroup_fields
+from .present.page import REPORT_LEVEL, report_page
+from .present.report import baseline_section
+from .present.sections import Section
+from .survival.presentation import pooled_risks
 
-# %% ../nbs/4_internals/package/05-imputations.ipynb #e7e4ce51
-def _question(record: Record) -> dict[str, object]:
-    treatment, study = record.sample.treatment, record.study
-    arms = [] if isinstance(record.answer, DoseAnswer) else treatment.labels
-    sample = record.sample
-    design = {
-        "clusters": sample.clusters,
-        "strata": sample.strata,
-        "survey weights": sample.sample_weight,
-    }
-    return {
-        "estimator": record.answer.estimator,
-        **record.settings.target,
-        "treatment": (treatment.name, *arms),
-        "covariates": sorted(record.sample.encoder.columns),
-        "number of rows": len(study.outcome) + study.trimmed,
-        "outcome": (study.outcome_name, study.event, *record.observations),
-        "design": [name for name, each in design.items() if each is not None],
-    }
-
-
-def _are_same_data(first: Record, second: Record) -> bool:
-    def data(record: Record) -> list[np.ndarray]:
-        sample = record.sample
-        doses = getattr(record.weighting, "doses", sample.treated)
-        return [sample.values, doses, sample.survey, *record.observations.values()]
-
-    return all(map(partial(np.array_equal, equal_nan=True), data(first), data(second)))
-
-
-_LEAST_SHARED = 0.05  # Of the outcomes. Imputation leaves the observed ones alone.
-
-
-def _records(fits: Iterable[Fitted]) -> list[Record]:
-    records = [record_of(fit) for fit in (fits if isinstance(fits, Iterable) else [fits])]
-    if len(records) < 2:
-        raise InputError(
-            "Pooling needs at least two fits. Pass a list with one for each imputed table."
-        )
-    first, *others = map(_question, records)
-    for other in others:
-        for part, value in first.items():
-            if other[part] != value:
-                raise InputError(
-                    f"The fits differ in their {part}: {value!r} against {other[part]!r}. Fit every imputed table in the same way."
-                )
-    for record in records[1:]:
-        pairs = zip(records[0].observations.values(), record.observations.values(), strict=True)
-        if min(np.isin(ours, theirs).mean() for ours, theirs in pairs) < _LEAST_SHARED:
-            raise InputError(
-                "The fits have almost no outcomes in common, so they are not imputations of one study. Pool only those."
-            )
-    is_refitted = len(set(map(id, records))) < len(records)
-    # A file's tables may differ only in columns that the analysis left out.
-    if not isinstance(fits, PooledFit) and (
-        is_refitted or all(_are_same_data(records[0], other) for other in records[1:])
-    ):
-        raise InputError(
-            "The fits are identical, or were made from the same table, so pooling would hide the uncertainty of the imputation. "
-            "Fit a new estimator, or a `sklearn.base.clone`, to each imputed table."
-        )
-    return records
-
-# %% ../nbs/4_internals/package/05-imputations.ipynb #703356c7
-def _by_rubin(each: Sequence[Estimates], level: float, p_values: bool) -> pd.DataFrame:
-    with np.errstate(invalid="ignore"):  # A row may have no estimate.
-        together, share = pooled(each)
-    table = together.table(level, p_values=p_values)
-    return table.assign(degrees_of_freedom=together.freedom, missing_share=share)
-
-
-def _pooled_table(
-    tables: Sequence[pd.DataFrame], freedom: Any, level: float, logged: bool = False
-) -> pd.DataFrame:
-    """The `tables` as one, with the rows of the first. Any counts in them are averaged."""
-    tables, each = [table.reindex(tables[0].index) for table in tables], []
-    for table in tables:
-        values, errors = table["estimate"].to_numpy(), table["stderr"].to_numpy()
-        if logged:
-            values, errors = np.log(values), errors / values
-        each.append(Estimates(values, np.diag(errors**2), freedom, table.index, logged))
-    together = _by_rubin(each, level, "p_value" in tables[0])
-    for name in tables[0].columns.intersection(["rows", "at_risk"]):
-        counts = np.mean([table[name].fillna(0) for table in tables], axis=0)
-        together[name] = counts.round().astype(int)
-    return together
-
-
-def _fewest_freedom(records: Sequence[Record]) -> float:
-    return min(
-        each.answer.freedom if isinstance(each.answer, DoseAnswer) else each.arm_means.freedom
-        for each in records
-    )
-
-
-def _within_range(table: pd.DataFrame, record: Record) -> pd.DataFrame:
-    if isinstance(record.answer, SurvivalAnswer) and record.ensemble.scale.binary:
-        return with_wilson_limits(table, record)
-    if record.ensemble.scale.binary and record.ensemble.scale.unit == 1:
-        table[ESTIMATE_AND_LIMITS] = table[ESTIMATE_AND_LIMITS].clip(0, 1)
-    return table
-
-# %% ../nbs/4_internals/package/05-imputations.ipynb #971255a2
-def _pooled_test(p_values: Sequence[float], terms: int) -> float:
-    """One p-value from those of a test of several `terms` in each table."""
-    squares, count = stats.chi2.isf(np.clip(p_values, 1e-300, 1), terms), len(p_values)
-    spread = max((1 + 1 / count) * np.sqrt(squares).var(ddof=1), 1e-6)
-    statistic = (squares.mean() / terms - spread * (count + 1) / (count - 1)) / (1 + spread)
-    freedom = terms ** (-3 / count) * (count - 1) * (1 + 1 / spread) ** 2
-    return float(stats.f.sf(np.maximum(statistic, 0), terms, freedom))
-
-# %% ../nbs/4_internals/package/05-imputations.ipynb #cf410a0f
-def _subgroups(
-    records: Sequence[Record], by: Sequence[Any], bins: Any, scale: str, level: float
-) -> pd.DataFrame:
-    bins = common_bins(records, by, bins)
-    with all_at_once(first_only=True):
-        tables = [
-            subgroups(record, own, level, bins=bins, scale=scale)
-            for record, own in zip(records, by, strict=True)
-        ]
-    first, logged = tables[0], scale != "difference"
-    critical = (first["ci_high"] - first["estimate"]) / first["stderr"]
-    if logged:
-        critical = (
-            np.log(first["ci_high"] / first["estimate"]) * first["estimate"] / first["stderr"]
-        )
-    freedom = special.stdtridf((1 + level) / 2, critical.to_numpy())  # Each group has its own.
-    table = _pooled_table(tables, freedom, level, logged)
-    terms = max(table["estimate"].count() // (records[0].arms - 1) - 1, 1)
-    tests = np.transpose([each["p_difference"].reindex(table.index) for each in tables])
-    table["p_difference"] = [_pooled_test(row, terms) for row in tests]
-    table.attrs["warnings"] = first.attrs["warnings"]
-    return table
-
-
-def _curves(records: Sequence[Record], at: Any, level: float) -> pd.DataFrame:
-    first = records[0]
-    with all_at_once(first_only=True):
-        if isinstance(first.answer, DoseAnswer):
-            at = default_doses(first) if at is None else at
-            tables = [curve(record, at, level=level) for record in records]
-        else:
-            at = curves(first).index.unique("time") if at is None else at
-            tables = [curves(record, level=level, times=at) for record in records]
-    return _within_range(_pooled_table(tables, _fewest_freedom(records), level), first)
-
-
-def _means(records: Sequence[Record], level: float) -> pd.DataFrame:
-    read = survival_means if isinstance(records[0].answer, SurvivalAnswer) else means
-    tables = [read(record, level=level) for record in records]
-    return _within_range(_pooled_table(tables, _fewest_freedom(records), level), records[0])
-
-
-def _contrasts(records: Sequence[Record], scale: str, at: Any, level: float) -> pd.DataFrame:
-    if not isinstance(answer := records[0].answer, DoseAnswer):
-        return _by_rubin([differences(each, scale, "reference") for each in records], level, True)
-    pair = low_and_high(answer.doses)[::-1] if at is None else at
-    if scale != "difference" or not isinstance(pair, Sequence | np.ndarray) or len(pair) != 2:
-        raise InputError(
-            "Doses are compared by a difference. Leave out `scale`, and give `at=(high, low)`."
-        )
-    with all_at_once(first_only=True):
-        tables = [contrast(record, pair[0], pair[1], level) for record in records]
-    return _pooled_table(tables, _fewest_freedom(records), level)
-
-# %% ../nbs/4_internals/package/05-imputations.ipynb #aaa426b5
+# %% ../nbs/4_internals/package/05-imputations.ipynb #39ad9f16
 def pool(
     fits: Iterable[Fitted],
     scale: str = "difference",
@@ -251,107 +58,24 @@ def pool(
         The times or the doses of the curves, or the pair `(high, low)` of doses to contrast.
     """
     require_choice("table", table, ["contrasts", "means", "curves", "subgroups"])
-    records = _records(fits)
+    # A file's tables may differ only in columns that the analysis left out.
+    records = imputed_records(fits, may_agree=isinstance(fits, PooledFit))
+    tables = PooledTables(records, level)
     if measure not in (None, "risk") and table == "curves":
         raise InputError("The curves are of risks. Leave out `measure`, or choose another table.")
     if measure is not None:
-        records = [record.of(measure) for record in records]
+        tables = tables.of(measure)
     if (by is None and table == "subgroups") or (by is not None and table in ("means", "curves")):
         raise InputError(
             '`by` and table="subgroups" go together. Give `by` alone, or leave it out.'
         )
     if by is not None:
-        return _subgroups(records, [by] * len(records), bins, scale, level)
+        return tables.subgroups([by] * len(records), bins, scale)
     if table == "curves":
-        return _curves(records, at, level)
-    if at is not None and not isinstance(records[0].answer, DoseAnswer):
-        raise InputError('`at` is for curves or doses. Give table="curves" too, or leave it out.')
-    return _means(records, level) if table == "means" else _contrasts(records, scale, at, level)
+        return tables.curve(at)
+    return tables.means(at) if table == "means" else tables.contrasts(scale, at)
 
-# %% ../nbs/4_internals/package/05-imputations.ipynb #93628832
-_NOT_POOLED: dict[str, Any] = {
-    **dict.fromkeys(["heterogeneity", "heterogeneity_p", "robustness", "shape_share"]),
-    **dict.fromkeys(["sorted_effects", "ranking_p", "number_needed_to_treat"]),
-    "pairs": (),
-}
-_HEADLINE = ["estimate", "stderr", "ci_low", "ci_high", "missing_share"]
-
-
-def _curve_rows(table: pd.DataFrame, name: str) -> list[Any]:
-    finite = table.drop(columns="degrees_of_freedom").rename_axis(name)
-    return finite.reset_index().to_dict("records")
-
-
-def _rows(table: pd.DataFrame) -> Any:
-    return as_rows(table.replace(np.inf, np.nan))  # JSON cannot hold unlimited degrees of freedom.
-
-
-def _dose_fields(records: Sequence[Record], level: float) -> dict[str, Any]:
-    terms = records[0].ensemble.scale.offsets[1:]
-    return _contrasts(records, "difference", None, level).iloc[0][_HEADLINE].to_dict() | {
-        "p_value": _pooled_test([each.answer.flat_p_value for each in records], len(terms)),
-        "curve": _curve_rows(_curves(records, None, level), "dose"),
-    }
-
-
-def _arm_fields(records: Sequence[Record], scales: Iterable[str], level: float) -> dict[str, Any]:
-    tables = {scale: _contrasts(records, scale, None, level) for scale in scales}
-    fields = _NOT_POOLED | {
-        "means": _rows(_means(records, level)),
-        "contrasts": {scale: _rows(table) for scale, table in tables.items()},
-        "p_value": _pooled_test(list(map(equality_test, records)), records[0].arms - 1),
-    }
-    if records[0].arms > 2:
-        return fields
-    answers, freedom = [record.answer for record in records], _fewest_freedom(records)
-    in_sample = [Estimates.one(each.estimate, each.sample_stderr, freedom) for each in answers]
-    sample = _by_rubin(in_sample, level, False).iloc[0][["stderr", "ci_low", "ci_high"]]
-    fields |= tables["difference"].iloc[0][[*_HEADLINE, "p_value"]].to_dict()
-    by_formula = pd.DataFrame([each.estimates for each in answers]).mean().to_dict()
-    return fields | sample.add_prefix("sample_").to_dict() | {"estimates": by_formula}
-
-
-def _survival_fields(records: Sequence[Record], times: Any, level: float) -> dict[str, Any]:
-    restricted = [record.of("restricted_mean") for record in records]
-    whole, labels = _curves(records, None, level), records[0].sample.treatment.labels
-    fields = {
-        "restricted_means": _rows(_means(restricted, level)),
-        "restricted_differences": _rows(_contrasts(restricted, "difference", None, level)),
-        "curves": {arm: _curve_rows(whole.loc[arm], "time") for arm in labels},
-    }
-    if times is None:
-        return fields
-    gaps = [risk_differences(record, times, level) for record in records]
-    return fields | {
-        "risks": _rows(_curves(records, times, level)),
-        "risk_differences": _rows(_pooled_table(gaps, _fewest_freedom(records), level)),
-    }
-
-# %% ../nbs/4_internals/package/05-imputations.ipynb #29efd169
-def _plot_pooled(by_name: dict[str, list[Any]], x: str, labels: dict[str, str], ax: Any) -> None:
-    for (name, rows), colour in zip(by_name.items(), arm_colours(len(by_name)), strict=False):
-        table = pd.DataFrame(rows)
-        ax.plot(table[x], table["estimate"], color=colour, label=as_text(name))
-        ax.fill_between(table[x], table["ci_low"], table["ci_high"], color=colour, alpha=0.17, lw=0)
-    ax.legend(ax.lines, [line.get_label() for line in ax.lines])
-    ax.set(**{axis: as_text(text) for axis, text in labels.items()})
-
-
-def _pictures(summary: Any) -> list[Part]:
-    if isinstance(summary, DoseSummary):
-        labels = {"xlabel": summary.dose, "ylabel": summary.outcome}
-        plot = partial(_plot_pooled, {"adjusted": summary.curve}, "dose", labels)
-    elif hasattr(summary, "curves"):
-        plot = partial(
-            _plot_pooled, summary.curves, "time", {"xlabel": summary.time, "ylabel": "risk"}
-        )
-    else:
-        return []
-    return [
-        Picture(plot, 3.6, "The pooled curve. Shading joins 95% intervals, each for one point.")
-    ]
-
-# %% ../nbs/4_internals/package/05-imputations.ipynb #d9b5971e
+# %% ../nbs/4_internals/package/05-imputations.ipynb #3b35017d
 @dataclass(frozen=True, repr=False)
 class PooledFit:
     """The `fits` to a file's imputed tables, which hold these `rows` of the file. `pool` takes it too."""
@@ -382,23 +106,16 @@ class PooledFit:
 
     def summary(self, level: float = 0.95, *, by: Any = None, times: Any = None) -> Any:
         """The usual summary, with pooled estimates. `by` adds subgroups, and `times` the risks then."""
-        records, summaries = _records(self), [fit.summary(level) for fit in self.fits]
-        first, doubts = summaries[0], self.warnings_
-        if isinstance(first, DoseSummary):
-            fields = _dose_fields(records, level)
-        else:
-            shared = [
-                scale for scale in first.contrasts if all(scale in s.contrasts for s in summaries)
-            ]
-            fields = _arm_fields(records, shared, level)
-        if times is not None or isinstance(records[0].answer, SurvivalAnswer):
-            fields |= _survival_fields(records, times, level)
+        records = imputed_records(self, may_agree=True)
+        tables, first = PooledTables(records, level), self.fits[0].summary(level)
+        fields, doubts = first.pooled_fields(tables), self.warnings_
+        if times is not None:
+            fields |= pooled_risks(tables, times)
         if by is not None:
             own = [by.loc[rows] if isinstance(by, pd.Series) else by for rows in self.rows]
             bins = common_bins(records, own, None)
-            table = _subgroups(records, own, bins, "difference", level)
-            table = named_groups(table, records[0], own[0], bins)
-            fields |= {"subgroups": _rows(table), "subgroups_by": str(table.index.names[-1])}
+            table = tables.subgroups(own, bins)
+            fields |= subgroup_fields(table, records[0], own[0], bins)
             doubts += table.attrs["warnings"]
         note = (
             f"The estimates are pooled over {len(records)} imputations by Rubin's rules. "
@@ -411,15 +128,12 @@ class PooledFit:
         """Write a self-contained HTML report to `path`."""
         record = record_of(self.fits[0]).anonymous
         summary = self.summary(REPORT_LEVEL, by=by, times=times)
-        titled, is_dose = summary.with_titles(), isinstance(summary, DoseSummary)
-        answer = Paragraph(dose_in_words(titled) if is_dose else plain_words(titled), "result")
-        sections = [
-            Section("The numbers", [*_pictures(titled), *table_parts(titled)]),
-            *([] if is_dose else [baseline_section(record, titled)]),
-            Section("Balance", [Table(displayed_balance(titled))]),
-            assumptions_section(titled),
-            Section("Methods", [Paragraph(self.methods())]),
-            recipe_section(record, summary, {"treatment": record.sample.treatment.name}),
+        titled = summary.with_titles()
+        evidence = [
+            Section("The numbers", [*titled.pooled_pictures(), *titled.table_parts()]),
+            *([baseline_section(record, titled)] if record.has_scores else []),
+            Section("Balance", [titled.balance_part()]),
         ]
-        page = render_page(opening_section(titled, [answer], titled.notes), sections)
+        treatment = {"treatment": record.sample.treatment.name}
+        page = report_page(record, summary, evidence, methods=self.methods(), treatment=treatment)
         write_atomically(path, page.encode())

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Modelled', 'Refined', 'Findings', 'Question', 'with_placeholders', 'least_arm', 'fit_record', 'answer']
 
-# %% ../nbs/4_internals/package/01-pipeline.ipynb #5d9e19be
+# %% ../nbs/4_internals/package/01-pipeline.ipynb #956e8b92
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -41,7 +41,7 @@ from cbate_nb.effects.records import (
     Study,
 )
 from .outcome.ensemble import Ensemble
-from .present.summary import encoding_notes
+from .present.notes import encoding_notes
 from .study.inputs import MIN_ARM, index_digest
 from .study.sample import Sample, nesting_hint
 

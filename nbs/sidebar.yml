@@ -99,15 +99,27 @@ website:
               - 4_internals/effects/06-sensitivity.ipynb
               - 4_internals/effects/07-rules.ipynb
               - 4_internals/effects/08-withheld.ipynb
+              - 4_internals/effects/13-predictions.ipynb
+              - 4_internals/effects/14-findings.ipynb
+              - 4_internals/effects/15-handover.ipynb
+              - 4_internals/effects/16-pooling.ipynb
           - section: Presenting
             contents:
               - 4_internals/present/01-sections.ipynb
+              - 4_internals/present/08-rounding.ipynb
+              - 4_internals/present/09-account.ipynb
               - 4_internals/present/02-summary.ipynb
-              - 4_internals/present/03-plots.ipynb
-              - 4_internals/present/04-shape-plots.ipynb
-              - 4_internals/present/05-report.ipynb
-              - 4_internals/present/06-methods.ipynb
+              - 4_internals/present/10-notes.ipynb
               - 4_internals/present/07-groups.ipynb
+              - 4_internals/present/06-methods.ipynb
+              - 4_internals/present/03-plots.ipynb
+              - 4_internals/present/13-balance-plots.ipynb
+              - 4_internals/present/14-effect-plots.ipynb
+              - 4_internals/present/04-shape-plots.ipynb
+              - 4_internals/present/15-diagram.ipynb
+              - 4_internals/present/11-page.ipynb
+              - 4_internals/present/05-report.ipynb
+              - 4_internals/present/12-rows.ipynb
           - section: Package
             contents:
               - 4_internals/package/01-pipeline.ipynb
@@ -128,13 +140,16 @@ website:
               - 4_internals/survival/01-follow-up.ipynb
               - 4_internals/survival/02-curves.ipynb
               - 4_internals/survival/03-steps.ipynb
+              - 4_internals/survival/06-presentation.ipynb
               - 4_internals/survival/04-estimator.ipynb
               - 4_internals/survival/05-intake.ipynb
           - section: Doses
             contents:
               - 4_internals/dose_response/01-weights.ipynb
+              - 4_internals/dose_response/06-smoothing.ipynb
               - 4_internals/dose_response/02-curve.ipynb
               - 4_internals/dose_response/03-steps.ipynb
+              - 4_internals/dose_response/05-presentation.ipynb
               - 4_internals/dose_response/04-estimator.ipynb
           - section: Reading files
             contents:

@@ -17,7 +17,7 @@ from cbate_nb import CBATE, DataWarning, InputError, plot_subgroups, write_rows
 from cbate_nb.cli import main
 from cbate_nb.effects.sensitivity import sensitivity
 from cbate_nb.effects.shapes import break_down, shape_table
-from cbate_nb.present.plots import plot_distribution
+from cbate_nb.present.balance_plots import plot_distribution
 from cbate_nb.present.report import render
 from cbate_nb.present.shape_plots import plot_breakdown, plot_shape
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DoseRefinement', 'rebalance_doses', 'DoseSettings', 'DoseQuestion']
 
-# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #ce0275af
+# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #760bc0b0
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self, cast
@@ -29,14 +29,12 @@ from cbate_nb.balance.features import (
 from ..balance.overlap import check_events
 from ..balance.refine import ALIGNMENT, error_features, trust_in
 from ..balance.weighting import Weighting
-from cbate_nb.dose_response.curve import (
-    DoseAnswer,
+from .curve import DoseAnswer, change_basis, low_and_high
+from cbate_nb.dose_response.smoothing import (
     Spline,
-    change_basis,
     covariance_of,
     curve_basis,
     influence,
-    low_and_high,
     smooth,
     smooth_values,
 )

@@ -57,7 +57,7 @@ def wald_test(estimates: Floats, covariance: Floats, freedom: float) -> float:
     left = max(freedom - rank + 1, 1)
     return float(stats.f.sf(statistic * left / (rank * max(freedom, rank)), rank, left))
 
-# %% ../../nbs/4_internals/effects/01-estimates.ipynb #57d6d59b
+# %% ../../nbs/4_internals/effects/01-estimates.ipynb #7d3fc8bc
 SCALES = ("difference", "ratio", "odds_ratio")
 _MOST_LOG_ERROR = 100  # Beyond this, the limits of a ratio would overflow.
 
@@ -93,6 +93,16 @@ class Estimates:
         covariance = matrix @ self.covariance @ matrix.T
         return Estimates(matrix @ self.values, covariance, freedom, index, self.logged)
 
+    def reindex(self, index: pd.Index) -> "Estimates":
+        """The estimates that `index` names, in its order. One that is not here is NaN."""
+        own = pd.DataFrame(self.covariance, self.index, self.index)
+        values, freedom = (
+            pd.Series(each, own.index).reindex(index).to_numpy(float)
+            for each in (self.values, self.freedom)
+        )
+        covariance = own.reindex(index=index, columns=index).to_numpy()
+        return Estimates(values, covariance, freedom, index, self.logged)
+
     def on_scale(self, scale: str) -> "Estimates":
         """The values on the scale on which a contrast is a "difference", a "ratio" or an "odds_ratio"."""
         require_choice("scale", scale, SCALES)
@@ -119,7 +129,7 @@ class Estimates:
         return simultaneous_value(self.covariance, level, float(np.min(self.freedom)), draws)
 
     def table(
-        self, level: float = 0.95, critical: float | None = None, p_values: bool = False
+        self, level: float = 0.95, critical: Floats | float | None = None, p_values: bool = False
     ) -> pd.DataFrame:
         """The estimates with their intervals. A `critical` value replaces each one's own."""
         values, errors = self.values, self.errors
