@@ -8,6 +8,7 @@ import pytest
 
 from cbate_nb import CBATE, DoseResponse, SurvivalEffect, pool, read_study
 from cbate_nb.cli import main
+from cbate_nb.imputations import PooledFit
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbate_nb.DataWarning")
 ROWS = 300
@@ -95,6 +96,33 @@ def test_means_and_subgroups_are_pooled(tables, fits):
     assert_pooled(pool(fits, table="means"), [fit.means() for fit in fits])
     cut = pd.concat(tables[1:])["age"].quantile(0.5, "lower")
     assert_pooled(pool(fits, by="age", bins=2), [fit.subgroups("age", bins=[cut]) for fit in fits])
+
+
+def test_a_group_that_one_table_lacks_has_no_estimate_and_leaves_the_others_alone(tables):
+    first = np.resize(["east", "north", "west"], ROWS)
+    sites = [first, np.where(first == "east", "west", first)]
+    fits = [
+        CBATE(steps=5).fit(each[["age"]].assign(site=site), each["drug"], each["score"])
+        for each, site in zip(tables[1:3], sites, strict=True)
+    ]
+    table, both = pool(fits, by="site"), ["north", "west"]
+    assert table.loc["east"].drop(["rows", "p_difference"]).isna().all()
+    assert_pooled(table.loc[both], [fit.subgroups("site").loc[both] for fit in fits])
+
+
+def test_a_pooled_summary_has_the_pooled_curves(tables, tmp_path):
+    X = [each[["age"]] for each in tables[1:3]]
+    drug, dose, score = (tables[1][name] for name in ("drug", "z", "score"))
+    doses = PooledFit([DoseResponse().fit(each, dose, score) for each in X], [])
+    assert_pooled(pd.DataFrame(doses.summary().curve), [fit.curve() for fit in doses])
+    times = PooledFit(
+        [SurvivalEffect(2).fit(each, drug, np.exp(score), dose < 1) for each in X], []
+    )
+    gaps = [pd.DataFrame(fit.summary(times=[1, 2]).risk_differences).T for fit in [times, *times]]
+    assert_pooled(gaps[0].astype(float), gaps[1:])
+    for pooled in (doses, times):
+        pooled.report(tmp_path / "a.html")
+        assert "The pooled curve" in (tmp_path / "a.html").read_text()
 
 
 def test_curves_and_doses_are_pooled(tables):
