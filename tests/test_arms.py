@@ -53,9 +53,11 @@ def test_each_arm_is_compared_with_the_reference(fitted):
     assert fitted.heterogeneity()["p_adjusted"][["x1", "x2", "x4", "x6"]].min() > 0.05
 
 
-@pytest.mark.xfail(reason="x5's adjusted p-value is 0.048 on some processors, and 0.050 on others.")
-def test_no_idle_covariate_is_named(fitted):
-    assert fitted.summary().drivers == ["x3"]
+def test_an_idle_covariate_is_named_no_more_often_than_chance_allows():
+    fits = [CBATE(steps=40).fit(*several_arms(800, seed), reference=0) for seed in range(12)]
+    named = pd.DataFrame([fit.heterogeneity()["p_adjusted"] < 0.05 for fit in fits])
+    assert named.pop("x3").all()
+    assert named.any(axis=1).sum() <= stats.binom.ppf(0.99, len(fits), 0.05)
 
 
 def test_with_nothing_to_adjust_for_the_answer_is_the_analysis_of_variance():

@@ -121,23 +121,23 @@ def test_the_shapes_show_which_covariate_bends_the_curve():
     assert slopes == pytest.approx([0, 1, 0], abs=0.3)
 
 
-@pytest.fixture(scope="module")
-def straight_line():
-    rng, x, dose = linear_study(2000)
+def straight_line(seed):
+    rng, x, dose = linear_study(2000, seed)
     outcome = 0.4 * dose + x[:, 0] + rng.normal(size=2000)
     theirs = sm.OLS(outcome, sm.add_constant(np.column_stack([dose, x]))).fit()
     return x, dose, outcome, DoseResponse().fit(x, dose, outcome), theirs
 
 
-@pytest.mark.xfail(reason="The gap is 1.03 standard errors, and rounding can take it under one.")
-def test_a_straight_line_is_within_one_standard_error_of_least_squares(straight_line):
-    *_, fit, theirs = straight_line
-    row = fit.contrast(1, -1).iloc[0]
-    assert row["estimate"] == pytest.approx(2 * theirs.params[1], abs=row["stderr"])
+def test_a_straight_line_is_typically_within_one_standard_error_of_least_squares():
+    gaps = []
+    for *_, fit, theirs in map(straight_line, range(5)):
+        row = fit.contrast(1, -1).iloc[0]
+        gaps.append((row["estimate"] - 2 * theirs.params[1]) / row["stderr"])
+    assert np.mean(np.square(gaps)) < 1
 
 
-def test_a_straight_line_agrees_with_least_squares(straight_line):
-    x, dose, outcome, fit, theirs = straight_line
+def test_a_straight_line_agrees_with_least_squares():
+    x, dose, outcome, fit, theirs = straight_line(seed=0)
     row = fit.contrast(1, -1).iloc[0]
     assert row["estimate"] == pytest.approx(2 * theirs.params[1], abs=1.5 * row["stderr"])
     assert 1 < row["stderr"] / (2 * theirs.bse[1]) < 2

@@ -44,27 +44,20 @@ def test_a_model_that_is_right_is_not_said_to_have_missed_anything():
     assert balance_table(fit)["smd_after"].abs().max() < 0.1
 
 
-@pytest.fixture(scope="module", params=["auto", "nam", "mlp"])
-def plain_and_shifted(request):
-    study = confounded(600, confounding=1.5, seed=1)
-    return [
-        CBATE(request.param).fit(study.X, study.treated, study.outcome + shift * study.treated)
-        for shift in (0, 50)
-    ]
-
-
-def test_a_constant_added_to_one_arm_leaves_the_error_alone(plain_and_shifted):
-    plain, shifted = plain_and_shifted
-    # The shift changes single-precision rounding, which training magnifies on some processors.
-    assert shifted.estimate_ - 50 == pytest.approx(plain.estimate_, abs=0.15 * plain.stderr_)
-    assert shifted.stderr_ == pytest.approx(plain.stderr_, rel=0.03)
-
-
-@pytest.mark.xfail(reason="The standard error moves by up to 1.4%, depending on the processor.")
-def test_a_constant_added_to_one_arm_changes_almost_nothing(plain_and_shifted):
-    plain, shifted = plain_and_shifted
-    assert shifted.estimate_ - 50 == pytest.approx(plain.estimate_, abs=0.05 * plain.stderr_)
-    assert shifted.stderr_ == pytest.approx(plain.stderr_, rel=0.01)
+@pytest.mark.parametrize("model", ["auto", "nam", "mlp"])
+def test_a_constant_added_to_one_arm_changes_almost_nothing(model):
+    changes = []
+    for seed in range(1, 5):
+        study = confounded(600, confounding=1.5, seed=seed)
+        plain, shifted = (
+            CBATE(model).fit(study.X, study.treated, study.outcome + shift * study.treated)
+            for shift in (0, 50)
+        )
+        moves = [shifted.estimate_ - 50 - plain.estimate_, shifted.stderr_ - plain.stderr_]
+        changes.append(np.divide(moves, plain.stderr_))
+    # The shift changes single-precision rounding, which training magnifies in either direction.
+    assert (np.abs(changes) < [0.15, 0.03]).all()
+    assert (np.abs(np.mean(changes, axis=0)) < [0.05, 0.01]).all()
 
 
 @pytest.mark.parametrize(
