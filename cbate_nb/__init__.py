@@ -20,11 +20,11 @@ if TYPE_CHECKING:
     from .dose_response.estimator import DoseResponse as DoseResponse
     from .dose_response.estimator import plot_dose_response as plot_dose_response
     from .dose_response.weights import independence_weights as independence_weights
+    from .effects.bands import shape_bands as shape_bands
     from .effects.sensitivity import e_value as e_value
     from .effects.shapes import break_down as break_down
     from .effects.shapes import rank_features as rank_features
     from .effects.shapes import rank_pairs as rank_pairs
-    from .effects.shapes import shape_bands as shape_bands
     from .effects.shapes import shape_table as shape_table
     from .imputations import pool as pool
     from .present.plots import plot_distribution as plot_distribution
@@ -59,7 +59,7 @@ _HOMES = {
     "balance_summary": "balance.diagnostics",
     "baseline_table": "balance.diagnostics",
     "shape_table": "effects.shapes",
-    "shape_bands": "effects.shapes",
+    "shape_bands": "effects.bands",
     "rank_features": "effects.shapes",
     "rank_pairs": "effects.shapes",
     "break_down": "effects.shapes",

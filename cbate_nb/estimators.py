@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Learned', 'Estimator', 'ArmEstimator']
 
-# %% ../nbs/4_internals/package/03-estimators.ipynb #8bded0ba
+# %% ../nbs/4_internals/package/03-estimators.ipynb #b166122d
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -21,14 +21,15 @@ from sklearn.base import BaseEstimator
 from ._base.arrays import Floats
 from ._base.messages import InputError, Review, require_flag
 from .balance.weighting import Weighting
+from .effects.bands import keep_shapes
 from .effects.contrasts import equality_test, number_needed_to_treat
 from .effects.heterogeneity import heterogeneity
-from .effects.records import Absent, Record, Settings, record_of
+from .effects.records import Absent, Record, record_of
 from .effects.sensitivity import Robustness, Sensitivity, robustness, sensitivity
-from .effects.shapes import keep_shapes
+from .effects.settings import Settings
 from .effects.withheld import NEEDS_ROWS
 from .pipeline import Question, answer
-from .storage.schema import load, pickled, save, unpickled
+from .storage.files import load, pickled, save, unpickled
 
 # %% ../nbs/4_internals/package/03-estimators.ipynb #afab716a
 _Value = TypeVar("_Value")

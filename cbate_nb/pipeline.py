@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Modelled', 'Refined', 'Findings', 'Question', 'with_placeholders', 'least_arm', 'fit_record', 'answer']
 
-# %% ../nbs/4_internals/package/01-pipeline.ipynb #5d9e19be
+# %% ../nbs/4_internals/package/01-pipeline.ipynb #092d235f
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -28,18 +28,12 @@ from cbate_nb._base.messages import (
 from .balance.features import covariates_behind
 from cbate_nb.balance.overlap import (
     check_sizes,
-    rows_with_counterparts,
+    rows_with_overlap,
     trimming_note,
 )
 from .balance.weighting import Weighting, balance_arms
-from cbate_nb.effects.records import (
-    Answer,
-    Provenance,
-    Record,
-    Remarks,
-    Settings,
-    Study,
-)
+from .effects.records import Answer, Provenance, Record, Remarks, Study
+from .effects.settings import Settings
 from .outcome.ensemble import Ensemble
 from .present.summary import encoding_notes
 from .study.inputs import MIN_ARM, index_digest
@@ -77,7 +71,7 @@ class Findings:
     answer: Answer
     concerns: list[Concern]
 
-# %% ../nbs/4_internals/package/01-pipeline.ipynb #0b0ba459
+# %% ../nbs/4_internals/package/01-pipeline.ipynb #5f8108d5
 _Model = TypeVar("_Model", bound=Modelled)
 _Refinement = TypeVar("_Refinement", bound=Refined)
 
@@ -101,11 +95,11 @@ class Question(ABC, Generic[_Model, _Refinement]):
         )
 
     @abstractmethod
-    def model(self, design: Weighting) -> _Model:
+    def model(self, outcome_free: Weighting) -> _Model:
         """Train the outcome model."""
 
     @abstractmethod
-    def refine(self, design: Weighting, model: _Model) -> _Refinement:
+    def refine(self, outcome_free: Weighting, model: _Model) -> _Refinement:
         """Learn what the model missed, and balance that."""
 
     @abstractmethod
@@ -136,7 +130,7 @@ def least_arm(settings: Settings) -> int:
     """The fewest rows that an arm may have. Each held-out fold needs one."""
     return max(MIN_ARM, settings.members)
 
-# %% ../nbs/4_internals/package/01-pipeline.ipynb #2c64e689
+# %% ../nbs/4_internals/package/01-pipeline.ipynb #487ef49d
 def _require_folds(sample: Sample, members: int) -> None:
     if sample.clusters is not None and (count := sample.count_groups()) < members:
         raise InputError(
@@ -146,13 +140,13 @@ def _require_folds(sample: Sample, members: int) -> None:
 
 
 def _chosen_weights(
-    settings: Settings, design: Weighting, model: Modelled, refinement: Refined
+    settings: Settings, outcome_free: Weighting, model: Modelled, refinement: Refined
 ) -> Weighting:
     if model.weights is not None:
-        return design.moved_to(model.weights)
-    return replace(design, weights=refinement.weights) if settings.refines else design
+        return outcome_free.moved_to(model.weights)
+    return replace(outcome_free, weights=refinement.weights) if settings.refines else outcome_free
 
-# %% ../nbs/4_internals/package/01-pipeline.ipynb #70b98298
+# %% ../nbs/4_internals/package/01-pipeline.ipynb #a6a0087b
 _UNFINISHED = Concern(
     CONVERGENCE,
     Severity.INTERVAL,
@@ -162,15 +156,17 @@ _UNFINISHED = Concern(
 )
 
 
-def _check_fit(design: Weighting, used: Weighting, refinement: Refined) -> list[Concern]:
-    sample, concerns = design.sample, []
-    if not check_sizes(sample.arms, design.weights, sample.arm_names, estimand=design.estimand):
+def _check_fit(outcome_free: Weighting, used: Weighting, refinement: Refined) -> list[Concern]:
+    sample, concerns = outcome_free.sample, []
+    if not check_sizes(
+        sample.arms, outcome_free.weights, sample.arm_names, estimand=outcome_free.estimand
+    ):
         concerns += check_sizes(
             sample.arms, used.weights, sample.arm_names, least_share=0, kind="final"
         )
     return concerns if refinement.converged else [*concerns, _UNFINISHED]
 
-# %% ../nbs/4_internals/package/01-pipeline.ipynb #2a72a161
+# %% ../nbs/4_internals/package/01-pipeline.ipynb #8f6b67f9
 @one_blas_thread
 def fit_record(question: Question) -> Record:
     """Answer a question: balance, model, refine and combine."""
@@ -178,26 +174,26 @@ def fit_record(question: Question) -> Record:
     _require_folds(sample, settings.members)
 
     # 1. Balance.
-    design, concerns = question.balance()
+    outcome_free, concerns = question.balance()
     show(concerns)
 
     # 2. Model.
-    model = question.model(design)
+    model = question.model(outcome_free)
 
     # 3. Refine.
     with running_clock("Refining the weights", settings.progress):
-        refinement = question.refine(design, model)
-    used = _chosen_weights(settings, design, model, refinement)
+        refinement = question.refine(outcome_free, model)
+    used = _chosen_weights(settings, outcome_free, model, refinement)
 
     # 4. Combine.
     found = question.combine(used, model, refinement)
-    concerns += show(found.concerns + _check_fit(design, used, refinement))
+    concerns += show(found.concerns + _check_fit(outcome_free, used, refinement))
     missed = covariates_behind(sample, model.residuals, found.pattern)
     return Record(
         settings=settings,
         study=found.study,
         weighting=used,
-        design_weights=design.weights,
+        design_weights=outcome_free.weights,
         ensemble=found.ensemble,
         held_out=found.held_out,
         remarks=Remarks(concerns, notes=[], missed=missed),
@@ -205,7 +201,7 @@ def fit_record(question: Question) -> Record:
         answer=found.answer,
     )
 
-# %% ../nbs/4_internals/package/01-pipeline.ipynb #4d0a5f7e
+# %% ../nbs/4_internals/package/01-pipeline.ipynb #505a760c
 def answer(
     read: Callable[[Any, Review], Question], settings: Settings, X: Any, confirm: Any
 ) -> Record:
@@ -217,7 +213,7 @@ def answer(
         given, concerns = question.sample, show(review.concerns)
         notes = review.notes + encoding_notes(given.encoder)
         if settings.trim:
-            kept = rows_with_counterparts(given, settings.estimand)
+            kept = rows_with_overlap(given, settings.estimand)
             notes.append(trimming_note(given, kept))
             question = _trimmed(question, kept)
         record = fit_record(question)

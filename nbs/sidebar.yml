@@ -58,9 +58,11 @@ website:
               - 4_internals/base/03-machine.ipynb
           - section: Study
             contents:
+              - 4_internals/study/11-values.ipynb
               - 4_internals/study/01-inputs.ipynb
               - 4_internals/study/02-codes.ipynb
               - 4_internals/study/03-design.ipynb
+              - 4_internals/study/10-features.ipynb
               - 4_internals/study/04-covariates.ipynb
               - 4_internals/study/05-sample.ipynb
               - 4_internals/study/06-leakage.ipynb
@@ -88,6 +90,7 @@ website:
           - section: Effects
             contents:
               - 4_internals/effects/01-estimates.ipynb
+              - 4_internals/effects/15-settings.ipynb
               - 4_internals/effects/02-records.ipynb
               - 4_internals/effects/03-contrasts.ipynb
               - 4_internals/effects/09-evidence.ipynb
@@ -96,7 +99,9 @@ website:
               - 4_internals/effects/04-heterogeneity.ipynb
               - 4_internals/effects/12-projection.ipynb
               - 4_internals/effects/05-shapes.ipynb
+              - 4_internals/effects/13-bands.ipynb
               - 4_internals/effects/06-sensitivity.ipynb
+              - 4_internals/effects/14-trees.ipynb
               - 4_internals/effects/07-rules.ipynb
               - 4_internals/effects/08-withheld.ipynb
           - section: Presenting
@@ -117,7 +122,9 @@ website:
               - 4_internals/package/07-reference.ipynb
           - section: Storage
             contents:
+              - 4_internals/storage/03-codecs.ipynb
               - 4_internals/storage/01-schema.ipynb
+              - 4_internals/storage/04-files.ipynb
               - 4_internals/storage/02-upgrades.ipynb
           - section: Arms
             contents:
@@ -127,11 +134,14 @@ website:
             contents:
               - 4_internals/survival/01-follow-up.ipynb
               - 4_internals/survival/02-curves.ipynb
+              - 4_internals/survival/06-hazards.ipynb
+              - 4_internals/survival/07-censoring.ipynb
               - 4_internals/survival/03-steps.ipynb
               - 4_internals/survival/04-estimator.ipynb
               - 4_internals/survival/05-intake.ipynb
           - section: Doses
             contents:
+              - 4_internals/dose_response/05-doses.ipynb
               - 4_internals/dose_response/01-weights.ipynb
               - 4_internals/dose_response/02-curve.ipynb
               - 4_internals/dose_response/03-steps.ipynb

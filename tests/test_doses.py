@@ -15,8 +15,8 @@ from scipy.special import expit
 import cbate_nb
 from cbate_nb import CBATE, DataWarning, DoseResponse, independence_weights, plot_dose_response
 from cbate_nb.cli import main
+from cbate_nb.dose_response.doses import DoseScale
 from cbate_nb.dose_response.steps import rebalance_doses
-from cbate_nb.dose_response.weights import DoseScale
 from cbate_nb.experiments.doses import simulate_doses, true_curve
 from cbate_nb.imputations import PooledFit
 

@@ -22,7 +22,7 @@ from cbate_nb import (
 )
 from cbate_nb._base.messages import Review
 from cbate_nb.cli import main
-from cbate_nb.dose_response.weights import read_dose_study
+from cbate_nb.dose_response.doses import read_dose_study
 from cbate_nb.study.codes import missing_codes
 from cbate_nb.study.intake import read_arms
 from cbate_nb.survival.intake import read_follow_up

@@ -16,7 +16,7 @@ from samples import CLASSES, SAVED, answers_of, questions_without_rows
 from cbate_nb import CBATE, DoseResponse, SurvivalEffect, baseline_table
 from cbate_nb.cli import main
 from cbate_nb.dose_response import curve
-from cbate_nb.effects import shapes
+from cbate_nb.effects import bands, shapes
 from cbate_nb.present.report import render
 from cbate_nb.storage import schema
 
@@ -135,7 +135,8 @@ def list_observed_values(monkeypatch, expected):
     def observed(record, place):
         return record.sample.encoder.features[place].grid(record.sample.values[:, place], 100)
 
-    monkeypatch.setattr(shapes, "shape_grid", observed)
+    for module in (shapes, bands):
+        monkeypatch.setattr(module, "shape_grid", observed)
     doses = np.array([row["dose"] for row in expected["json"].get("curve", [])])
     monkeypatch.setattr(curve, "default_doses", lambda _: doses)
 

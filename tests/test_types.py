@@ -18,7 +18,7 @@ from rdata.unparser import unparse_file
 
 from cbate_nb import CBATE, read_study
 from cbate_nb.cli import main
-from cbate_nb.study import covariates
+from cbate_nb.study import features
 from cbate_nb.study.sample import Sample
 
 read = partial(read_study, treatment="t", outcome="y")
@@ -247,7 +247,7 @@ def test_a_librarys_error_is_not_blamed_on_the_data(data, parts, tmp_path, monke
     def broken(*_):
         raise ValueError("One of max or min must be given")
 
-    monkeypatch.setattr(covariates, "winsorising_limits", broken)
+    monkeypatch.setattr(features, "winsorising_limits", broken)
     with pytest.raises(ValueError, match="One of max") as caught:
         CBATE().fit(*parts)
     assert caught.traceback[-1].name == "broken"

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['CBATE']
 
-# %% ../../nbs/4_internals/arms/02-estimator.ipynb #df032199
+# %% ../../nbs/4_internals/arms/02-estimator.ipynb #3c61b755
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -29,16 +29,8 @@ from ..outcome.ensemble import Ensemble
 from ..present.methods import comparison_methods
 from ..present.report import render
 from ..present.summary import Summary, summarise
-from cbate_nb.storage.schema import (
-    FLAG,
-    NUMBER,
-    TEXT,
-    comparison_part,
-    declare_layout,
-    many,
-    optional,
-    settings_part,
-)
+from ..storage.codecs import FLAG, NUMBER, TEXT, many, optional
+from ..storage.schema import comparison_part, declare_layout, settings_part
 from cbate_nb.study.inputs import (
     as_column,
     in_pandas,

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['ArmSettings', 'project_to_simplex', 'Joint', 'ArmAnswer', 'ArmQuestion']
 
-# %% ../../nbs/4_internals/arms/01-steps.ipynb #fa5c475e
+# %% ../../nbs/4_internals/arms/01-steps.ipynb #478966a0
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,14 +19,14 @@ from .._base.arrays import Floats
 from .._base.machine import running_clock
 from .._base.messages import Concern, InputError, Review, require_choice, require_number
 from ..balance.blocks import EXACT_ROWS
-from ..balance.overlap import check_events, propensities
+from ..balance.overlap import check_events, held_out_propensities
 from ..balance.refine import Refinement, refine
 from ..balance.solver import energy_matrices
 from ..balance.weighting import Weighting, require_target_arm
 from ..effects.formulas import arm_means, best_epsilon
-from ..effects.records import Comparison, CrossFit, Settings, Study
+from ..effects.records import Comparison, CrossFit, Study
 from ..effects.scores import gather_scores
-from ..outcome.bases import Design
+from ..effects.settings import Settings
 from cbate_nb.outcome.ensemble import (
     RECIPES,
     Ensemble,
@@ -191,21 +191,22 @@ def _training_weights(sample: Sample) -> Floats | None:
     weights = sample.survey * sample.observed
     return weights / weights.mean()
 
-# %% ../../nbs/4_internals/arms/01-steps.ipynb #6cd06405
+# %% ../../nbs/4_internals/arms/01-steps.ipynb #d2a67e95
 def _train(
-    settings: ArmSettings, design: Weighting, outcome: Floats
+    settings: ArmSettings, outcome_free: Weighting, outcome: Floats
 ) -> tuple[Regularised, Ensemble, np.ndarray]:
-    sample = design.sample
+    sample = outcome_free.sample
     points, treated, survey = sample.points, sample.treated, _training_weights(sample)
     recipe = RECIPES[settings.model, settings.training]
     recipe = recipe.adjusted(len(outcome), settings.hidden, settings.penalty, settings.steps)
-    knots = Design.learn(points, sample.encoder.owners, sample.encoder.continuous)
-    network = recipe.build(knots, settings.members, settings.seed, len(sample.treatment.labels))
-    weights = Staged(design.weights)
+    network = recipe.build_for(
+        sample, settings.members, settings.seed, len(sample.treatment.labels)
+    )
+    weights = Staged(outcome_free.weights)
     if settings.training == "joint":
-        variant = (design.estimand, settings.three_way, settings.ridge)
+        variant = (outcome_free.estimand, settings.three_way, settings.ridge)
         weights = Joint(
-            design.weights, settings.members, energy_matrices(points, treated, *variant)
+            outcome_free.weights, settings.members, energy_matrices(points, treated, *variant)
         )
     scale = OutcomeScale.learn(outcome, treated, survey)
     objective = Regularised(
@@ -226,13 +227,13 @@ def _train(
         objective, scale, recipe.schedule, *running, design=sample.design
     )
 
-# %% ../../nbs/4_internals/arms/01-steps.ipynb #4b4e3a61
-def _model(settings: ArmSettings, design: Weighting, outcome: Floats) -> _Model:
-    objective, ensemble, folds = _train(settings, design, outcome)
+# %% ../../nbs/4_internals/arms/01-steps.ipynb #d0316724
+def _model(settings: ArmSettings, outcome_free: Weighting, outcome: Floats) -> _Model:
+    objective, ensemble, folds = _train(settings, outcome_free, outcome)
     with running_clock("Predicting", settings.progress):
-        links = ensemble.links(design.sample.points)
+        links = ensemble.links(outcome_free.sample.points)
     if settings.training == "staged":
-        masses = design.sample.arm_masks * design.sample.survey
+        masses = outcome_free.sample.arm_masks * outcome_free.sample.survey
         solve_intercepts(ensemble, links, folds, masses, outcome)
     held_out_links = links[folds, np.arange(len(folds))]
     held_out = ensemble.scale.to_outcome(held_out_links)
@@ -240,7 +241,8 @@ def _model(settings: ArmSettings, design: Weighting, outcome: Floats) -> _Model:
     return _Model(
         ensemble=ensemble,
         folds=folds,
-        residuals=(outcome - design.sample.in_own_arm(held_out)) * design.sample.informative,
+        residuals=(outcome - outcome_free.sample.in_own_arm(held_out))
+        * outcome_free.sample.informative,
         weights=moved if settings.training == "joint" else None,
         epsilon=ensemble.scale.unit * objective.epsilon.mean().item(),
         links=links,
@@ -264,23 +266,23 @@ def _means(
         means = {name: each.clip(outcome.min(), outcome.max()) for name, each in means.items()}
     return means, epsilon
 
-# %% ../../nbs/4_internals/arms/01-steps.ipynb #8031f52b
+# %% ../../nbs/4_internals/arms/01-steps.ipynb #9d6fa5e0
 def _predictor(
     settings: ArmSettings,
     used: Weighting,
     model: _Model,
     refinement: Refinement,
     outcome: Floats,
-    chances: Floats,
+    propensities: Floats,
 ) -> Ensemble:
     ensemble, sample, target = model.ensemble, used.sample, used.target
     if settings.training == "staged":
         refined = replace(used, weights=refinement.weights)
         readings = link_scores(refinement.expected, outcome, refined, ensemble.scale)
         if isinstance(ensemble.network, WithRemainder):
-            ensemble = pool_parts(ensemble, readings, refined, model.folds, chances)
+            ensemble = pool_parts(ensemble, readings, refined, model.folds, propensities)
             ensemble = with_jumps(
-                ensemble, sample, outcome, refinement.expected, chances, model.folds
+                ensemble, sample, outcome, refinement.expected, propensities, model.folds
             )
         else:
             rows = (target, sample.treated, sample.groups)
@@ -303,7 +305,7 @@ class ArmAnswer(Comparison):
 
     epsilon: float
 
-# %% ../../nbs/4_internals/arms/01-steps.ipynb #5d8532a6
+# %% ../../nbs/4_internals/arms/01-steps.ipynb #96008bda
 @dataclass(frozen=True)
 class ArmQuestion(Question[_Model, Refinement]):
     """What did a treatment with levels do to an outcome?"""
@@ -336,13 +338,18 @@ class ArmQuestion(Question[_Model, Refinement]):
             _require_joint_training(self.settings, self.sample)
         return super().balance()
 
-    def model(self, design: Weighting) -> _Model:
-        return _model(self.settings, design, self._outcome)
+    def model(self, outcome_free: Weighting) -> _Model:
+        return _model(self.settings, outcome_free, self._outcome)
 
-    def refine(self, design: Weighting, model: _Model) -> Refinement:
+    def refine(self, outcome_free: Weighting, model: _Model) -> Refinement:
         settings = self.settings
         return refine(
-            design, model.held_out, model.residuals, model.folds, settings.seed, settings.ridge
+            outcome_free,
+            model.held_out,
+            model.residuals,
+            model.folds,
+            settings.seed,
+            settings.ridge,
         )
 
     def combine(self, used: Weighting, model: _Model, refinement: Refinement) -> Findings:
@@ -352,8 +359,8 @@ class ArmQuestion(Question[_Model, Refinement]):
         members = model.ensemble.scale.to_outcome(model.links)
         scores = gather_scores(means[formula], used, refinement, outcome, members)
         with running_clock("Predicting", settings.progress):
-            chances = propensities(sample)
-            ensemble = _predictor(settings, used, model, refinement, outcome, chances)
+            propensities = held_out_propensities(sample)
+            ensemble = _predictor(settings, used, model, refinement, outcome, propensities)
             ensemble = with_means(ensemble, sample.points, used.target, scores.means)
         return Findings(
             study=self.study,
@@ -366,7 +373,7 @@ class ArmQuestion(Question[_Model, Refinement]):
                 means,
                 formula,
                 epsilon=epsilon,
-                propensities=chances,
+                propensities=propensities,
                 cross_fit=_cross_fit(used, model, members, scores.means),
             ),
             concerns=check_events(outcome[sample.informative], sample.treated[sample.informative]),

@@ -6,7 +6,7 @@
 __all__ = ['weighting_of', 'balance_table', 'covariate_balance', 'titled_balance', 'observed_balance', 'balance_summary',
            'overall_balance', 'baseline_table']
 
-# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #ff1e53e9
+# %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #4b6a9063
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import singledispatch
@@ -24,7 +24,7 @@ from .distances import distance_product, sliced_energy
 from .weighting import Weighting
 from .weights import arm_masses, effective_sample_size
 from ..study.codes import named_like_codes
-from ..study.covariates import Feature
+from ..study.features import Feature
 from ..study.sample import FEWEST_SHOWN, Sample
 
 # %% ../../nbs/4_internals/balance/06-diagnostics.ipynb #658b5f8e

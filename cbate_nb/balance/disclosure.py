@@ -5,14 +5,15 @@
 # %% auto #0
 __all__ = ['RARE_LEVELS', 'common_values', 'rests_on_few', 'with_rare_levels_pooled', 'inner_range', 'round_numbers']
 
-# %% ../../nbs/4_internals/balance/08-disclosure.ipynb #cce52b09
+# %% ../../nbs/4_internals/balance/08-disclosure.ipynb #82000ae9
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from .._base.arrays import Floats
-from ..study.covariates import Encoder, Feature
+from ..study.covariates import Encoder
+from ..study.features import Feature
 from ..study.sample import FEWEST_SHOWN, Sample
 
 # %% ../../nbs/4_internals/balance/08-disclosure.ipynb #58ec1ab4

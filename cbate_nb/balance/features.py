@@ -504,7 +504,7 @@ def _inverse_root(matrix: Floats) -> Floats:
     factor = cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
     return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
 
-# %% ../../nbs/4_internals/balance/07-features.ipynb #49ea7e23
+# %% ../../nbs/4_internals/balance/07-features.ipynb #7fc9b344
 _COLUMNS_AT_ONCE = 16
 
 
@@ -518,8 +518,8 @@ def _design_effects(
         terms = masses[:, None] * (columns - np.average(columns, axis=0, weights=masses))
         totals = by_group(terms, clusters)
         sizes.append(np.square(totals).sum(axis=0) / np.square(terms).sum(axis=0).clip(1e-300))
-    likeness = intraclass_correlation(residuals, clusters)
-    return 1 + likeness * (np.concatenate(sizes) - 1).clip(0)
+    correlation = intraclass_correlation(residuals, clusters)
+    return 1 + correlation * (np.concatenate(sizes) - 1).clip(0)
 
 # %% ../../nbs/4_internals/balance/07-features.ipynb #40fedb1b
 def learn_variances(
@@ -563,8 +563,8 @@ def learn_variances(
         noise = max(design_effect * unexplained * used.sum() / freedom, _LEAST_NOISE)
     return Variances(signal * spread**2, (noise + clipped_off) * spread**2, inflation)
 
-# %% ../../nbs/4_internals/balance/07-features.ipynb #d2b3ee89
-_MOST_LIKENESS = 0.8  # Copies have a likeness of one, and would be left with nothing.
+# %% ../../nbs/4_internals/balance/07-features.ipynb #a87d0799
+_MOST_CORRELATION = 0.8  # Copies have a correlation of one, and would be left with nothing.
 
 
 def variances_in(
@@ -583,8 +583,8 @@ def variances_in(
     _, clusters, sizes = np.unique(sample.clusters[rows], return_inverse=True, return_counts=True)
     inflation, total = _design_effects(features, residuals, masses, clusters), residuals.var()
 
-    likeness = min(intraclass_correlation(residuals, clusters), _MOST_LIKENESS)
-    shares = 1 - np.sqrt((1 - likeness) / (1 - likeness + likeness * sizes))
+    correlation = min(intraclass_correlation(residuals, clusters), _MOST_CORRELATION)
+    shares = 1 - np.sqrt((1 - correlation) / (1 - correlation + correlation * sizes))
     for column in [residuals, *features.T]:
         column -= column.mean()
         column -= (shares * np.bincount(clusters, column) / sizes)[clusters]

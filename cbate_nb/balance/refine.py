@@ -71,13 +71,13 @@ def _best_masses(
     equal = survey / survey.sum()
     return anchored_masses(features, goal, equal, survey, ridges, gram)
 
-# %% ../../nbs/1_method/12-refine.ipynb #cdcb635e
+# %% ../../nbs/1_method/12-refine.ipynb #6308f166
 _NO_TRUST = 0.5  # The share of the target without counterparts at which the step is abandoned.
 
 
-def trust_in(design: Weighting) -> float:
+def trust_in(outcome_free: Weighting) -> float:
     """How far to move towards the bold weights, given the overlap."""
-    return max(0.0, 1 - design.unsupported / _NO_TRUST)
+    return max(0.0, 1 - outcome_free.unsupported / _NO_TRUST)
 
 
 @dataclass(frozen=True)
@@ -95,22 +95,22 @@ class Refinement:
 
 @one_blas_thread
 def refine(
-    design: Weighting,
+    outcome_free: Weighting,
     predictions: Floats,
     residuals: Floats,
     folds: np.ndarray,
     seed: int,
     ridge: float = 0.0,
 ) -> Refinement:
-    """Rebalance the outcome-free `design`, given held-out `predictions` for every arm and their `residuals`."""
-    sample = design.sample
+    """Rebalance the `outcome_free` weights, given held-out `predictions` for every arm and their `residuals`."""
+    sample = outcome_free.sample
     rng = np.random.default_rng(seed)
     products = propensity_products(sample.points, sample.arms, sample.survey)
     further = [propensity_scores(sample, rng), products]
     features, terms, metric = error_features(sample, residuals, further, rng)
-    goal = column_sums(features, design.target)[1:]
+    goal = column_sums(features, outcome_free.target)[1:]
 
-    bold = design.weights.copy()
+    bold = outcome_free.weights.copy()
     pattern = np.empty_like(predictions)
     unbalanced = np.zeros(predictions.shape[1])
     converged = True
@@ -122,7 +122,7 @@ def refine(
         pattern[:, arm] = held_out_pattern(
             features, residuals, survey, folds, variances.ridges, grams
         )
-        if arm in reweighted_arms(sample.arms, design.estimand):
+        if arm in reweighted_arms(sample.arms, outcome_free.estimand):
             own_ridge = ridge * rows.mean() ** 2
             masses, settled = _best_masses(
                 features, terms, gram, goal, survey, variances, own_ridge
@@ -132,5 +132,5 @@ def refine(
             unbalanced[arm] = variances.signal @ imbalance**2
             converged &= settled
 
-    weights = design.weights + trust_in(design) * (bold - design.weights)
+    weights = outcome_free.weights + trust_in(outcome_free) * (bold - outcome_free.weights)
     return Refinement(weights, bold, pattern, predictions + pattern, unbalanced, metric, converged)

@@ -7,7 +7,7 @@ __all__ = ['DoseRecord', 'curve_basis', 'Spline', 'smooth', 'influence', 'covari
            'compared_doses', 'DoseAnswer', 'dose_record', 'is_supported', 'supported_range', 'default_doses', 'curve',
            'change_basis', 'contrast']
 
-# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #fabdb6e5
+# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #42b546ef
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -25,7 +25,8 @@ from cbate_nb._base.messages import (
     show,
 )
 from ..balance.disclosure import common_values, inner_range
-from .weights import DoseScale, DoseWeighting
+from .doses import DoseScale
+from .weights import DoseWeighting
 from cbate_nb.effects.estimates import (
     CURVE_DRAWS,
     ESTIMATE_AND_LIMITS,
@@ -34,8 +35,8 @@ from cbate_nb.effects.estimates import (
 from ..effects.records import Absent, Answer, Fitted, Record, record_of
 from ..effects.withheld import kept
 from ..study.design import SamplingDesign
-from ..study.inputs import snapped
 from ..study.sample import FEWEST_SHOWN
+from ..study.values import snapped
 
 # %% ../../nbs/4_internals/dose_response/02-curve.ipynb #db8bea51
 _KNOTS = 14  # Many more than most curves need, since the penalty sets the smoothness.
@@ -59,7 +60,7 @@ class Spline:
         """The coefficients, with these degrees of `freedom`."""
         return Estimates(self.coefficients, self.covariance, freedom)
 
-# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #9a4ba3dd
+# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #c0c2f4dc
 def _roughness(scale: DoseScale, size: int) -> Floats:
     differences = np.diff(np.eye(size)[len(scale.heaps) :], 2, axis=0)
     return differences.T @ differences
@@ -92,10 +93,10 @@ def smooth(scale: DoseScale, gram: Floats, sums: Floats, covariance: Floats) -> 
         inverse = pinvh(gram + penalty * roughness, rtol=1e-12)
         fits.append(level + inverse @ centred)
         errors.append(inverse @ (covariance + typical * penalty * roughness) @ inverse)
-    chances = np.exp(np.array(evidence) - max(evidence))
-    chances /= chances.sum()
-    spread = np.cov(np.transpose(fits), aweights=chances, ddof=0)
-    return Spline(chances @ np.array(fits), np.tensordot(chances, errors, 1) + spread)
+    posterior = np.exp(np.array(evidence) - max(evidence))
+    posterior /= posterior.sum()
+    spread = np.cov(np.transpose(fits), aweights=posterior, ddof=0)
+    return Spline(posterior @ np.array(fits), np.tensordot(posterior, errors, 1) + spread)
 
 # %% ../../nbs/4_internals/dose_response/02-curve.ipynb #36a5dc91
 _LIGHT_PENALTY = 1e-3

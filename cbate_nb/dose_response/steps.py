@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DoseRefinement', 'rebalance_doses', 'DoseSettings', 'DoseQuestion']
 
-# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #ce0275af
+# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #b08b8e8f
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self, cast
@@ -40,17 +40,12 @@ from cbate_nb.dose_response.curve import (
     smooth,
     smooth_values,
 )
-from cbate_nb.dose_response.weights import (
-    DoseScale,
-    DoseWeighting,
-    crossed,
-    read_dose_study,
-    weigh_doses,
-)
+from .doses import DoseScale, read_dose_study
+from .weights import DoseWeighting, crossed, weigh_doses
 from ..effects.estimates import Estimates
-from ..effects.records import Settings, Study
+from ..effects.records import Study
 from ..effects.scores import unseen_squares
-from ..outcome.bases import Design
+from ..effects.settings import Settings
 from ..outcome.ensemble import RECIPES, Ensemble, train_ensemble
 from ..outcome.jumps import with_corrections
 from ..outcome.objective import Factual
@@ -75,13 +70,14 @@ class _Model(Modelled):
         """Held-out predictions at the grid's doses. For a million rows, ask for a part."""
         return self.ensemble.scale.to_outcome(self.links[rows] @ self.grid_heads[:, doses])
 
-# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #94550c8c
-def _model(settings: Settings, design: DoseWeighting, scale: DoseScale, outcome: Floats) -> _Model:
-    sample, seed, doses = design.sample, settings.seed, design.doses
+# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #9b842ba4
+def _model(
+    settings: Settings, outcome_free: DoseWeighting, scale: DoseScale, outcome: Floats
+) -> _Model:
+    sample, seed, doses = outcome_free.sample, settings.seed, outcome_free.doses
     heads = scale.heads(doses)
-    recipe = RECIPES["nam", "staged"].adjusted(len(doses), None, _PENALTY, None)
-    knots = Design.learn(sample.points, sample.encoder.owners, sample.encoder.continuous)
-    network = recipe.build(knots, settings.members, seed, heads.shape[1])
+    recipe = RECIPES["nam", "staged"].adjusted(len(doses), penalty=_PENALTY)
+    network = recipe.build_for(sample, settings.members, seed, heads.shape[1])
     units = OutcomeScale.learn(outcome, heads, sample.sample_weight)
     objective = Factual(
         network, sample.points, heads, outcome, units, recipe.penalty, sample.sample_weight
@@ -103,7 +99,7 @@ def _model(settings: Settings, design: DoseWeighting, scale: DoseScale, outcome:
     on_grid = scale.heads(grid).T
     averages = np.empty(len(doses))
     for member, predictions in enumerate(links):
-        means = [design.target @ units.to_outcome(predictions @ each) for each in on_grid.T]
+        means = [outcome_free.target @ units.to_outcome(predictions @ each) for each in on_grid.T]
         averages[folds == member] = np.interp(doses[folds == member], grid, means)
     held_out = units.to_outcome(np.sum(own * heads, axis=1))
     return _Model(
@@ -160,10 +156,10 @@ class DoseRefinement:
     converged: bool
     steady_pattern: Floats | float = 0.0  # The part of the pattern that is the same at every dose.
 
-# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #0173b00d
+# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #a4aaa430
 @one_blas_thread
 def rebalance_doses(
-    design: DoseWeighting,
+    outcome_free: DoseWeighting,
     contrasts: Floats,
     curve: Floats,
     residuals: Floats,
@@ -171,7 +167,7 @@ def rebalance_doses(
     seed: int,
 ) -> DoseRefinement:
     """Rebalance, given the dose's `contrasts`, the columns of a flexible `curve`, and held-out `residuals`."""
-    sample, survey = design.sample, design.sample.survey
+    sample, survey = outcome_free.sample, outcome_free.sample.survey
     steady, terms, leading = _features(sample, contrasts, residuals, seed)
     count, kinds = contrasts.shape[1], terms.max() + 1
     main = LazyColumns(lambda rows: steady[rows][:, leading], (len(steady), leading.sum()))
@@ -203,10 +199,10 @@ def rebalance_doses(
     noises = noise * np.append(inflation[own], inflation[crossings])
     ridges = np.append((1 + count) * noises / (ALIGNMENT * harm.ravel()), np.ones(count))
     masses, converged = anchored_masses(
-        balanced, np.zeros(len(ridges)), design.target, survey, ridges
+        balanced, np.zeros(len(ridges)), outcome_free.target, survey, ridges
     )
 
-    weights = survey + trust_in(design) * (masses * len(masses) - survey)
+    weights = survey + trust_in(outcome_free) * (masses * len(masses) - survey)
     return DoseRefinement(weights, pattern, features, uncertainty, converged, steady_pattern)
 
 # %% ../../nbs/4_internals/dose_response/03-steps.ipynb #fa44bd97
@@ -349,7 +345,7 @@ def _answer(
         stderr=change.errors.item(),
     )
 
-# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #cca5bb1a
+# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #ee4f46e9
 _MOST_ARM_LIKE = 4
 
 
@@ -386,14 +382,16 @@ class DoseQuestion(Question[_Model, DoseRefinement]):
     def balance(self) -> tuple[Weighting, list[Concern]]:
         return weigh_doses(self.sample, self.doses, self.settings.solving)
 
-    def model(self, design: Weighting) -> _Model:
-        return _model(self.settings, cast(DoseWeighting, design), self._scale, self._outcome)
+    def model(self, outcome_free: Weighting) -> _Model:
+        return _model(self.settings, cast(DoseWeighting, outcome_free), self._scale, self._outcome)
 
-    def refine(self, design: Weighting, model: _Model) -> DoseRefinement:
+    def refine(self, outcome_free: Weighting, model: _Model) -> DoseRefinement:
         doses, scale = self.doses, self._scale
-        columns = (scale.contrasts(doses, design.target), curve_basis(scale, doses))
+        columns = (scale.contrasts(doses, outcome_free.target), curve_basis(scale, doses))
         missed = (model.residuals, model.folds)
-        return rebalance_doses(cast(DoseWeighting, design), *columns, *missed, self.settings.seed)
+        return rebalance_doses(
+            cast(DoseWeighting, outcome_free), *columns, *missed, self.settings.seed
+        )
 
     def combine(self, used: Weighting, model: _Model, refinement: DoseRefinement) -> Findings:
         sample, outcome = self.sample, self._outcome

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['residualised', 'unverified', 'extrapolation_errors', 'for_each_comparison']
 
-# %% ../../nbs/4_internals/effects/09-evidence.ipynb #e064c1df
+# %% ../../nbs/4_internals/effects/09-evidence.ipynb #7f6ff97e
 from collections.abc import Callable
 
 import numpy as np
@@ -17,24 +17,24 @@ from cbate_nb._base.messages import (
     show,
     worded,
 )
-from ..balance.overlap import lacks_counterparts
+from ..balance.overlap import lacks_overlap
 from .records import Record
 from ..outcome.jumps import Residualised
 
-# %% ../../nbs/4_internals/effects/09-evidence.ipynb #5dd62d48
+# %% ../../nbs/4_internals/effects/09-evidence.ipynb #b60af134
 def residualised(record: Record, pair: tuple[int, int], log_odds: bool = False) -> Residualised:
     """Robinson's residuals for a `pair` of arms."""
-    scores, chances = record.require_scores(), record.answer.propensities
+    scores, propensities = record.require_scores(), record.answer.propensities
     expected, events, scale = scores.expected, None, record.ensemble.scale
     if log_odds:
         expected, events = (expected - scale.origin) / scale.unit, record.events
-    return Residualised.of(record.sample, expected, scores.residuals, chances, pair, events)
+    return Residualised.of(record.sample, expected, scores.residuals, propensities, pair, events)
 
-# %% ../../nbs/4_internals/effects/09-evidence.ipynb #fb622c31
+# %% ../../nbs/4_internals/effects/09-evidence.ipynb #4ce1bec9
 def unverified(record: Record, pair: tuple[int, int]) -> Floats:
     """The part of each row's predicted effect that no comparison of the arms supports."""
     expected = record.require_scores().expected
-    lacking = lacks_counterparts(record.sample, record.answer.propensities, pair)
+    lacking = lacks_overlap(record.sample, record.answer.propensities, pair)
     effects = expected[:, pair[0]] - expected[:, pair[1]]
     return lacking * (effects - residualised(record, pair).constant)
 

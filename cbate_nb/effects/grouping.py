@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['groups_of', 'common_bins', 'shown_names', 'require_settled']
 
-# %% ../../nbs/4_internals/effects/10-grouping.ipynb #2e82766f
+# %% ../../nbs/4_internals/effects/10-grouping.ipynb #1e89fb34
 from collections.abc import Iterable, Sequence
 from itertools import combinations, pairwise
 from typing import Any
@@ -19,8 +19,8 @@ from cbate_nb._base.messages import (
     require_number,
 )
 from .records import Record
-from ..study.covariates import FAR_SIDES
 from ..study.design import for_each_person
+from ..study.features import FAR_SIDES
 from ..study.inputs import in_pandas, index_digest
 from ..study.leakage import is_recoding
 from ..study.sample import FEWEST_SHOWN

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LEAST_LEVEL_ROWS', 'SMALL_SPLINE', 'basis_for', 'additive_terms', 'heterogeneity']
 
-# %% ../../nbs/4_internals/effects/04-heterogeneity.ipynb #03faefa5
+# %% ../../nbs/4_internals/effects/04-heterogeneity.ipynb #09bf35c3
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -21,7 +21,7 @@ from .estimates import wald_test
 from .evidence import residualised
 from .records import Fitted, Record, record_of
 from .scores import freedom_of
-from ..study.covariates import Feature
+from ..study.features import Feature
 from ..study.sample import Sample
 
 # %% ../../nbs/4_internals/effects/04-heterogeneity.ipynb #e30b67eb

@@ -22,25 +22,29 @@ from ..balance.weights import arm_masses
 from .formulas import augmented_means
 from ..study.sample import Sample
 
-# %% ../../nbs/1_method/13-scores.ipynb #74f4df6f
-def imbalance_left(design: Weighting, refinement: Refinement) -> Floats:
+# %% ../../nbs/1_method/13-scores.ipynb #dd2d040d
+def imbalance_left(outcome_free: Weighting, refinement: Refinement) -> Floats:
     """For each arm and row, the target's mass less that of the fully refined weights."""
-    return design.target - arm_masses(refinement.bold_weights, design.sample.treated)
+    return outcome_free.target - arm_masses(refinement.bold_weights, outcome_free.sample.treated)
 
 
 def _allowance(
     means: Floats,
-    design: Weighting,
+    outcome_free: Weighting,
     refinement: Refinement,
     outcome: Floats,
     members: Floats,
     held_out: Floats,
 ) -> Floats:
     """The covariance of the errors in the arms' `means` that the residuals do not show."""
-    treated, target, bold = design.sample.treated, design.target, refinement.bold_weights
+    treated, target, bold = (
+        outcome_free.sample.treated,
+        outcome_free.target,
+        refinement.bold_weights,
+    )
     adjustments = members  # For each member and arm.
     if members.ndim == 3:
-        adjustments = np.einsum("mra,ar->ma", members, imbalance_left(design, refinement))
+        adjustments = np.einsum("mra,ar->ma", members, imbalance_left(outcome_free, refinement))
     jackknife = (len(members) - 1) * np.cov(adjustments.T, ddof=0)
     departure = means - augmented_means(held_out, treated, outcome, bold, target)
     return np.diag(refinement.unbalanced) + jackknife + np.outer(departure, departure)

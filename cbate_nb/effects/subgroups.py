@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['group_effects', 'group_table', 'subgroup_estimates', 'subgroups']
 
-# %% ../../nbs/4_internals/effects/11-subgroups.ipynb #925f52b6
+# %% ../../nbs/4_internals/effects/11-subgroups.ipynb #c8dfd99d
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,7 +18,7 @@ from cbate_nb._base.messages import (
     InputError,
     Severity,
 )
-from ..balance.overlap import MOST_IMBALANCE, lacks_counterparts
+from ..balance.overlap import MOST_IMBALANCE, lacks_overlap
 from .contrasts import means_on_scale, require_scale
 from .estimates import Estimates
 from .evidence import for_each_comparison, unverified
@@ -66,7 +66,7 @@ _NOTHING_TO_COMPARE = Concern(
     "Use other groups.",
 )
 
-# %% ../../nbs/4_internals/effects/11-subgroups.ipynb #dccbcea3
+# %% ../../nbs/4_internals/effects/11-subgroups.ipynb #f39a1246
 def _fewest_units(record: Record, rows: np.ndarray, pair: Sequence[int]) -> int:
     """The number of independent, weighted units that the smaller arm has among `rows`."""
     masses = record.weighting.masses
@@ -94,7 +94,7 @@ def _doubt(record: Record, rows: np.ndarray, pair: Sequence[int]) -> str | None:
         if fewest < _LEAST_GROUP_EVENTS:
             some = f"only {fewest} row(s)" if fewest else "no row"
             return f"is small: one arm has {some} with one of the outcome's two values"
-    lacking = lacks_counterparts(sample, record.answer.propensities[rows], pair)
+    lacking = lacks_overlap(sample, record.answer.propensities[rows], pair)
     if (guesses := record.require_scores().guesses) is not None:
         lacking |= guesses[rows].any(axis=1)
     if (share := np.average(lacking, weights=record.weighting.target[rows])) > MOSTLY:

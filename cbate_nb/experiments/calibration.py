@@ -56,9 +56,9 @@ def _fit(seed: int, *data: Any, **options: Any) -> Any:
 def _population(binary: bool) -> Study:
     return product_design(2_000_000, slope=_SLOPE, binary=binary)
 
-# %% ../../nbs/3_experiments/03-calibration.ipynb #9f0ad4bb
+# %% ../../nbs/3_experiments/03-calibration.ipynb #de21730a
 def _reported(seed: int, binary: bool) -> Rows:
-    from cbate_nb.effects.shapes import shape_bands
+    from cbate_nb.effects.bands import shape_bands
 
     study, everyone = product_design(1000, seed, slope=_SLOPE, binary=binary), _population(binary)
     shift = 0 if binary else 5  # A ratio needs positive means.
@@ -120,10 +120,10 @@ def constant_nhefs(seed: int) -> Rows:
     treated = np.random.default_rng(seed).logistic(size=len(X)) < log_odds
     return _false_alarms(_fit(seed, X, treated, gain + 3 * treated), "education")
 
-# %% ../../nbs/3_experiments/03-calibration.ipynb #b5d43614
+# %% ../../nbs/3_experiments/03-calibration.ipynb #f33a838b
 def constant_poor_overlap(seed: int) -> Rows:
     """A constant effect, when most rows have almost no counterpart."""
-    from cbate_nb.effects.shapes import shape_bands
+    from cbate_nb.effects.bands import shape_bands
 
     study = poor_overlap(seed=seed)
 

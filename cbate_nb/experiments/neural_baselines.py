@@ -160,7 +160,7 @@ class FlexNAM(OutcomeNetwork):
             total(overlaps),
         )
 
-# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #3a9d94d3
+# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #3d084608
 class Baseline(Factual):
     """A baseline's network and loss. The plain version minimises the factual error."""
 
@@ -184,7 +184,7 @@ class Baseline(Factual):
     def extend(self) -> None:
         """Add whatever else the method trains or looks up."""
 
-    def propensities(self) -> np.ndarray:
+    def held_out_propensities(self) -> np.ndarray:
         """Each row's chance of treatment, by logistic regression."""
         model = LogisticRegression(max_iter=1000).fit(self.points, self.task.treated)
         return model.predict_proba(self.points)[:, 1]

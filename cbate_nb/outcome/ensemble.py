@@ -6,11 +6,11 @@
 __all__ = ['PAPER_SCHEDULE', 'RECIPES', 'Recipe', 'for_each_chunk', 'Ensemble', 'folds_for', 'train_ensemble', 'supported_share',
            'bounded_risks', 'link_scores', 'pool_arms', 'network_parts', 'pool_parts', 'with_means', 'solve_intercepts']
 
-# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #9fea0483
+# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #9048147a
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -28,8 +28,9 @@ from .observed import CHUNK_ROWS, OutcomeScale
 from .remainder import WithRemainder, move_additive_part
 from .training import deal_folds, train
 from ..study.design import SamplingDesign
+from ..study.sample import Sample
 
-# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #c8d7ac7c
+# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #2092c3f2
 _MOST_EASE = 2  # Easing the penalty further lets noise into the fit.
 
 
@@ -50,8 +51,17 @@ class Recipe:
         """An untrained ensemble."""
         return self.network(design, members, self.hidden, seed, self.shortcut, arms)
 
+    def build_for(self, sample: Sample, members: int, seed: int, outputs: int) -> Any:
+        """An untrained ensemble, with its knots placed among the rows of `sample`."""
+        knots = Design.learn(sample.points, sample.encoder.owners, sample.encoder.continuous)
+        return self.build(knots, members, seed, outputs)
+
     def adjusted(
-        self, rows: int, hidden: Sequence[int] | None, penalty: float | None, steps: int | None
+        self,
+        rows: int,
+        hidden: Sequence[int] | None = None,
+        penalty: float | None = None,
+        steps: int | None = None,
     ) -> "Recipe":
         """The recipe for `rows` rows, with any of a user's choices."""
         schedule = self.schedule.scaled_to(rows)
@@ -239,7 +249,7 @@ def pool_arms(ensemble: Ensemble, links: Floats, treated: np.ndarray, factor: fl
     network.head_parameters()[-1][:, 1:, 0] += (1 - factor) * torch.from_numpy(centres)
     return replace(ensemble, network=network)
 
-# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #0805a643
+# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #97ab2f34
 _LEAST_REMAINDER_Z = 2
 
 
@@ -263,10 +273,14 @@ def network_parts(
 
 
 def pool_parts(
-    ensemble: Ensemble, scores: Floats, weighting: Weighting, folds: np.ndarray, chances: Floats
+    ensemble: Ensemble,
+    scores: Floats,
+    weighting: Weighting,
+    folds: np.ndarray,
+    propensities: Floats,
 ) -> Ensemble:
     """A copy of `ensemble`, with its shapes and its remainder each shrunk to what the `scores` support."""
-    sample, overlap = weighting.sample, 1 / np.sum(1 / chances.clip(1e-9), axis=1)
+    sample, overlap = weighting.sample, 1 / np.sum(1 / propensities.clip(1e-9), axis=1)
     overlap /= weighting.target @ overlap
     target, scores = weighting.target * overlap, scores * overlap[:, None]
     network = cast(WithRemainder, deepcopy(ensemble.network))

@@ -24,13 +24,13 @@ from .observed import OutcomeScale
 from .remainder import WithRemainder
 from ..study.sample import Sample
 
-# %% ../../nbs/4_internals/outcome/06-jumps.ipynb #fcf725c4
+# %% ../../nbs/4_internals/outcome/06-jumps.ipynb #13797a25
 @dataclass(frozen=True)
 class Residualised:
-    """Each row's `outcome` is its `surprise` times its effect, plus noise. It counts by its weight."""
+    """Each row's `outcome` is its `treatment_residual` times its effect, plus noise. It counts by its weight."""
 
     weights: Floats
-    surprise: Floats
+    treatment_residual: Floats
     outcome: Floats
 
     @classmethod
@@ -39,38 +39,48 @@ class Residualised:
         sample: Sample,
         expected: Floats,
         residuals: Floats,
-        chances: Floats,
+        propensities: Floats,
         pair: tuple[int, int],
         events: np.ndarray | None = None,
     ) -> Self:
         """Robinson's residuals for a `pair` of arms. With `events`, what is `expected` is their risk, and the effect is in log-odds."""
         is_first, weights = sample.arms == pair[0], sample.survey * np.isin(sample.arms, pair)
-        expected, chances = expected[:, pair], chances[:, pair]
+        expected, propensities = expected[:, pair], propensities[:, pair]
         if events is not None:
             risks = bounded_risks(expected, events[sample.has_outcome].mean())
             own = np.where(is_first, risks[:, 0], risks[:, 1])
             expected, residuals = logit(risks), (events - own) / (own * (1 - own))
-            chances, weights = chances * risks * (1 - risks), weights * own * (1 - own)
-        surprise = is_first - chances[:, 0] / chances.sum(axis=1).clip(1e-300)
-        return cls(weights, surprise, residuals + surprise * (expected[:, 0] - expected[:, 1]))
+            propensities, weights = propensities * risks * (1 - risks), weights * own * (1 - own)
+        treatment_residual = is_first - propensities[:, 0] / propensities.sum(axis=1).clip(1e-300)
+        return cls(
+            weights,
+            treatment_residual,
+            residuals + treatment_residual * (expected[:, 0] - expected[:, 1]),
+        )
 
     @property
     def information(self) -> Floats:
         """How much each row says about its effect."""
-        return self.weights * self.surprise**2
+        return self.weights * self.treatment_residual**2
 
     @property
     def constant(self) -> float:
         """The one effect that fits the rows best."""
-        return float((self.weights * self.surprise) @ self.outcome / self.information.sum())
+        return float(
+            (self.weights * self.treatment_residual) @ self.outcome / self.information.sum()
+        )
 
     def evidence(self, effects: Floats | float) -> Floats:
         """Each row's evidence that its effect is larger than its entry in `effects`."""
-        return self.weights * self.surprise * (self.outcome - effects * self.surprise)
+        return (
+            self.weights
+            * self.treatment_residual
+            * (self.outcome - effects * self.treatment_residual)
+        )
 
     def among(self, rows: np.ndarray) -> Self:
         """The same, for some of the rows."""
-        return type(self)(self.weights[rows], self.surprise[rows], self.outcome[rows])
+        return type(self)(self.weights[rows], self.treatment_residual[rows], self.outcome[rows])
 
 # %% ../../nbs/4_internals/outcome/06-jumps.ipynb #022d3113
 _LINE_LIMIT = 3  # Standard deviations. Beyond this a line is flat, so that it never runs away.
@@ -169,7 +179,7 @@ class _Candidates:
         of_corners = np.einsum("ij,ij->i", self.up @ form, self.up) if form.any() else 0
         return self.singles @ of_singles + of_corners
 
-# %% ../../nbs/4_internals/outcome/06-jumps.ipynb #d85a4663
+# %% ../../nbs/4_internals/outcome/06-jumps.ipynb #ad6b5048
 _TERMS = 6
 _SWEEPS = 2
 _PRIOR_SPREADS = (0.3, 1.0)  # Of a coefficient, in units of the noise. Each is equally likely.
@@ -191,10 +201,10 @@ def _single_effect(
     top = max(float(log_odds.max()), 0.0)
     # Vanishing odds are left small and not denormal, which would be slow.
     odds = np.exp((log_odds - top).clip(-40)) * candidates.priors.astype(np.float32)
-    chances = odds / float(odds.sum() + len(ratios) * _EMPTY_ODDS * np.exp(-top))
-    corners = chances[:, candidates.singles.shape[1] :]
+    posterior = odds / float(odds.sum() + len(ratios) * _EMPTY_ODDS * np.exp(-top))
+    corners = posterior[:, candidates.singles.shape[1] :]
     corners *= corners.sum() > _CLEAR_CORNER
-    return np.sum(chances * coefficients, axis=0)
+    return np.sum(posterior * coefficients, axis=0)
 
 
 def _tamed_evidence(found: Residualised, effects: Floats) -> Floats:
@@ -277,7 +287,7 @@ class WithJumps(WithRemainder):
         )
         return curves, slopes + self.jump_mixture @ self.jump_slopes[:, :, 0]
 
-# %% ../../nbs/4_internals/outcome/06-jumps.ipynb #ba59661d
+# %% ../../nbs/4_internals/outcome/06-jumps.ipynb #94df38c6
 _MOST_ROWS = 20_000  # With more, the network is sharp enough by itself.
 _MOST_ENTRIES = 1e7  # Rows times steps, which bounds the time for a wide table.
 
@@ -295,7 +305,7 @@ def _stacked_share(
         totals = np.bincount(folds, own.information).clip(1e-300)
         centred = change - (np.bincount(folds, own.information * change) / totals)[folds]
         gains = centred * own.evidence(usual)
-        noise = own.weights @ (own.outcome - usual * own.surprise) ** 2
+        noise = own.weights @ (own.outcome - usual * own.treatment_residual) ** 2
         caution = min(_CAUTION * (own.weights @ centred**2) / max(noise, 1e-300), _MOST_CAUTION)
         gain += gains.sum() - caution * np.sqrt(gains @ gains)
         size += centred**2 @ own.information
@@ -308,7 +318,7 @@ def _held_out_effects(network: WithRemainder, points: Floats, folds: np.ndarray)
 
 
 def _on_link_scale(
-    sample: Sample, scale: OutcomeScale, outcome: Floats, expected: Floats, chances: Floats
+    sample: Sample, scale: OutcomeScale, outcome: Floats, expected: Floats, propensities: Floats
 ) -> list[Residualised]:
     """Robinson's residuals for each arm against the reference, in the networks' own units."""
     outcome, expected = (
@@ -316,7 +326,7 @@ def _on_link_scale(
     )
     residuals, events = outcome - sample.in_own_arm(expected), outcome > 0 if scale.binary else None
     return [
-        Residualised.of(sample, expected, residuals, chances, (arm, 0), events)
+        Residualised.of(sample, expected, residuals, propensities, (arm, 0), events)
         for arm in range(1, len(scale.offsets))
     ]
 
@@ -352,13 +362,13 @@ class _Fitting:
             )
         return np.array(models)
 
-# %% ../../nbs/4_internals/outcome/06-jumps.ipynb #da21e5d8
+# %% ../../nbs/4_internals/outcome/06-jumps.ipynb #1eb6a692
 def with_jumps(
     ensemble: Ensemble,
     sample: Sample,
     outcome: Floats,
     expected: Floats,
-    chances: Floats,
+    propensities: Floats,
     folds: np.ndarray,
 ) -> Ensemble:
     """`ensemble`, with as much of the sparse model in its effects as held-out rows support."""
@@ -368,7 +378,7 @@ def with_jumps(
     points, folds, steps = sample.points[fitting.rows], fitting.folds, fitting.steps
     found = [
         each.among(fitting.rows)
-        for each in _on_link_scale(sample, scale, outcome, expected, chances)
+        for each in _on_link_scale(sample, scale, outcome, expected, propensities)
     ]
     sums = np.stack([fitting.sums(each, _PAIRED_FEATURES) for each in found], axis=1)
     network = WithJumps(design, smooth.members, smooth.hidden, 0, smooth.shortcut, arms)
@@ -386,7 +396,7 @@ def with_jumps(
     network.jump_mixture.sub_(sizes[1:]).mul_(share)
     return replace(ensemble, network=network)
 
-# %% ../../nbs/4_internals/outcome/06-jumps.ipynb #dace286e
+# %% ../../nbs/4_internals/outcome/06-jumps.ipynb #f0c0644e
 _ROUNDS = 3
 
 
@@ -435,18 +445,21 @@ def with_corrections(
         sample.points[rows],
     )
     line = Ridge(points.shape[1]).fit(points, contrasts, weights)
-    surprises = contrasts - line.predict(points).reshape(contrasts.shape)
+    treatment_residuals = contrasts - line.predict(points).reshape(contrasts.shape)
     left, centred = (outcome - expected) / variances, values - values.mean(axis=0)
-    parts = np.zeros(surprises.T.shape)
+    parts = np.zeros(treatment_residuals.T.shape)
     by_contrast = np.zeros((len(parts), plain.members, values.shape[1]))
     for _ in range(_ROUNDS):
         left -= LinearRegression().fit(contrasts, left, weights).predict(contrasts)
-        for place, surprise in enumerate(surprises.T):
-            found = Residualised(weights, surprise, left + parts[place])
+        for place, treatment_residual in enumerate(treatment_residuals.T):
+            found = Residualised(weights, treatment_residual, left + parts[place])
             sums = fitting.sums(found, paired=1)[:, 0]
             changes = np.einsum("ij,ij->i", centred, sums[fitting.folds])[:, None]
             share = _stacked_share([found], 0 * changes, changes, fitting.folds)
-            by_contrast[place], parts[place] = share * sums, share * surprise * changes[:, 0]
+            by_contrast[place], parts[place] = (
+                share * sums,
+                share * treatment_residual * changes[:, 0],
+            )
             left = found.outcome - parts[place]
 
     network = Corrected(plain.design, plain.members, plain.hidden, 0, plain.shortcut, len(loadings))

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['matching', 'comparable_dates', 'is_code_and_label', 'clean']
 
-# %% ../../nbs/4_internals/read/03-cleaning.ipynb #1e01bb7e
+# %% ../../nbs/4_internals/read/03-cleaning.ipynb #99802c74
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
@@ -37,7 +37,8 @@ from cbate_nb.read.values import (
     plain_numbers,
     tidy,
 )
-from ..study.inputs import EXACT_WHOLE, MAX_LEVELS, spelling_key, usual_spellings
+from ..study.inputs import MAX_LEVELS
+from ..study.values import EXACT_WHOLE, spelling_key, usual_spellings
 
 # %% ../../nbs/4_internals/read/03-cleaning.ipynb #69f503e4
 _ANSWERS = {"yes", "no", "true", "false", "y", "n"}

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SAS', 'PARQUET', 'TYPED', 'read_typed', 'with_labels', 'non_answers']
 
-# %% ../../nbs/4_internals/read/01-formats.ipynb #8f394bc4
+# %% ../../nbs/4_internals/read/01-formats.ipynb #0dae2d54
 import codecs
 import io
 import re
@@ -22,7 +22,7 @@ from .._base.messages import InputError, reading_option
 from .cells import Cells, Labels, folded, require_shape, require_size
 from .r_files import read_r
 from .values import counted_dates
-from ..study.inputs import usual_spellings
+from ..study.values import usual_spellings
 
 # %% ../../nbs/4_internals/read/01-formats.ipynb #661b30f6
 _STATISTICAL = {

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['read_study']
 
-# %% ../../nbs/4_internals/read/04-roles.ipynb #d32a323e
+# %% ../../nbs/4_internals/read/04-roles.ipynb #65e2dd3c
 import hashlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
@@ -31,8 +31,8 @@ from .files import FileOptions, find_column, find_columns, read_cells
 from .filters import passing_rows
 from .formats import non_answers, with_labels
 from .study_file import ANSWERS, StudyFile, as_words
-from ..study.covariates import level_text
 from ..study.design import SamplingDesign
+from ..study.features import level_text
 from ..study.groups import group_labels
 from ..study.inputs import MAX_LEVELS, offer_to_adjust
 from ..study.rows import check_layout

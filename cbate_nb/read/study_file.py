@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['as_words', 'StudyFile']
 
-# %% ../../nbs/4_internals/read/11-study-file.ipynb #df7419b1
+# %% ../../nbs/4_internals/read/11-study-file.ipynb #011bf23e
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -22,11 +22,11 @@ from cbate_nb._base.messages import (
     option,
     reading_option,
 )
-from ..dose_response.weights import read_dose_study
+from ..dose_response.doses import read_dose_study
 from .cells import Labels, folded
 from .cleaning import matching
 from .formats import with_labels
-from ..study.covariates import level_text
+from ..study.features import level_text
 from ..study.inputs import MIN_ARM
 from ..study.intake import read_arms
 from ..study.sample import Sample

@@ -6,7 +6,7 @@
 __all__ = ['SIGN', 'MISSING', 'SPREADSHEET_ERRORS', 'MISSING_OR_LABEL', 'BLANK', 'tidy', 'as_number', 'plain_numbers', 'as_dates',
            'counted_dates', 'plain']
 
-# %% ../../nbs/4_internals/read/08-values.ipynb #6799d1e0
+# %% ../../nbs/4_internals/read/08-values.ipynb #32c1bea8
 import re
 import unicodedata
 from collections.abc import Collection
@@ -18,7 +18,7 @@ import pyarrow as pa
 from pyarrow import compute
 
 from .cells import Unreadable
-from ..study.inputs import EXACT_WHOLE, as_typed
+from ..study.values import EXACT_WHOLE, as_typed
 
 # %% ../../nbs/4_internals/read/08-values.ipynb #1302468e
 SIGN = re.compile(r"[$€£¥%]")

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['upgraded', 'completed', 'estimator_in']
 
-# %% ../../nbs/4_internals/storage/02-upgrades.ipynb #76a203b3
+# %% ../../nbs/4_internals/storage/02-upgrades.ipynb #b0fa7149
 from dataclasses import replace
 from typing import Any
 
@@ -13,9 +13,9 @@ import numpy as np
 
 from .._base.machine import one_blas_thread
 from .._base.messages import Concern, Severity
-from ..balance.overlap import propensities
+from ..balance.overlap import held_out_propensities
 from ..effects.records import Comparison, Record
-from ..study.covariates import round_span
+from ..study.features import round_span
 
 # %% ../../nbs/4_internals/storage/02-upgrades.ipynb #975378c5
 _ADDED: dict[int, dict[str, dict[str, Any]]] = {
@@ -161,7 +161,7 @@ def _to_format_9(header: dict[str, Any]) -> dict[str, Any]:
         header["answer"]["propensities"] = None
     return header | {"version": 9, "digest": None}
 
-# %% ../../nbs/4_internals/storage/02-upgrades.ipynb #1d9a68f4
+# %% ../../nbs/4_internals/storage/02-upgrades.ipynb #96758a90
 _STEPS = {6: _to_format_6, 7: _to_format_7, 8: _to_format_8, 9: _to_format_9}
 
 
@@ -178,7 +178,7 @@ def completed(record: Record) -> Record:
     if not isinstance(record.answer, Comparison) or record.answer.propensities is not None:
         return record
     with one_blas_thread:
-        answer = replace(record.answer, propensities=propensities(record.sample))
+        answer = replace(record.answer, propensities=held_out_propensities(record.sample))
     return replace(record, answer=answer)
 
 

@@ -103,7 +103,7 @@ def for_each_person(frequency: np.ndarray | None) -> Any:
 def _numbered(labels: Any) -> np.ndarray | None:
     return None if labels is None else pd.factorize(labels)[0]
 
-# %% ../../nbs/4_internals/study/03-design.ipynb #18f043f7
+# %% ../../nbs/4_internals/study/03-design.ipynb #88671ee4
 @dataclass(frozen=True, eq=False)
 class SamplingDesign:
     """How a sample of `rows` people was drawn.
@@ -242,8 +242,8 @@ class SamplingDesign:
         if self.clusters is None:
             return np.bincount(groups).astype(float)
         companions = pd.Series(groups).groupby([groups, self.clusters]).transform("size") - 1
-        likeness = intraclass_correlation(1.0 * target, self.clusters)
-        return np.bincount(groups, 1 / (1 + likeness * companions.to_numpy()))
+        correlation = intraclass_correlation(1.0 * target, self.clusters)
+        return np.bincount(groups, 1 / (1 + correlation * companions.to_numpy()))
 
     def confounding(self, groups: np.ndarray, treatment: Floats, outcome: Floats) -> float:
         """The p-value for the `groups`, which are this design's clusters or strata, not confounding."""

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['with_matched_sets', 'without_cluster_labels', 'group_labels', 'with_confounding_groups', 'describe_design']
 
-# %% ../../nbs/4_internals/study/08-groups.ipynb #9532318b
+# %% ../../nbs/4_internals/study/08-groups.ipynb #72b2b3d2
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -17,8 +17,9 @@ from sklearn.linear_model import Ridge
 from .._base.arrays import Floats, arm_masks
 from .._base.messages import Concern, Review, Severity
 from .codes import FALSE_ALARMS
-from .covariates import Encoder, Feature, learn_feature
+from .covariates import Encoder
 from .design import SAMPLED_ROWS, SamplingDesign, by_group
+from .features import Feature, learn_feature
 from .inputs import MAX_LEVELS
 from .sample import MOSTLY, Sample
 

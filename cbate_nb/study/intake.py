@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['check_measurement', 'read_sample', 'read_outcome', 'require_variation', 'checked_outcome', 'read_arms', 'design_in']
 
-# %% ../../nbs/4_internals/study/09-intake.ipynb #b326cb76
+# %% ../../nbs/4_internals/study/09-intake.ipynb #68bc9226
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -24,8 +24,8 @@ from cbate_nb.study.codes import (
     check_weight_name,
     missing_codes,
 )
-from .covariates import winsorised, winsorising_limits
 from .design import for_each_person
+from .features import winsorised, winsorising_limits
 from cbate_nb.study.groups import (
     describe_design,
     with_confounding_groups,

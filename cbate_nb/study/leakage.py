@@ -39,7 +39,7 @@ _EXCEPTIONS = 0.02  # The share of the rows that may break an exact relation, as
 
 Leaks = dict[int, bool]  # For each feature that leaks, whether it does so exactly.
 
-# %% ../../nbs/4_internals/study/06-leakage.ipynb #dbc985a6
+# %% ../../nbs/4_internals/study/06-leakage.ipynb #44c291b3
 def _binary_sources(points: Floats, target: np.ndarray, tested: np.ndarray) -> Leaks:
     """The columns that together predict `target` almost perfectly."""
     seen, unseen, known, unknown = points[~tested], points[tested], target[~tested], target[tested]
@@ -53,8 +53,8 @@ def _binary_sources(points: Floats, target: np.ndarray, tested: np.ndarray) -> L
     # An unfinished fit can only miss a leak, and never invent one.
     with warnings.catch_warnings(action="ignore"):
         for model in (tree, line):
-            chances = model.fit(seen, known).predict_proba(unseen)[:, 1]
-            if r2_score(unknown, chances) > _BINARY_THRESHOLD:
+            probabilities = model.fit(seen, known).predict_proba(unseen)[:, 1]
+            if r2_score(unknown, probabilities) > _BINARY_THRESHOLD:
                 sizes = tree.feature_importances_ if model is tree else np.abs(line.coef_[0])
                 line.set_params(C=1e6, max_iter=100)
                 errors = np.sum(model.fit(points, target).predict(points) != target)

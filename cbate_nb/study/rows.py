@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['count_columns', 'copied_rows', 'check_layout', 'check_counted_weights', 'check_rows']
 
-# %% ../../nbs/4_internals/study/07-rows.ipynb #c6498484
+# %% ../../nbs/4_internals/study/07-rows.ipynb #eaec74f2
 import re
 import shlex
 from collections.abc import Sequence
@@ -18,8 +18,8 @@ from sklearn.linear_model import Ridge
 from .._base.arrays import Floats
 from .._base.messages import Concern, Review, Severity, either, listed, option
 from .codes import FALSE_ALARMS, PERSON_NAME, name_as_words
-from .covariates import level_text
 from .design import SAMPLED_ROWS
+from .features import level_text
 from .sample import Sample
 
 # %% ../../nbs/4_internals/study/07-rows.ipynb #4c3c871c

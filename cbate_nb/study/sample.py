@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MOSTLY', 'FEWEST_SHOWN', 'nesting_hint', 'Sample']
 
-# %% ../../nbs/4_internals/study/05-sample.ipynb #c968c8c5
+# %% ../../nbs/4_internals/study/05-sample.ipynb #10807472
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,8 +16,9 @@ import pandas as pd
 
 from .._base.arrays import Floats, arm_masks, outside_arms
 from .._base.messages import InputError, Review, option
-from .covariates import Encoder, Feature, require_room
+from .covariates import Encoder, require_room
 from .design import SamplingDesign, for_each_person, read_frequency
+from .features import Feature
 from .inputs import Treatment, as_column, as_table
 
 # %% ../../nbs/4_internals/study/05-sample.ipynb #ccd31d0f

@@ -6,7 +6,7 @@
 __all__ = ['SurvivalRecord', 'SurvivalAnswer', 'at_risk', 'survival_record', 'listed_times', 'with_wilson_limits', 'curves',
            'risk_differences', 'survival_means']
 
-# %% ../../nbs/4_internals/survival/02-curves.ipynb #0c49e69b
+# %% ../../nbs/4_internals/survival/02-curves.ipynb #61c415ce
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,8 +22,8 @@ from ..effects.estimates import CURVE_DRAWS, Estimates
 from ..effects.records import Comparison, Fitted, Record, record_of
 from ..effects.scores import UNSEEN_EVENTS, Scores, critical_value, means_among
 from ..effects.withheld import kept
-from ..study.covariates import round_step
-from ..study.inputs import snapped
+from ..study.features import round_step
+from ..study.values import snapped
 from .follow_up import EVENT, OTHER_CAUSE, FollowUp, running_out
 
 # %% ../../nbs/4_internals/survival/02-curves.ipynb #f908f0a8

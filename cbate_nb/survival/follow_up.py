@@ -6,7 +6,7 @@
 __all__ = ['CENSORED', 'EVENT', 'OTHER_CAUSE', 'says_censored', 'with_competing', 'is_duration', 'in_days', 'are_calendar_years',
            'holds_event_times', 'origin_advice', 'as_times', 'FollowUp', 'require_horizon', 'running_out']
 
-# %% ../../nbs/4_internals/survival/01-follow-up.ipynb #89d4edb9
+# %% ../../nbs/4_internals/survival/01-follow-up.ipynb #545988e2
 import re
 from dataclasses import dataclass, replace
 from datetime import timedelta
@@ -20,19 +20,15 @@ from .._base.messages import InputError, Problems, Review, listed, option
 from ..balance.overlap import SCARCE
 from ..study.codes import check_missing_levels, name_as_words
 from cbate_nb.study.inputs import (
-    DAY,
     MAX_ARMS,
     as_column,
-    as_numbers,
     as_series,
     canonical_column,
     find_level,
-    kind_of,
     name_of,
-    snapped,
-    without_rounding,
 )
 from ..study.sample import FEWEST_SHOWN, Sample
+from ..study.values import DAY, as_numbers, kind_of, snapped, without_rounding
 
 # %% ../../nbs/4_internals/survival/01-follow-up.ipynb #c16a03de
 CENSORED, EVENT, OTHER_CAUSE = range(3)
@@ -365,12 +361,12 @@ def require_horizon(sample: Sample, follow_up: FollowUp, horizon: float) -> None
             + (as_dates if are_calendar_years(follow_up.times) else later)
         )
 
-# %% ../../nbs/4_internals/survival/01-follow-up.ipynb #edc28076
+# %% ../../nbs/4_internals/survival/01-follow-up.ipynb #47f115bd
 def _remaining(times: Floats, leaves: np.ndarray, at: Floats) -> Floats:
     """The chance of not having left, in the way that the mask `leaves` marks, by each time in `at`."""
     order = np.lexsort([~leaves, times])
-    chances = np.cumprod(1 - leaves[order] / np.arange(len(times), 0, -1))
-    return np.append(1, chances)[np.searchsorted(times[order], at, side="right")]
+    followed = np.cumprod(1 - leaves[order] / np.arange(len(times), 0, -1))
+    return np.append(1, followed)[np.searchsorted(times[order], at, side="right")]
 
 
 def running_out(follow_up: FollowUp, rows: np.ndarray, horizon: float) -> tuple[float, float]:

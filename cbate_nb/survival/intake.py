@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['is_named_as_entry', 'check_entry', 'read_follow_up']
 
-# %% ../../nbs/4_internals/survival/05-intake.ipynb #25e7f840
+# %% ../../nbs/4_internals/survival/05-intake.ipynb #d70e28d9
 import re
 from typing import Any
 
@@ -16,11 +16,12 @@ from scipy import stats
 from .._base.arrays import Floats
 from .._base.messages import Concern, Review, Severity, either, leave_out, listed, option
 from ..study.codes import FALSE_ALARMS, check_codes, name_as_words
-from ..study.covariates import in_years
 from ..study.design import SAMPLED_ROWS, for_each_person
-from ..study.inputs import MIN_ARM, as_series, kind_of, lined_up
+from ..study.features import in_years
+from ..study.inputs import MIN_ARM, as_series, lined_up
 from ..study.intake import design_in, read_sample
 from ..study.sample import Sample
+from ..study.values import kind_of
 from cbate_nb.survival.follow_up import (
     CENSORED,
     EVENT,
