@@ -57,9 +57,8 @@ test-install: .venv/dev.stamp
 # RECHECK=2 compares two replications of each method with the saved rows, and writes nothing.
 DATA := $(if $(IHDP),--data "$(IHDP)")
 REPRODUCE := $(BIN)/cbate reproduce $(if $(RECHECK),--recheck $(RECHECK)) $(if $(RECOMPUTE),--recompute)
-SIMPLE := difference least-squares weights
 PEERS := bart bart-per-arm doubleml
-PAPER := paper-nam paper-nam-plain paper-mlp paper-mlp-plain
+PAPER := paper-nam paper-mlp paper-mlp-plain
 ALPHAS := paper-mlp-alpha0 paper-mlp-alpha1
 CHANGES := mlp-beta0 mlp-beta5 mlp-weighted mlp-joint
 COVERAGE := $(foreach design,- -product- -uneven-,$(addprefix coverage$(design),ate att binary))
@@ -84,7 +83,6 @@ reproduce: table
 ifdef ACIC
 	$(REPRODUCE) acic2016-competition --data "$(ACIC)" --methods auto
 	$(REPRODUCE) acic2017-competition --data "$(ACIC)" --methods auto --replications 32
-	$(REPRODUCE) acic2017-competition --data "$(ACIC)" --methods auto-bold --replications 16
 endif
 ifdef ACIC2018
 	$(REPRODUCE) acic2018-tracks --data "$(ACIC2018)"
@@ -96,19 +94,13 @@ endif
 	$(REPRODUCE) acic2016 --methods auto nam mlp $(PAPER) $(PEERS)
 	$(REPRODUCE) acic2016 --protocol tenth --methods auto
 	$(REPRODUCE) kang-schafer --methods auto mlp
-	$(REPRODUCE) kang-schafer --methods nam $(SIMPLE) $(CHANGES) --replications 20
+	$(REPRODUCE) kang-schafer --methods nam $(CHANGES) --replications 20
 	$(REPRODUCE) kang-schafer --methods paper-mlp paper-mlp-plain paper-nam-interval $(PEERS) --replications 20
-	$(REPRODUCE) kang-schafer --methods $(ALPHAS) paper-mlp-doubled paper-mlp-plain-doubled --replications 10
+	$(REPRODUCE) kang-schafer --methods $(ALPHAS) auto-standard --replications 10
 	$(REPRODUCE) product --methods auto nam --replications 20
 	for design in weak-60 weak-200; do $(REPRODUCE) $$design --methods least-squares || exit 1; done
 	for design in $(UNFAMILIAR) $(addsuffix :25,$(COVERAGE)); do \
 		$(REPRODUCE) $${design%:*} --methods auto --replications $${design#*:} || exit 1; done
-	$(REPRODUCE) kang-schafer --methods auto-no-trees auto-no-kernel auto-standard --replications 10
-	$(REPRODUCE) weak-60 --methods auto-no-linear-score auto-no-least-harm --replications 15
-	$(REPRODUCE) nie-wager-a --methods auto-no-kernel-score --replications 20
-	$(REPRODUCE) coverage-product-binary --methods auto-no-products --replications 25
-	$(REPRODUCE) ihdp $(DATA) --methods auto-alignment1 auto-alignment100 --replications 20
-	$(REPRODUCE) rare-events --methods auto-no-floor --replications 27
 	$(REPRODUCE) calibration --replications 20
 	$(REPRODUCE) incomplete --replications 25
 	$(REPRODUCE) doses --replications 25

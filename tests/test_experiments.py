@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from cbate_nb import CBATE
 from cbate_nb.cli import main
 from cbate_nb.datasets import read_acic2018, read_ihdp
 from cbate_nb.experiments.benchmarks import load_benchmark, read_acic2019, score, tabulate
-from cbate_nb.experiments.methods import ABLATIONS, METHODS, Method, Result, Task
+from cbate_nb.experiments.methods import METHODS, Method, Result, known_methods
 from cbate_nb.experiments.runner import SUITES, read_checks, read_results, run
 from cbate_nb.experiments.simulations import confounded
 
@@ -151,7 +152,9 @@ def test_library_baselines_remove_confounding(name):
     study = confounded(1500, seed=0)
     naive, adjusted = (score(METHODS[method], study, 1) for method in ["difference", name])
     assert abs(adjusted["estimate"] - adjusted["truth"]) < (naive["estimate"] - naive["truth"]) / 4
-    assert adjusted["low"] < adjusted["estimate"] < adjusted["high"]
+    assert adjusted["population_low"] < adjusted["estimate"] < adjusted["population_high"]
+    if name.startswith("bart"):
+        assert adjusted["low"] < adjusted["estimate"] < adjusted["high"]
 
 
 @pytest.mark.baselines
@@ -173,12 +176,6 @@ def test_a_benchmark_that_knows_only_the_population_scores_nothing_else(tmp_path
     assert rows["population_truth"].item() == pytest.approx(1 / table["Y"].std(), rel=1e-4)
     assert rows[["low", "high", "root_pehe"]].isna().all(axis=None)
     assert rows[["population_low", "population_high"]].notna().all(axis=None)
-
-
-def test_a_method_from_a_missing_commit_is_refused(tmp_path):
-    methods = {"lost": replace(METHODS["nam"], commit="0000000")}
-    with pytest.raises(ValueError, match="full clone"):
-        run(load_benchmark("product"), methods, tmp_path, jobs=1, progress=False)
 
 
 def drifting(task):
@@ -284,30 +281,21 @@ def test_a_competition_is_scored_beside_its_entries(tmp_path, capsys):
     assert "ATE only" in capsys.readouterr().err
 
 
-@pytest.fixture(scope="module")
-def hard_task_and_default():
-    """Overlap is poor and events are few, so that every tuned constant has work to do."""
-    rng = np.random.default_rng(0)
-    X = pd.DataFrame(rng.normal(size=(400, 3)), columns=list("abc"))
-    treated = 3 * X["a"].to_numpy() + rng.logistic(size=400) > 0
-    task = Task(X, treated, (rng.random(400) < 0.05).astype(float), X[:1])
-    with pytest.warns(UserWarning, match="overlap"):
-        return task, METHODS["auto"](task)
+def test_no_two_variants_are_the_same_estimator():
+    variants = []
+    for name, method in known_methods().items():
+        if method.function == METHODS["auto"].function:
+            settings = dict(method.settings)
+            variant = (settings.pop("intervals", True), CBATE(**settings).get_params())
+            assert variant not in variants, name
+            variants.append(variant)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        name
-        for name, method in ABLATIONS.items()
-        if "constants" in method.settings and name.startswith("auto")
-    ],
-)
-def test_replacing_a_constant_changes_the_fit(hard_task_and_default, name):
-    task, default = hard_task_and_default
-    with pytest.warns(UserWarning, match="overlap"):
-        changed = ABLATIONS[name](task)
-    assert changed.interval != pytest.approx(default.interval, rel=1e-6)
+def test_a_population_interval_is_marked_against_the_sample_only_if_nothing_else_is_known(tmp_path):
+    options = {"replications": 2, "jobs": 1, "progress": False}
+    for name, marked in [("kang-schafer", "coverage"), ("product", "population_coverage")]:
+        rows = run(load_benchmark(name), {"difference": METHODS["difference"]}, tmp_path, **options)
+        assert list(tabulate(rows).filter(regex="coverage|width")) == [marked, "population_width"]
 
 
 @pytest.fixture
@@ -395,8 +383,11 @@ def test_every_suite_is_offered_and_has_its_saved_rows(reproduce, suite):
 
 def test_the_saved_results_name_code_that_exists():
     runs = [run for path in RESULTS.glob("*.json") for run in json.loads(path.read_text()).values()]
-    constants = {name for run in runs for name in run.get("settings", {}).get("constants", {})}
     functions = {run["function"] for run in runs if "function" in run}
-    assert constants and functions
-    assert all(resolve_name(f"cbate_nb.{name}") > 0 for name in constants)
+    assert functions
     assert all(callable(resolve_name(name)) for name in functions)
+
+
+def test_the_saved_results_are_those_of_the_known_methods():
+    runs = [run for path in RESULTS.glob("*.json") for run in json.loads(path.read_text()).values()]
+    assert {run["method"] for run in runs if "function" in run} == set(known_methods())

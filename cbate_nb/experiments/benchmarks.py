@@ -262,7 +262,7 @@ def load_benchmark(name: str, data: str | Path | None = None) -> Benchmark:
     fingerprint = str(joblib.hash(contents))
     return Benchmark(name, replications, "ate", fingerprint, population_only=name == "acic2019")
 
-# %% ../../nbs/4_internals/experiments/02-benchmarks.ipynb #4ed23a93
+# %% ../../nbs/4_internals/experiments/02-benchmarks.ipynb #e75d3df9
 _TENTH_SEED = 41
 
 
@@ -302,7 +302,7 @@ def score(
         "estimate": result.estimate,
         "truth": seen.effects[target_rows(seen.treated, estimand)].mean(),
     }
-    row |= zip(["low", "high"], result.interval or (), strict=False)
+    row |= zip(["low", "high"], result.sample_interval or (), strict=False)
     row |= zip(
         ["population_low", "population_high"], result.population_interval or (), strict=False
     )
@@ -313,13 +313,18 @@ def score(
     warned = sum(issubclass(warning.category, DataWarning) for warning in caught)
     return row | result.formulas | {"seconds": round(seconds, 2), "warnings": warned}
 
-# %% ../../nbs/4_internals/experiments/02-benchmarks.ipynb #f37c02f6
+# %% ../../nbs/4_internals/experiments/02-benchmarks.ipynb #4acdc730
 LABELS = {name: method.label for name, method in known_methods().items()}
 
 
-def _covers(rows: pd.DataFrame, prefix: str) -> pd.Series:
-    low, truth, high = (rows[prefix + name] for name in ["low", "truth", "high"])
+def _covers(low: pd.Series, truth: pd.Series, high: pd.Series) -> pd.Series:
     return truth.between(low, high).astype(float).where(low.notna() & truth.notna())
+
+
+def _sample_coverage(rows: pd.DataFrame) -> pd.Series:
+    own = _covers(rows["low"], rows["truth"], rows["high"])
+    wider = _covers(rows["population_low"], rows["truth"], rows["population_high"])
+    return own.fillna(wider.where(rows["population_truth"].isna()))
 
 
 def tabulate(rows: pd.DataFrame) -> pd.DataFrame:
@@ -333,9 +338,11 @@ def tabulate(rows: pd.DataFrame) -> pd.DataFrame:
             "bias": rows["estimate"] - rows["truth"],
             "test_error": rows["test_error"].abs(),
             "root_pehe": rows["root_pehe"],
-            "coverage": _covers(rows, ""),
+            "coverage": _sample_coverage(rows),
             "width": rows["high"] - rows["low"],
-            "population_coverage": _covers(rows, "population_"),
+            "population_coverage": _covers(
+                rows["population_low"], rows["population_truth"], rows["population_high"]
+            ),
             "population_width": rows["population_high"] - rows["population_low"],
             "seconds": rows["seconds"],
         }
@@ -399,7 +406,7 @@ def paired(rows: pd.DataFrame, reference: str) -> pd.DataFrame:
         {"difference": differences.mean(), "se": differences.sem(), "pairs": differences.count()}
     )
 
-# %% ../../nbs/4_internals/experiments/02-benchmarks.ipynb #228a0145
+# %% ../../nbs/4_internals/experiments/02-benchmarks.ipynb #24aeb99c
 def league_table(ours: pd.DataFrame, entries: pd.DataFrame) -> pd.DataFrame:
     """Our methods beside a competition's `entries`, on the sets that all of ours finished, best first."""
     finished = ours.pivot_table("estimate", "replication", "method").dropna().index
@@ -412,8 +419,10 @@ def league_table(ours: pd.DataFrame, entries: pd.DataFrame) -> pd.DataFrame:
         "error": errors.abs(),
         "rmse": errors**2,
         "bias": errors,
-        "coverage": _covers(rows, ""),
-        "width": rows["high"] - rows["low"],
+        "coverage": _sample_coverage(rows),
+        "width": (rows["high"] - rows["low"]).fillna(
+            rows["population_high"] - rows["population_low"]
+        ),
     }
     groups = pd.DataFrame(measures).groupby(rows["method"])
     table = groups.mean().assign(sets=groups["error"].count())
@@ -450,7 +459,7 @@ def any_warning(fit: Any) -> Rows:
     """The row for a test that rejects whenever `fit` warns."""
     return {"false alarm, any warning": as_test(not fit.warnings_)}
 
-# %% ../../nbs/4_internals/experiments/02-benchmarks.ipynb #7c7c191e
+# %% ../../nbs/4_internals/experiments/02-benchmarks.ipynb #32accc8f
 def tabulate_checks(rows: pd.DataFrame) -> pd.DataFrame:
     """For each check and quantity: how often the interval covers or the test rejects, and the mean error."""
     rows = rows[rows["quantity"] != "failure"]
@@ -458,10 +467,7 @@ def tabulate_checks(rows: pd.DataFrame) -> pd.DataFrame:
     at_once = rows["quantity"].str.match("band|simultaneous")
     measures = pd.DataFrame(
         {
-            "coverage": rows["truth"]
-            .between(rows["low"], rows["high"])
-            .astype(float)
-            .where(rows["low"].notna()),
+            "coverage": _covers(rows["low"], rows["truth"], rows["high"]),
             "rejections": (rows["estimate"] < 0.05).astype(float).where(is_test),
             "mean": rows["estimate"].mask(is_test | at_once),
             "truth": rows["truth"].mask(at_once),

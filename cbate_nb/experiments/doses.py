@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DESIGNS', 'DOSES', 'DoseDesign', 'true_curve', 'simulate_doses']
 
-# %% ../../nbs/3_experiments/11-doses.ipynb #746c9f64
+# %% ../../nbs/3_experiments/11-doses.ipynb #9a053744
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
@@ -17,6 +17,7 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.model_selection import KFold
 
 from .._base.arrays import Floats
+from ..dose_response.estimator import DoseResponse
 from ..dose_response.weights import independence_weights
 from .benchmarks import Checks, Rows, against, all_at_once, any_warning, as_test
 
@@ -106,10 +107,8 @@ def _accuracy(design: str, seed: int, estimate: Callable[[Floats], Floats]) -> R
     squared = np.mean((estimate(at) - true_curve(design, at)) ** 2)
     return {"squared error": {"estimate": float(squared), "truth": 0.0}}
 
-# %% ../../nbs/3_experiments/11-doses.ipynb #d1f18271
+# %% ../../nbs/3_experiments/11-doses.ipynb #a850ce95
 def _ours(design: str, seed: int) -> Rows:
-    from cbate_nb.dose_response.estimator import DoseResponse
-
     fit = DoseResponse(random_state=seed, progress=False).fit(*simulate_doses(design, seed))
     rows = _accuracy(design, seed, lambda at: fit.curve(at)["estimate"].to_numpy())
     band = fit.curve(simultaneous=True)
@@ -122,8 +121,6 @@ def _ours(design: str, seed: int) -> Rows:
 
 
 def _flat(design: str, seed: int) -> Rows:
-    from cbate_nb.dose_response.estimator import DoseResponse
-
     X, doses, outcome = simulate_doses(design, seed)
     fit = DoseResponse(random_state=seed, progress=False).fit(
         X, doses, outcome - true_curve(design, doses)

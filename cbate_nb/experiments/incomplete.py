@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['HORIZON', 'INCOMPLETE', 'Cohort', 'simulate_cohort', 'true_risks', 'simulate_dropout']
 
-# %% ../../nbs/3_experiments/10-incomplete.ipynb #0c975c03
+# %% ../../nbs/3_experiments/10-incomplete.ipynb #79347b75
 import shutil
 import subprocess
 from dataclasses import dataclass
@@ -21,7 +21,9 @@ from sklearn.linear_model import LogisticRegression
 
 from .._base.arrays import Floats
 from .._base.messages import InputError
+from ..arms.estimator import CBATE
 from .benchmarks import Checks, Rows, against, all_at_once, any_warning
+from ..survival.estimator import SurvivalEffect
 
 # %% ../../nbs/3_experiments/10-incomplete.ipynb #f88b0b0f
 HORIZON = 5.0
@@ -89,10 +91,8 @@ def _accuracy(risks: Floats, design: str) -> Rows:
         "mean error of the curves": {"estimate": np.abs(risks - truths).mean(), "truth": 0.0},
     }
 
-# %% ../../nbs/3_experiments/10-incomplete.ipynb #c35acb9b
+# %% ../../nbs/3_experiments/10-incomplete.ipynb #b174684b
 def _ours(design: str, seed: int) -> Rows:
-    from cbate_nb.survival.estimator import SurvivalEffect
-
     cohort = simulate_cohort(_ROWS, seed, design)
     fit = SurvivalEffect(HORIZON, random_state=seed, progress=False)
     fit.fit(cohort.X, cohort.treated.astype(int), cohort.time, cohort.status, event=1)
@@ -194,7 +194,7 @@ def _causallib(design: str, seed: int) -> Rows:
     risks = (hazards * from_any.shift()).fillna(0).cumsum()
     return _accuracy(risks.loc[np.searchsorted(order, _TIMES), [0, 1]].to_numpy().T, design)
 
-# %% ../../nbs/3_experiments/10-incomplete.ipynb #3d9e6840
+# %% ../../nbs/3_experiments/10-incomplete.ipynb #1cefb45e
 def simulate_dropout(rows: int, seed: int) -> tuple[pd.DataFrame, np.ndarray, Floats]:
     """Covariates, a treatment, and an outcome that is NaN where it is missing."""
     rng = np.random.default_rng([seed, 24])
@@ -207,15 +207,11 @@ def simulate_dropout(rows: int, seed: int) -> tuple[pd.DataFrame, np.ndarray, Fl
 
 
 def _missing(adjust: bool, seed: int) -> Rows:
-    from cbate_nb.arms.estimator import CBATE
-
     X, treated, outcome = simulate_dropout(_ROWS, seed)
     kept = adjust | ~np.isnan(outcome)
     fit = CBATE(missing_outcomes="adjust", random_state=seed, progress=False)
     fit.fit(X[kept], treated[kept], outcome[kept])
-    rows = against(fit.contrasts(), [1], ["difference"])
-    rows |= against(fit.means(), [0, 1], ["control mean", "treated mean"])
-    return rows | any_warning(fit)
+    return against(fit.contrasts(), [1], ["difference"])
 
 # %% ../../nbs/3_experiments/10-incomplete.ipynb #fe9cc9e8
 _STUDIES = 200

@@ -20,7 +20,7 @@ from .._base.arrays import Floats
 from ..effects.scores import normal_interval
 from .methods import Result, Task, weighted_difference
 
-# %% ../../nbs/3_experiments/08-library-baselines.ipynb #237266b1
+# %% ../../nbs/3_experiments/08-library-baselines.ipynb #aa7a31d4
 def _has_two_values(outcome: Floats) -> bool:
     return len(np.unique(outcome)) == 2
 
@@ -30,7 +30,7 @@ def _from_posterior(draws: Floats, query_draws: Floats, seed: int) -> Result:
     masses = np.random.default_rng(seed).dirichlet(np.ones(len(draws)), draws.shape[1]).T
     sample = np.quantile(draws.mean(axis=0), [0.025, 0.975])
     population = np.quantile(np.sum(masses * draws, axis=0), [0.025, 0.975])
-    return Result(float(draws.mean()), tuple(sample), query_draws.mean(axis=1), tuple(population))
+    return Result(float(draws.mean()), query_draws.mean(axis=1), tuple(sample), tuple(population))
 
 
 def bart(task: Task) -> Result:
@@ -99,7 +99,7 @@ def cbps(task: Task) -> Result:
     fit = CBPS(treatment=task.treated.astype(int), covariates=points[:, order[:rank]], att=0)
     return weighted_difference(task, np.asarray(fit.weights))
 
-# %% ../../nbs/3_experiments/08-library-baselines.ipynb #4b44dfd3
+# %% ../../nbs/3_experiments/08-library-baselines.ipynb #673c96b0
 def forests(seed: int) -> tuple[RandomForestRegressor, RandomForestClassifier]:
     """The forests for the outcome and for the treatment."""
     settings = {"n_estimators": 100, "min_samples_leaf": 5, "random_state": seed}
@@ -121,9 +121,8 @@ def causal_forest(task: Task) -> Result:
     )
     forest.fit(task.outcome, task.treated.astype(int), X=points)
     estimate = forest.ate_.item()
-    return Result(
-        estimate, normal_interval(estimate, forest.ate_stderr_.item()), forest.effect(queries)
-    )
+    interval = normal_interval(estimate, forest.ate_stderr_.item())
+    return Result(estimate, forest.effect(queries), population_interval=interval)
 
 # %% ../../nbs/3_experiments/08-library-baselines.ipynb #f5cd59c4
 def bayesian_causal_forest(task: Task) -> Result:
@@ -158,7 +157,7 @@ def policy_tree(task: Task, cost: float) -> np.ndarray:
     tree.fit(task.outcome - cost * task.treated, task.treated.astype(int), X=points)
     return np.asarray(tree.predict(queries)) == 1
 
-# %% ../../nbs/3_experiments/08-library-baselines.ipynb #0a2894f2
+# %% ../../nbs/3_experiments/08-library-baselines.ipynb #17565308
 def double_ml(task: Task) -> Result:
     """DoubleML's IRM with random forests."""
     from doubleml import DoubleMLData, DoubleMLIRM
@@ -174,4 +173,4 @@ def double_ml(task: Task) -> Result:
     model.set_sample_splitting(list(folds.split(points, task.treated))).fit()
     estimate = unit * model.coef.item()
     interval = normal_interval(estimate, unit * model.se.item())
-    return Result(estimate, interval, population_interval=interval)
+    return Result(estimate, population_interval=interval)
