@@ -108,6 +108,9 @@ website:
             contents:
               - 4_internals/package/01-pipeline.ipynb
               - 4_internals/package/02-cli.ipynb
+              - 4_internals/package/08-options.ipynb
+              - 4_internals/package/09-estimate.ipynb
+              - 4_internals/package/10-reproduce.ipynb
               - 4_internals/package/03-estimators.ipynb
               - 4_internals/package/05-imputations.ipynb
               - 4_internals/package/07-reference.ipynb

@@ -95,7 +95,7 @@ def test_demo_finds_the_textbook_effect(capsys):
 @pytest.mark.parametrize(
     ("code", "unwanted"),
     [
-        ("import cbate_nb.cli as cli; cli._parser().format_help()", "torch pandas"),
+        ("import cbate_nb.cli as cli; cli.command_parser().format_help()", "torch pandas"),
         ("from cbate_nb import energy_weights", "torch"),
         (
             "import cbate_nb.present.report, cbate_nb.read.roles",

@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -109,7 +110,7 @@ def test_each_long_step_has_a_bar(monkeypatch, parts, question):
         assert step in text
 
 
-def test_the_commands_quick_exit_loses_neither_output_nor_status(parts, tmp_path):
+def test_the_installed_command_loses_neither_output_nor_status(parts, tmp_path):
     X, treatment, outcome = parts
     X.assign(given=treatment, result=outcome).to_csv(tmp_path / "study.csv", index=False)
     command = [Path(sys.executable).with_name("cbate"), "estimate", tmp_path / "study.csv"]
@@ -128,6 +129,16 @@ def test_a_reader_that_leaves_early_is_no_error(monkeypatch, capsys):
         changes.setattr(sys.stdout, "write", write)
         status = main(["demo"])
     assert status == 141 and not capsys.readouterr().err
+
+
+def test_the_installed_command_is_silent_if_its_pipe_is_closed():
+    reading, writing = os.pipe()
+    os.close(reading)
+    command = [Path(sys.executable).with_name("cbate"), "demo"]
+    buffered = os.environ | {"PYTHONUNBUFFERED": ""}
+    with open(writing, "wb") as closed:
+        done = subprocess.run(command, stdout=closed, stderr=subprocess.PIPE, env=buffered)
+    assert done.returncode == 0 and not done.stderr
 
 
 def test_flags_take_joblibs_spelling_and_name_themselves(capsys):

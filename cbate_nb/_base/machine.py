@@ -15,7 +15,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ContextDecorator, contextmanager, suppress
 from functools import cache, cached_property
 from importlib import import_module, metadata
-from itertools import islice
 from pathlib import Path
 from threading import Event, Lock, Thread
 from typing import Any, TypeVar
@@ -89,18 +88,13 @@ def threads_for(work: float, per_thread: float) -> int:
     with one_blas_thread as allowed:
         return int(min(max(work // per_thread, 1), allowed))
 
-# %% ../../nbs/4_internals/base/03-machine.ipynb #28329012
+# %% ../../nbs/4_internals/base/03-machine.ipynb #d87c7fb8
 def as_they_finish(tasks: Iterable[Any], jobs: int | None, in_order: bool = True) -> Iterator[Any]:
     """The answers to joblib's delayed `tasks`, under whichever backend is active."""
     backend, _ = joblib.parallel.get_active_backend()
-    if backend.supports_return_generator:
-        kind = "generator" if in_order else "generator_unordered"
-        yield from joblib.Parallel(jobs, return_as=kind, batch_size=1)(tasks)
-        return
-    waiting = iter(tasks)
-    with joblib.Parallel(jobs) as workers:
-        while some := list(islice(waiting, 4 * joblib.effective_n_jobs(jobs))):
-            yield from workers(some)
+    kind = "generator" if in_order else "generator_unordered"
+    return_as = kind if backend.supports_return_generator else "list"
+    yield from joblib.Parallel(jobs, return_as=return_as, batch_size=1)(tasks)
 
 # %% ../../nbs/4_internals/base/03-machine.ipynb #e4efd9dd
 _DELAY = 2.0  # Seconds before a bar appears.
