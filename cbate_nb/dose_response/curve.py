@@ -6,7 +6,7 @@
 __all__ = ['DoseRecord', 'low_and_high', 'compared_doses', 'DoseAnswer', 'dose_record', 'supported_range', 'default_doses',
            'breaks_between', 'curve', 'change_basis', 'contrast']
 
-# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #ba0c56de
+# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #8ca49175
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
@@ -17,15 +17,16 @@ import pandas as pd
 from .._base.arrays import Floats
 from .._base.messages import Concern, InputError, Severity, listed, require_flag, show
 from ..balance.disclosure import common_values, inner_range
+from .doses import DoseScale
 from .smoothing import Spline, curve_basis
-from .weights import DoseScale, DoseWeighting
+from .weights import DoseWeighting
 from ..effects.contrasts import as_shown, outcome_range
 from ..effects.estimates import CURVE_DRAWS, ESTIMATE_AND_LIMITS, Estimates
 from ..effects.handover import Handover, handover_of
 from ..effects.records import Absent, Answer, Fitted, Record, record_of
 from ..effects.withheld import kept
-from ..study.inputs import snapped
 from ..study.sample import FEWEST_SHOWN
+from ..study.values import snapped
 
 # %% ../../nbs/4_internals/dose_response/02-curve.ipynb #f4321820
 _LOW_AND_HIGH = (0.1, 0.9)

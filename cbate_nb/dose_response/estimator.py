@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DoseResponse']
 
-# %% ../../nbs/4_internals/dose_response/04-estimator.ipynb #4536eae3
+# %% ../../nbs/4_internals/dose_response/04-estimator.ipynb #49bbed6d
 from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
@@ -15,6 +15,7 @@ import pandas as pd
 
 from .._base.machine import write_atomically
 from .curve import DoseAnswer, contrast, curve, dose_record
+from .doses import DoseScale, Halves
 from cbate_nb.dose_response.presentation import (
     DoseSummary,
     dose_methods,
@@ -23,19 +24,10 @@ from cbate_nb.dose_response.presentation import (
 )
 from .smoothing import Spline
 from .steps import DoseQuestion, DoseSettings
-from .weights import DoseScale, DoseWeighting, Halves
+from .weights import DoseWeighting
 from ..estimators import Estimator
-from cbate_nb.storage.schema import (
-    ARRAY,
-    NUMBER,
-    ROWS,
-    declare_layout,
-    many,
-    optional,
-    part,
-    settings_part,
-    weighting_part,
-)
+from ..storage.codecs import ARRAY, NUMBER, ROWS, many, optional, part
+from ..storage.schema import declare_layout, settings_part, weighting_part
 
 # %% ../../nbs/4_internals/dose_response/04-estimator.ipynb #4de6c28e
 _SPLINE = part(Spline, coefficients=ARRAY, covariance=ARRAY)

@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = ['curve_basis', 'Spline', 'smooth', 'influence', 'covariance_of', 'smooth_values']
 
-# %% ../../nbs/4_internals/dose_response/06-smoothing.ipynb #e0588ea8
+# %% ../../nbs/4_internals/dose_response/06-smoothing.ipynb #786924a8
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import pinvh
 
 from .._base.arrays import Floats
-from .weights import DoseScale
+from .doses import DoseScale
 from ..effects.estimates import Estimates
 from ..study.design import SamplingDesign
 
@@ -38,7 +38,7 @@ class Spline:
         """The coefficients, with these degrees of `freedom`."""
         return Estimates(self.coefficients, self.covariance, freedom)
 
-# %% ../../nbs/4_internals/dose_response/06-smoothing.ipynb #8884a0ce
+# %% ../../nbs/4_internals/dose_response/06-smoothing.ipynb #a5ac85bc
 def _roughness(scale: DoseScale, size: int) -> Floats:
     differences = np.diff(np.eye(size)[len(scale.heaps) :], 2, axis=0)
     return differences.T @ differences
@@ -71,10 +71,10 @@ def smooth(scale: DoseScale, gram: Floats, sums: Floats, covariance: Floats) -> 
         inverse = pinvh(gram + penalty * roughness, rtol=1e-12)
         fits.append(level + inverse @ centred)
         errors.append(inverse @ (covariance + typical * penalty * roughness) @ inverse)
-    chances = np.exp(np.array(evidence) - max(evidence))
-    chances /= chances.sum()
-    spread = np.cov(np.transpose(fits), aweights=chances, ddof=0)
-    return Spline(chances @ np.array(fits), np.tensordot(chances, errors, 1) + spread)
+    posterior = np.exp(np.array(evidence) - max(evidence))
+    posterior /= posterior.sum()
+    spread = np.cov(np.transpose(fits), aweights=posterior, ddof=0)
+    return Spline(posterior @ np.array(fits), np.tensordot(posterior, errors, 1) + spread)
 
 # %% ../../nbs/4_internals/dose_response/06-smoothing.ipynb #0e5261be
 _LIGHT_PENALTY = 1e-3

@@ -6,7 +6,7 @@
 __all__ = ['SurvivalRecord', 'SurvivalAnswer', 'at_risk', 'survival_record', 'follow_up_counts', 'listed_times', 'curves',
            'differences_over_time', 'survival_means']
 
-# %% ../../nbs/4_internals/survival/02-curves.ipynb #a8784c4d
+# %% ../../nbs/4_internals/survival/02-curves.ipynb #03897dd7
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -24,8 +24,8 @@ from ..effects.handover import Handover, handover_of
 from ..effects.records import Comparison, Fitted, Record, record_of
 from ..effects.scores import UNSEEN_EVENTS, Scores, means_among
 from ..effects.withheld import kept
-from ..study.covariates import round_step
-from ..study.inputs import snapped
+from ..study.features import round_step
+from ..study.values import snapped
 from .follow_up import EVENT, OTHER_CAUSE, FollowUp, running_out
 
 # %% ../../nbs/4_internals/survival/02-curves.ipynb #f908f0a8

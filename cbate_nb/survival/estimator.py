@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SurvivalEffect']
 
-# %% ../../nbs/4_internals/survival/04-estimator.ipynb #ce556b7b
+# %% ../../nbs/4_internals/survival/04-estimator.ipynb #2b58c933
 from collections.abc import Iterable, Sequence
 from functools import partial
 from pathlib import Path
@@ -18,34 +18,24 @@ from ..effects.contrasts import contrasts
 from ..effects.projection import linear_projection
 from ..effects.subgroups import subgroups
 from ..estimators import ArmEstimator
+from ..storage.codecs import ARRAY, NUMBER, ROWS, TEXT, many, part, per_row
 from cbate_nb.storage.schema import (
-    ARRAY,
-    NUMBER,
-    ROWS,
     SCORES,
-    TEXT,
     comparison_part,
     declare_layout,
     ensemble_part,
-    many,
-    part,
-    per_row,
     settings_part,
 )
 from .curves import SurvivalAnswer, curves, survival_means, survival_record
 from .follow_up import FollowUp
+from .hazards import HazardEnsemble, HazardNetwork
 from cbate_nb.survival.presentation import (
     SurvivalSummary,
     render_survival,
     summarise_survival,
     survival_methods,
 )
-from cbate_nb.survival.steps import (
-    HazardEnsemble,
-    HazardNetwork,
-    SurvivalQuestion,
-    SurvivalSettings,
-)
+from .steps import SurvivalQuestion, SurvivalSettings
 
 # %% ../../nbs/4_internals/survival/04-estimator.ipynb #2877b5c3
 declare_layout(
