@@ -66,7 +66,7 @@ def _with_rows(fit: "Estimator") -> Record:
         raise _NotSaved(NEEDS_ROWS)
     return fit.record_
 
-# %% ../nbs/4_internals/package/03-estimators.ipynb #bac61314
+# %% ../nbs/4_internals/package/03-estimators.ipynb #8153d8e9
 class Estimator(BaseEstimator):
     """What all the estimators have in common."""
 
@@ -141,7 +141,7 @@ class Estimator(BaseEstimator):
             twin.methods()
             keep_shapes(record)
         for pair in permutations(range(record.arms if record.has_scores else 0), 2):
-            record.freedom(*pair)
+            record.degrees_of_freedom(*pair)
         return record
 
     @classmethod

@@ -104,8 +104,10 @@ def test_a_joint_test_keeps_its_level_when_strata_differ_in_weight():
     def false_alarms(freedom):
         return np.mean([wald_test(*each, freedom) < 0.05 for each in found])
 
-    assert false_alarms(design.joint_freedom(shares, 3)) == pytest.approx(0.045, abs=0.015)
-    assert false_alarms(design.freedom(shares)) > 0.065
+    assert false_alarms(design.joint_degrees_of_freedom(shares, 3)) == pytest.approx(
+        0.045, abs=0.015
+    )
+    assert false_alarms(design.degrees_of_freedom(shares)) > 0.065
 
 
 @pytest.mark.filterwarnings("ignore::cbate_nb.DataWarning")

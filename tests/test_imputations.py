@@ -43,6 +43,10 @@ def assert_pooled(table, each):
     assert table["stderr"].to_numpy() == pytest.approx(np.sqrt(variance))
 
 
+def test_pooled_subgroups_do_not_depend_on_the_order_of_the_fits(fits):
+    pd.testing.assert_frame_equal(pool(fits, by="age"), pool(fits[::-1], by="age"), rtol=1e-9)
+
+
 @pytest.mark.parametrize(
     ("number", "person"),
     [(".imp", ".id"), ("_mi_m", "_mi_id"), ("Imputation_", None), ("_Imputation_", None)],

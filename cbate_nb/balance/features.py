@@ -521,7 +521,7 @@ def _design_effects(
     correlation = intraclass_correlation(residuals, clusters)
     return 1 + correlation * (np.concatenate(sizes) - 1).clip(0)
 
-# %% ../../nbs/4_internals/balance/07-features.ipynb #40fedb1b
+# %% ../../nbs/4_internals/balance/07-features.ipynb #de0a27d6
 def learn_variances(
     features: Columns,
     terms: np.ndarray,
@@ -559,8 +559,8 @@ def learn_variances(
         determined = np.bincount(terms, known).clip(1e-12)
         signal = (np.bincount(terms, coefficients**2) / determined).clip(least_signal)[terms]
         unexplained = (squares - coefficients @ (2 * cross - gram @ coefficients)) / masses.sum()
-        freedom = max(used.sum() - 1 - np.sum(known * inflation), 1)
-        noise = max(design_effect * unexplained * used.sum() / freedom, _LEAST_NOISE)
+        degrees_of_freedom = max(used.sum() - 1 - np.sum(known * inflation), 1)
+        noise = max(design_effect * unexplained * used.sum() / degrees_of_freedom, _LEAST_NOISE)
     return Variances(signal * spread**2, (noise + clipped_off) * spread**2, inflation)
 
 # %% ../../nbs/4_internals/balance/07-features.ipynb #a87d0799

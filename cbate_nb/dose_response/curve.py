@@ -58,7 +58,7 @@ def _as_doses(values: Any) -> Floats:
         )
     return doses
 
-# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #09f379ae
+# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #236d541b
 @dataclass(frozen=True, kw_only=True)
 class DoseAnswer(Answer):
     """The curve with and without adjustment, its test, and the contrast of a high dose with a low one."""
@@ -72,7 +72,7 @@ class DoseAnswer(Answer):
     dose_scale: DoseScale
     adjusted: Spline
     unadjusted: Spline
-    freedom: float
+    degrees_of_freedom: float
     flat_p_value: float
     estimate: float
     stderr: float
@@ -179,7 +179,7 @@ def _checked(record: DoseRecord, at: Any) -> Floats:
         show([_UNSUPPORTED.about(doses=named, low=low, high=high)])
     return doses
 
-# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #b422a72b
+# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #0cc3db0e
 _MOST_AT_ONCE = 1000
 
 
@@ -203,7 +203,9 @@ def curve(
     record = dose_record(fit)
     answer = record.answer
     doses = default_doses(record) if at is None else _checked(record, at)
-    spline = (answer.adjusted if adjusted else answer.unadjusted).estimates(answer.freedom)
+    spline = (answer.adjusted if adjusted else answer.unadjusted).estimates(
+        answer.degrees_of_freedom
+    )
     critical = None
     if simultaneous:
         everywhere = np.union1d(default_doses(record), [doses.min(), doses.max()])
@@ -220,7 +222,7 @@ def curve(
     table[ESTIMATE_AND_LIMITS] = table[ESTIMATE_AND_LIMITS].clip(*outcome_range(record))
     return table
 
-# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #ca081e75
+# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #a0421924
 def change_basis(scale: DoseScale, high: Floats, low: Floats) -> Floats:
     """The columns of the curve at `high` minus the curve at `low`."""
     return curve_basis(scale, high) - curve_basis(scale, low)
@@ -244,11 +246,11 @@ def _changes(record: DoseRecord, high: Any, low: Any) -> tuple[Floats, pd.Index]
 def contrast(fit: Fitted, high: Any, low: Any, level: float = 0.95) -> pd.DataFrame:
     """The change in the average outcome, had everyone received the dose `high` in place of `low`."""
     record = dose_record(fit)
-    spline = record.answer.adjusted.estimates(record.answer.freedom)
+    spline = record.answer.adjusted.estimates(record.answer.degrees_of_freedom)
     table = _table(spline.contrast, *_changes(record, high, low), level=level, p_values=True)
     return table.fillna({"p_value": 1.0})  # A dose compared with itself has nothing to test.
 
-# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #23d3d490
+# %% ../../nbs/4_internals/dose_response/02-curve.ipynb #c8b539cd
 @handover_of.register(DoseAnswer)
 def _handover(answer: DoseAnswer, record: DoseRecord) -> Handover:
     return _Curve(record)
@@ -262,7 +264,7 @@ _BY_A_DIFFERENCE = (
 class _Curve(Handover):
     @property
     def _spline(self) -> Estimates:
-        return self.record.answer.adjusted.estimates(self.record.answer.freedom)
+        return self.record.answer.adjusted.estimates(self.record.answer.degrees_of_freedom)
 
     def compared(self, at: Any) -> Any:
         pair = compared_doses(self.record)[::-1] if at is None else at

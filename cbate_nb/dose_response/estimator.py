@@ -29,7 +29,7 @@ from ..estimators import Estimator
 from ..storage.codecs import ARRAY, NUMBER, ROWS, many, optional, part
 from ..storage.schema import declare_layout, settings_part, weighting_part
 
-# %% ../../nbs/4_internals/dose_response/04-estimator.ipynb #4de6c28e
+# %% ../../nbs/4_internals/dose_response/04-estimator.ipynb #1237323d
 _SPLINE = part(Spline, coefficients=ARRAY, covariance=ARRAY)
 declare_layout(
     DoseAnswer.estimator,
@@ -49,6 +49,7 @@ declare_layout(
         ),
         adjusted=_SPLINE,
         unadjusted=_SPLINE,
+        renamed={"freedom": "degrees_of_freedom"},
         freedom=NUMBER,
         flat_p_value=NUMBER,
         estimate=NUMBER,

@@ -134,7 +134,7 @@ class DoseSummary(Account):
     def pooled_pictures(self) -> list[Part]:
         return [pooled_picture({"adjusted": self.curve}, "dose", self.dose, self.outcome)]
 
-# %% ../../nbs/4_internals/dose_response/07-presentation.ipynb #d2afad34
+# %% ../../nbs/4_internals/dose_response/07-presentation.ipynb #5c3b9039
 def _gaps(record: DoseRecord) -> list[str]:
     doses = default_doses(record)
     is_gap, at_heap = breaks_between(record, doses)
@@ -164,7 +164,7 @@ def summarise_doses(fit: Fitted, level: float) -> DoseSummary:
     record = dose_record(fit)
     answer = record.answer
     low, high = compared_doses(record).tolist()
-    change = Estimates.one(answer.estimate, answer.stderr, answer.freedom).table(level)
+    change = Estimates.one(answer.estimate, answer.stderr, answer.degrees_of_freedom).table(level)
     whole = with_band(curve(record, level=level), curve(record, simultaneous=True, level=level))
     return DoseSummary(
         **shared_fields(record),
@@ -177,7 +177,7 @@ def summarise_doses(fit: Fitted, level: float) -> DoseSummary:
         p_value=answer.flat_p_value,
         supported=supported_range(record),
         curve=as_points(whole, "dose"),
-        degrees_of_freedom=None if record.is_simple else answer.freedom,
+        degrees_of_freedom=None if record.is_simple else answer.degrees_of_freedom,
         notes=_notes(record),
         warnings=list(record.remarks.warnings),
     )

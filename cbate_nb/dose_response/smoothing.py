@@ -16,7 +16,7 @@ from .doses import DoseScale
 from ..effects.estimates import Estimates
 from ..study.design import SamplingDesign
 
-# %% ../../nbs/4_internals/dose_response/06-smoothing.ipynb #aaf788f0
+# %% ../../nbs/4_internals/dose_response/06-smoothing.ipynb #14ff2c36
 _KNOTS = 14  # Many more than most curves need, since the penalty sets the smoothness.
 _PENALTIES = np.geomspace(1e-5, 1e2, 36)  # From almost none to a straight line.
 _FLAT_PRIOR = 1e4  # The variance of what is not penalised, as a multiple of the noise's.
@@ -34,9 +34,9 @@ class Spline:
     coefficients: Floats
     covariance: Floats
 
-    def estimates(self, freedom: float) -> Estimates:
-        """The coefficients, with these degrees of `freedom`."""
-        return Estimates(self.coefficients, self.covariance, freedom)
+    def estimates(self, degrees_of_freedom: float) -> Estimates:
+        """The coefficients, with these `degrees_of_freedom`."""
+        return Estimates(self.coefficients, self.covariance, degrees_of_freedom)
 
 # %% ../../nbs/4_internals/dose_response/06-smoothing.ipynb #a5ac85bc
 def _roughness(scale: DoseScale, size: int) -> Floats:

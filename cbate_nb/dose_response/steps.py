@@ -203,7 +203,7 @@ def rebalance_doses(
     weights = survey + trust_in(outcome_free) * (masses * len(masses) - survey)
     return DoseRefinement(weights, pattern, features, uncertainty, converged, steady_pattern)
 
-# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #fa44bd97
+# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #bba6637e
 _FREEDOM_PER_ROW = 0.5  # Less than one, since the tails have few rows and much leverage.
 
 
@@ -214,12 +214,12 @@ def _flat_test(
     masses: Floats,
     sums: Floats,
     covariance: Floats,
-    freedom: float,
+    degrees_of_freedom: float,
 ) -> float:
     """The p-value for a constant curve, from the part of `sums` that the `heads` can describe."""
     centred = (heads - masses @ heads)[:, :-1]
     projection = (centred.T * masses) @ basis @ pinvh(gram, rtol=1e-9)
-    return Estimates(sums, covariance, freedom).contrast(projection).wald()
+    return Estimates(sums, covariance, degrees_of_freedom).contrast(projection).wald()
 
 # %% ../../nbs/4_internals/dose_response/03-steps.ipynb #77e9ba3c
 _NEAR_SHARE = 0.25
@@ -248,7 +248,7 @@ def _floor(used: DoseWeighting, heads: Floats, weighted: Floats, outcome: Floats
     shares = np.divide(leverage, sample.survey**2, out=np.zeros(len(masses)), where=masses > 0)
     return squares * (weighted.T * shares) @ weighted
 
-# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #ff4789f3
+# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #21116481
 def _combine(
     used: DoseWeighting,
     scale: DoseScale,
@@ -287,12 +287,12 @@ def _combine(
     if_flat = covariance_of(parts, design) + allowance
 
     gram, sums = basis.T @ weighted, pseudo @ weighted
-    freedom = design.freedom(masses[:, None])
+    degrees_of_freedom = design.degrees_of_freedom(masses[:, None])
     heads = scale.heads(doses)
-    joint = design.joint_freedom(masses[:, None], heads.shape[1] - 1)
+    joint = design.joint_degrees_of_freedom(masses[:, None], heads.shape[1] - 1)
     effective = min(joint, _FREEDOM_PER_ROW / (masses @ masses))
     p_value = _flat_test(heads, basis, gram, masses, sums, if_flat, effective)
-    return smooth(scale, gram, sums, covariance), freedom, p_value
+    return smooth(scale, gram, sums, covariance), degrees_of_freedom, p_value
 
 # %% ../../nbs/4_internals/dose_response/03-steps.ipynb #d1117fcc
 _ARM_SPREAD = 0.5  # The standard deviation of an even treatment, on whose scale the corrections' prior is set.
@@ -320,7 +320,7 @@ class DoseSettings(Settings):
 
     fixed = (*Settings.fixed, "estimand", "trim")
 
-# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #3a0d2c62
+# %% ../../nbs/4_internals/dose_response/03-steps.ipynb #11371cbf
 def _answer(
     used: DoseWeighting,
     scale: DoseScale,
@@ -328,16 +328,16 @@ def _answer(
     refinement: DoseRefinement,
     outcome: Floats,
 ) -> DoseAnswer:
-    adjusted, freedom, p_value = _combine(used, scale, model, refinement, outcome)
+    adjusted, degrees_of_freedom, p_value = _combine(used, scale, model, refinement, outcome)
     doses = used.doses[used.sample.informative]
     low, high = low_and_high(doses)[:, None]
-    change = adjusted.estimates(freedom).contrast(change_basis(scale, high, low))
+    change = adjusted.estimates(degrees_of_freedom).contrast(change_basis(scale, high, low))
     return DoseAnswer(
         doses=doses,
         dose_scale=scale,
         adjusted=adjusted,
         unadjusted=smooth_values(scale, used.doses, outcome, used.target, used.sample.design),
-        freedom=freedom,
+        degrees_of_freedom=degrees_of_freedom,
         flat_p_value=p_value,
         estimate=change.values.item(),
         stderr=change.errors.item(),

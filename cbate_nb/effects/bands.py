@@ -152,7 +152,7 @@ def _regression(record: Record, pair: tuple[int, int]) -> _Regression:
     residuals = (scores - weights * (terms @ coefficients)) / np.maximum(1 - leverage, 0.1)
     return _Regression(rows, terms, owners, bases, solved, coefficients, residuals)
 
-# %% ../../nbs/4_internals/effects/13-bands.ipynb #cfc3e5b2
+# %% ../../nbs/4_internals/effects/13-bands.ipynb #4a05c1c2
 @kept("shape band")
 def _band(
     record: Record,
@@ -175,7 +175,9 @@ def _band(
         if own.any()
         else np.zeros((1, 0))
     )
-    shape = Estimates(coefficients[own], sums.T @ sums, record.freedom(*pair)).contrast(centred)
+    shape = Estimates(coefficients[own], sums.T @ sums, record.degrees_of_freedom(*pair)).contrast(
+        centred
+    )
     table = shape.table(level, shape.simultaneous(level, _SHAPE_DRAWS))
     if isinstance(record.ensemble.network, Additive):
         table = _around(_mean_shape(record, place, grid, pair), table)

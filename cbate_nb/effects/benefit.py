@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['held_out_effects', 'held_out_ranks', 'sorted_effects']
 
-# %% ../../nbs/1_method/17-benefit.ipynb #19adaaba
+# %% ../../nbs/1_method/17-benefit.ipynb #d7542f0d
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -14,7 +14,7 @@ from .._base.arrays import Floats
 from .._base.messages import Concern, InputError, require_number
 from .evidence import for_each_comparison, residualised
 from .records import Fitted, Record, record_of
-from .scores import critical_value, freedom_of
+from .scores import arm_degrees_of_freedom, critical_value
 from .subgroups import group_effects, group_table
 
 # %% ../../nbs/1_method/17-benefit.ipynb #1136a6d8
@@ -34,13 +34,15 @@ def held_out_ranks(record: Record, pair: tuple[int, int]) -> Floats:
     ranks[order] = (by_fold.cumsum() - target[order] / 2) / by_fold.transform("sum").clip(1e-300)
     return ranks
 
-# %% ../../nbs/1_method/17-benefit.ipynb #ffbd4b6f
+# %% ../../nbs/1_method/17-benefit.ipynb #d43afe0b
 def _ranking_test(record: Record, ranks: Floats, pair: tuple[int, int]) -> float:
     found = residualised(record, pair)
     centred = ranks - np.average(ranks, weights=found.information)
     sums = record.sample.design.sums((centred * found.evidence(found.constant))[:, None])
     variance = 2 * len(sums) * sums.var(ddof=1)
-    return float(stats.t.sf(sums.sum() / np.sqrt(variance), freedom_of(record.weighting, pair)))
+    return float(
+        stats.t.sf(sums.sum() / np.sqrt(variance), arm_degrees_of_freedom(record.weighting, pair))
+    )
 
 # %% ../../nbs/1_method/17-benefit.ipynb #bb9ee4f3
 _MOST_GROUPS = 20

@@ -18,13 +18,13 @@ from .estimates import SCALES, Estimates
 from .records import Fitted, Record, record_of
 from .withheld import kept
 
-# %% ../../nbs/4_internals/effects/03-contrasts.ipynb #48132859
+# %% ../../nbs/4_internals/effects/03-contrasts.ipynb #0e3ce27e
 def arm_estimates(record: Record) -> Estimates:
     """Each arm's mean, in the outcome's own coding."""
     found, treatment = record.arm_means, record.sample.treatment
-    freedom = np.array([record.freedom(arm) for arm in range(record.arms)])
+    degrees_of_freedom = np.array([record.degrees_of_freedom(arm) for arm in range(record.arms)])
     index = pd.Index(treatment.labels, name=treatment.name)
-    return Estimates(found.means, found.population, freedom, index)
+    return Estimates(found.means, found.population, degrees_of_freedom, index)
 
 
 def outcome_range(record: Record) -> tuple[float, float]:
@@ -92,7 +92,7 @@ def means_on_scale(found: Estimates, record: Record, scale: str, counts: np.ndar
         found = replace(found, values=risks, covariance=found.covariance / outcome.unit**2)
     return found.on_scale(scale)
 
-# %% ../../nbs/4_internals/effects/03-contrasts.ipynb #77aa2104
+# %% ../../nbs/4_internals/effects/03-contrasts.ipynb #751dd869
 def differences(record: Record, scale: str, pairs: str) -> Estimates:
     """The contrasts between the `pairs` of arms, on this `scale`."""
     require_choice("pairs", pairs, ["reference", "all"])
@@ -111,8 +111,8 @@ def differences(record: Record, scale: str, pairs: str) -> Estimates:
         for arm, other in chosen
     ]
     matrix = np.array([identity[arm] - identity[other] for arm, other in chosen])
-    freedom = np.array([record.freedom(*pair) for pair in chosen])
-    return found.contrast(matrix, pd.Index(names, name=treatment.name), freedom)
+    degrees_of_freedom = np.array([record.degrees_of_freedom(*pair) for pair in chosen])
+    return found.contrast(matrix, pd.Index(names, name=treatment.name), degrees_of_freedom)
 
 
 def overall_effect(record: Record, arm: object, scale: str) -> float:
@@ -136,7 +136,7 @@ def contrasts(
     critical = found.simultaneous(level) if simultaneous else None
     return found.table(level, critical, p_values=True)
 
-# %% ../../nbs/4_internals/effects/03-contrasts.ipynb #598399e5
+# %% ../../nbs/4_internals/effects/03-contrasts.ipynb #81864b06
 def number_needed_to_treat(fit: Fitted, level: float = 0.95) -> pd.DataFrame:
     """For each arm, how many people must have it in place of the reference for one more event, or one fewer if negative.
 
@@ -161,4 +161,4 @@ def number_needed_to_treat(fit: Fitted, level: float = 0.95) -> pd.DataFrame:
 def equality_test(fit: Fitted) -> float:
     """The p-value for every arm having the same mean."""
     record = record_of(fit)
-    return arm_estimates(record).equality(record.joint_freedom(record.arms - 1))
+    return arm_estimates(record).equality(record.joint_degrees_of_freedom(record.arms - 1))

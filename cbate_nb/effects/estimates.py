@@ -20,16 +20,16 @@ from .._base.arrays import Floats
 from .._base.messages import InputError, require_choice
 from .scores import ArmMeans, critical_value
 
-# %% ../../nbs/4_internals/effects/01-estimates.ipynb #b2e8ddf6
+# %% ../../nbs/4_internals/effects/01-estimates.ipynb #44163716
 _DRAWS = 200_000  # Enough to settle a simultaneous critical value to two decimals.
 CURVE_DRAWS = 50_000  # A curve has many points, so each draw costs more.
 
 
 def simultaneous_value(
-    covariance: Floats, level: float, freedom: float, draws: int = _DRAWS
+    covariance: Floats, level: float, degrees_of_freedom: float, draws: int = _DRAWS
 ) -> float:
     """The number of standard errors within which all the estimates lie at once, with probability `level`."""
-    pointwise = critical_value(level, freedom)
+    pointwise = critical_value(level, degrees_of_freedom)
     errors = np.sqrt(covariance.diagonal())
     if np.count_nonzero(errors) < 2:
         return pointwise
@@ -40,45 +40,45 @@ def simultaneous_value(
     roots = (vectors * np.sqrt(values.clip(0)))[:, values > 1e-9].astype(np.float32)
     rng = np.random.default_rng(0)
     largest = np.abs(rng.standard_normal((draws, roots.shape[1]), np.float32) @ roots.T).max(axis=1)
-    if np.isfinite(freedom):
-        largest = largest / np.sqrt(rng.chisquare(freedom, draws) / freedom)
+    if np.isfinite(degrees_of_freedom):
+        largest = largest / np.sqrt(rng.chisquare(degrees_of_freedom, draws) / degrees_of_freedom)
     return max(pointwise, float(np.quantile(largest, level)))
 
-# %% ../../nbs/4_internals/effects/01-estimates.ipynb #ca3c9d75
-def wald_test(estimates: Floats, covariance: Floats, freedom: float) -> float:
+# %% ../../nbs/4_internals/effects/01-estimates.ipynb #5b2ec09a
+def wald_test(estimates: Floats, covariance: Floats, degrees_of_freedom: float) -> float:
     """The p-value for all of `estimates` being zero, or NaN if there is nothing to test."""
     if not np.any(covariance):
         return np.nan
     inverse, rank = pinvh(covariance, rtol=1e-10, return_rank=True)
     statistic = estimates @ inverse @ estimates
-    if np.isinf(freedom):
+    if np.isinf(degrees_of_freedom):
         return float(stats.chi2.sf(statistic, rank))
     # Hotelling's form allows for a covariance that was estimated from few units.
-    left = max(freedom - rank + 1, 1)
-    return float(stats.f.sf(statistic * left / (rank * max(freedom, rank)), rank, left))
+    left = max(degrees_of_freedom - rank + 1, 1)
+    return float(stats.f.sf(statistic * left / (rank * max(degrees_of_freedom, rank)), rank, left))
 
-# %% ../../nbs/4_internals/effects/01-estimates.ipynb #7d3fc8bc
+# %% ../../nbs/4_internals/effects/01-estimates.ipynb #257c6640
 SCALES = ("difference", "ratio", "odds_ratio")
 _MOST_LOG_ERROR = 100  # Beyond this, the limits of a ratio would overflow.
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """Some `values`, with their `covariance`, their degrees of `freedom` and their names.
+    """Some `values`, with their `covariance`, their `degrees_of_freedom` and their names.
 
-    `freedom` is one number, or one for each value. Values that are `logged` are shown exponentiated.
+    `degrees_of_freedom` is one number, or one for each value. Values that are `logged` are shown exponentiated.
     """
 
     values: Floats
     covariance: Floats
-    freedom: Floats | float = np.inf
+    degrees_of_freedom: Floats | float = np.inf
     index: pd.Index | None = None
     logged: bool = False
 
     @classmethod
-    def one(cls, value: float, stderr: float, freedom: float = np.inf) -> "Estimates":
+    def one(cls, value: float, stderr: float, degrees_of_freedom: float = np.inf) -> "Estimates":
         """A single estimate."""
-        return cls(np.array([value]), np.array([[stderr**2]]), freedom)
+        return cls(np.array([value]), np.array([[stderr**2]]), degrees_of_freedom)
 
     @property
     def errors(self) -> Floats:
@@ -86,22 +86,29 @@ class Estimates:
         return np.sqrt(self.covariance.diagonal().clip(0))
 
     def contrast(
-        self, matrix: Floats, index: pd.Index | None = None, freedom: Floats | float | None = None
+        self,
+        matrix: Floats,
+        index: pd.Index | None = None,
+        degrees_of_freedom: Floats | float | None = None,
     ) -> "Estimates":
         """A weighted sum of the values for each row of `matrix`. By default it has their fewest degrees of freedom."""
-        freedom = float(np.min(self.freedom)) if freedom is None else freedom
+        degrees_of_freedom = (
+            float(np.min(self.degrees_of_freedom))
+            if degrees_of_freedom is None
+            else degrees_of_freedom
+        )
         covariance = matrix @ self.covariance @ matrix.T
-        return Estimates(matrix @ self.values, covariance, freedom, index, self.logged)
+        return Estimates(matrix @ self.values, covariance, degrees_of_freedom, index, self.logged)
 
     def reindex(self, index: pd.Index) -> "Estimates":
         """The estimates that `index` names, in its order. One that is not here is NaN."""
         own = pd.DataFrame(self.covariance, self.index, self.index)
-        values, freedom = (
+        values, degrees_of_freedom = (
             pd.Series(each, own.index).reindex(index).to_numpy(float)
-            for each in (self.values, self.freedom)
+            for each in (self.values, self.degrees_of_freedom)
         )
         covariance = own.reindex(index=index, columns=index).to_numpy()
-        return Estimates(values, covariance, freedom, index, self.logged)
+        return Estimates(values, covariance, degrees_of_freedom, index, self.logged)
 
     def on_scale(self, scale: str) -> "Estimates":
         """The values on the scale on which a contrast is a "difference", a "ratio" or an "odds_ratio"."""
@@ -126,15 +133,17 @@ class Estimates:
 
     def simultaneous(self, level: float, draws: int = _DRAWS) -> float:
         """The critical value at which all the intervals cover at once."""
-        return simultaneous_value(self.covariance, level, float(np.min(self.freedom)), draws)
+        return simultaneous_value(
+            self.covariance, level, float(np.min(self.degrees_of_freedom)), draws
+        )
 
     def table(
         self, level: float = 0.95, critical: Floats | float | None = None, p_values: bool = False
     ) -> pd.DataFrame:
         """The estimates with their intervals. A `critical` value replaces each one's own."""
         values, errors = self.values, self.errors
-        freedom = np.broadcast_to(self.freedom, len(values))
-        distinct, places = np.unique(freedom, return_inverse=True)
+        degrees_of_freedom = np.broadcast_to(self.degrees_of_freedom, len(values))
+        distinct, places = np.unique(degrees_of_freedom, return_inverse=True)
         own = np.array([critical_value(level, each) for each in distinct])[places]
         margins = errors * (own if critical is None else critical)
         columns = {
@@ -145,7 +154,7 @@ class Estimates:
         }
         table = pd.DataFrame(columns, self.index)
         if p_values:
-            table["p_value"] = 2 * stats.t.sf(table["estimate"].abs() / errors, freedom)
+            table["p_value"] = 2 * stats.t.sf(table["estimate"].abs() / errors, degrees_of_freedom)
         if self.logged:
             table[ESTIMATE_AND_LIMITS] = np.exp(table[ESTIMATE_AND_LIMITS])
             table["stderr"] *= table["estimate"]
@@ -153,30 +162,39 @@ class Estimates:
 
     def wald(self) -> float:
         """The p-value for all the values being zero."""
-        return wald_test(self.values, self.covariance, float(np.min(self.freedom)))
+        return wald_test(self.values, self.covariance, float(np.min(self.degrees_of_freedom)))
 
-    def equality(self, freedom: float) -> float:
+    def equality(self, degrees_of_freedom: float) -> float:
         """The p-value for all the values being equal."""
-        return self.contrast(np.diff(np.eye(len(self.values)), axis=0), freedom=freedom).wald()
+        return self.contrast(
+            np.diff(np.eye(len(self.values)), axis=0), degrees_of_freedom=degrees_of_freedom
+        ).wald()
 
 
 ESTIMATE_AND_LIMITS = ["estimate", "ci_low", "ci_high"]
 
-# %% ../../nbs/4_internals/effects/01-estimates.ipynb #4267dcda
+# %% ../../nbs/4_internals/effects/01-estimates.ipynb #d5d9527c
 def difference_of(found: ArmMeans, target: str = "population") -> Estimates:
     """The first of two means less the second, in the "population" or in the "sample"."""
     covariance = found.population if target == "population" else found.sample
-    return Estimates(found.means, covariance, found.freedom).contrast(np.array([[1, -1]]))
+    return Estimates(found.means, covariance, found.degrees_of_freedom).contrast(
+        np.array([[1, -1]])
+    )
 
-# %% ../../nbs/4_internals/effects/01-estimates.ipynb #2cecc718
+# %% ../../nbs/4_internals/effects/01-estimates.ipynb #eacb0b69
 def pooled(imputed: Sequence[Estimates]) -> tuple[Estimates, Floats]:
     """The same estimates from several tables as one, and the share of each variance that the imputation causes."""
     count, values = len(imputed), np.array([each.values for each in imputed])
     between = (1 + 1 / count) * np.atleast_2d(np.cov(values.T))
     total = np.mean([each.covariance for each in imputed], axis=0) + between
     share = between.diagonal() / total.diagonal()
-    complete = np.array([each.freedom for each in imputed]).min(axis=0)
+    complete = np.array([each.degrees_of_freedom for each in imputed]).min(axis=0)
     observed = complete * (1 - 2 / (complete + 3)) * (1 - share)
     with np.errstate(divide="ignore"):
-        freedom = 1 / (share**2 / (count - 1) + 1 / observed)
-    return replace(imputed[0], values=values.mean(axis=0), covariance=total, freedom=freedom), share
+        degrees_of_freedom = 1 / (share**2 / (count - 1) + 1 / observed)
+    return replace(
+        imputed[0],
+        values=values.mean(axis=0),
+        covariance=total,
+        degrees_of_freedom=degrees_of_freedom,
+    ), share

@@ -151,7 +151,7 @@ def on_each_scale(record: Record, rows_on: Callable[[str], Rows]) -> dict[str, R
             tables[scale] = rows_on(scale)
     return tables
 
-# %% ../../nbs/4_internals/effects/17-findings.ipynb #d825e2b6
+# %% ../../nbs/4_internals/effects/17-findings.ipynb #ff7c4b82
 _COMPARISON_FIELDS = ["estimate", "stderr", "ci_low", "ci_high"]
 _SAMPLE_FIELDS = ["sample_stderr", "sample_ci_low", "sample_ci_high"]
 
@@ -178,7 +178,7 @@ def _from_scores(record: Record, level: float) -> dict[str, Any]:
     bounds = {arm: robustness(record, level, arm=arm) for arm in record.sample.treatment.labels[1:]}
     return _variation_fields(record) | {
         "p_value": equality_test(record),
-        "degrees_of_freedom": None if record.is_simple else record.arm_means.freedom,
+        "degrees_of_freedom": None if record.is_simple else record.arm_means.degrees_of_freedom,
         "means": as_rows(means(record, level)),
         "contrasts": on_each_scale(record, lambda scale: contrast_rows(record, scale, level)),
         "robustness": {
@@ -187,7 +187,7 @@ def _from_scores(record: Record, level: float) -> dict[str, Any]:
         },
     }
 
-# %% ../../nbs/4_internals/effects/17-findings.ipynb #39be60af
+# %% ../../nbs/4_internals/effects/17-findings.ipynb #a64328c5
 _MOST_PAIRS = 3
 _LEAST_PAIR_SHARE = 0.15
 _KEPT_LEVEL = 0.95
@@ -223,8 +223,8 @@ def _at_level(row: dict[str, Any], level: float) -> dict[str, Any]:
     estimate, stderr = row["estimate"], row["stderr"]
     if level == _KEPT_LEVEL or not stderr:
         return row
-    freedom = stdtridf((1 + _KEPT_LEVEL) / 2, (row["ci_high"] - estimate) / stderr)
-    margin = stderr * critical_value(level, freedom)
+    degrees_of_freedom = stdtridf((1 + _KEPT_LEVEL) / 2, (row["ci_high"] - estimate) / stderr)
+    margin = stderr * critical_value(level, degrees_of_freedom)
     return row | {"ci_low": estimate - margin, "ci_high": estimate + margin}
 
 

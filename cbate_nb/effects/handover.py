@@ -25,7 +25,7 @@ from cbate_nb.effects.contrasts import (
 from .estimates import ESTIMATE_AND_LIMITS, Estimates
 from .records import Answer, Record
 
-# %% ../../nbs/4_internals/effects/18-handover.ipynb #e502554c
+# %% ../../nbs/4_internals/effects/18-handover.ipynb #4e8d65a6
 _NO_CURVES = "This fit has no risk curves. Fit a SurvivalEffect to get them."
 
 
@@ -38,7 +38,7 @@ class Handover:
     def means(self) -> Estimates:
         """Each arm's mean."""
         found = self._in_range(arm_estimates(self.record))
-        return replace(found, freedom=self.record.arm_means.freedom)
+        return replace(found, degrees_of_freedom=self.record.arm_means.degrees_of_freedom)
 
     def compared(self, at: Any) -> Any:
         """What every fit is to contrast, if the user asked for `at`."""

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LEAST_LEVEL_ROWS', 'SMALL_SPLINE', 'basis_for', 'additive_terms', 'heterogeneity']
 
-# %% ../../nbs/4_internals/effects/04-heterogeneity.ipynb #09bf35c3
+# %% ../../nbs/4_internals/effects/04-heterogeneity.ipynb #ff653245
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -20,7 +20,7 @@ from ..balance.weighting import Weighting
 from .estimates import wald_test
 from .evidence import residualised
 from .records import Fitted, Record, record_of
-from .scores import freedom_of
+from .scores import arm_degrees_of_freedom
 from ..study.features import Feature
 from ..study.sample import Sample
 
@@ -70,7 +70,7 @@ def _evidence(record: Record, pair: tuple[int, int]) -> tuple[Floats, Floats]:
     found = residualised(record, pair)
     return found.evidence(found.constant), found.information / found.information.sum()
 
-# %% ../../nbs/4_internals/effects/04-heterogeneity.ipynb #e213ebdb
+# %% ../../nbs/4_internals/effects/04-heterogeneity.ipynb #638982c4
 # Three degrees of freedom. More would find finer shapes, and miss plain ones.
 SMALL_SPLINE = {"knots": 3, "degree": 2}
 
@@ -91,13 +91,15 @@ def _score_test(sums: Floats, weighting: Weighting, pair: tuple[int, int]) -> fl
     """The p-value for the columns of `sums`, which has a row for each independent unit, having mean zero."""
     clustered = weighting.sample.clusters is not None
     effective_size = 1 / np.square(weighting.masses[list(pair)]).sum(axis=1).max()
-    freedom = freedom_of(weighting, pair) if clustered else effective_size
-    if _UNITS_PER_COLUMN * sums.shape[1] <= freedom:
+    degrees_of_freedom = arm_degrees_of_freedom(weighting, pair) if clustered else effective_size
+    if _UNITS_PER_COLUMN * sums.shape[1] <= degrees_of_freedom:
         # Sums over few clusters already give a conservative test.
-        return wald_test(sums.sum(axis=0), sums.T @ sums, np.inf if clustered else freedom)
+        return wald_test(
+            sums.sum(axis=0), sums.T @ sums, np.inf if clustered else degrees_of_freedom
+        )
     errors = sums.std(axis=0, ddof=1) * np.sqrt(len(sums))
     largest = np.max(np.abs(sums.sum(axis=0)) / np.where(errors > 0, errors, np.inf))
-    return min(1.0, sums.shape[1] * 2 * float(stats.t.sf(largest, freedom)))
+    return min(1.0, sums.shape[1] * 2 * float(stats.t.sf(largest, degrees_of_freedom)))
 
 # %% ../../nbs/4_internals/effects/04-heterogeneity.ipynb #42f41a5d
 def heterogeneity(fit: Fitted, *, arm: object = None) -> pd.DataFrame:

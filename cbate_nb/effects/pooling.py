@@ -84,28 +84,28 @@ def imputed_records(fits: Iterable[Fitted], may_agree: bool) -> list[Record]:
         )
     return records
 
-# %% ../../nbs/4_internals/effects/19-pooling.ipynb #2bf215ea
+# %% ../../nbs/4_internals/effects/19-pooling.ipynb #8eef8d2b
 def pooled_table(each: Sequence[Estimates], level: float, p_values: bool = False) -> pd.DataFrame:
     """One table from the same estimates in `each` fit."""
     with np.errstate(invalid="ignore"):  # A row may have no estimate.
         together, share = pooled(each)
     table = together.table(level, p_values=p_values)
-    return table.assign(degrees_of_freedom=together.freedom, missing_share=share)
+    return table.assign(degrees_of_freedom=together.degrees_of_freedom, missing_share=share)
 
 
 def _mean_count(counts: Sequence[Any]) -> np.ndarray:
     return np.mean(counts, axis=0).round().astype(int)
 
-# %% ../../nbs/4_internals/effects/19-pooling.ipynb #0380485b
+# %% ../../nbs/4_internals/effects/19-pooling.ipynb #0e211a4e
 def _pooled_test(p_values: Sequence[float], terms: int) -> float:
     """One p-value from those of a test of several `terms` in each table."""
     squares, count = stats.chi2.isf(np.clip(p_values, 1e-300, 1), terms), len(p_values)
     spread = max((1 + 1 / count) * np.sqrt(squares).var(ddof=1), 1e-6)
     statistic = (squares.mean() / terms - spread * (count + 1) / (count - 1)) / (1 + spread)
-    freedom = terms ** (-3 / count) * (count - 1) * (1 + 1 / spread) ** 2
-    return float(stats.f.sf(np.maximum(statistic, 0), terms, freedom))
+    degrees_of_freedom = terms ** (-3 / count) * (count - 1) * (1 + 1 / spread) ** 2
+    return float(stats.f.sf(np.maximum(statistic, 0), terms, degrees_of_freedom))
 
-# %% ../../nbs/4_internals/effects/19-pooling.ipynb #dd621387
+# %% ../../nbs/4_internals/effects/19-pooling.ipynb #3fd0b337
 @dataclass(frozen=True)
 class PooledTables:
     """The tables of the fits with these `records`, pooled, with intervals at this `level`."""
@@ -151,16 +151,15 @@ class PooledTables:
         return _pooled_test(p_values, terms[0])
 
     def subgroups(self, by: Sequence[Any], bins: Any, scale: str = "difference") -> pd.DataFrame:
-        """The effect in the first fit's groups, with its degrees of freedom. `by` has an entry for each fit."""
+        """The effect in the first fit's groups. `by` has an entry for each fit."""
         bins = common_bins(self.records, by, bins)
         with all_at_once(first_only=True):
             found = [
                 subgroup_estimates(record, own, self.level, bins=bins, scale=scale)
                 for record, own in zip(self.records, by, strict=True)
             ]
-        own, first = found[0]
-        aligned = [replace(each.reindex(first.index), freedom=own.freedom) for each, _ in found]
-        table = pooled_table(aligned, self.level)
+        _, first = found[0]
+        table = pooled_table([each.reindex(first.index) for each, _ in found], self.level)
         tables = [each.reindex(first.index) for _, each in found]
         table["rows"] = _mean_count([each["rows"].fillna(0) for each in tables])
         terms = max(table["estimate"].count() // (self.records[0].arms - 1) - 1, 1)
@@ -169,7 +168,7 @@ class PooledTables:
         table.attrs["warnings"] = first.attrs["warnings"]
         return table
 
-# %% ../../nbs/4_internals/effects/19-pooling.ipynb #fe4c18f2
+# %% ../../nbs/4_internals/effects/19-pooling.ipynb #e7ce94f3
 _NOT_POOLED: dict[str, Any] = {
     **dict.fromkeys(["heterogeneity", "heterogeneity_p", "robustness", "shape_share"]),
     **dict.fromkeys(["sorted_effects", "ranking_p", "number_needed_to_treat"]),
@@ -199,7 +198,9 @@ def pooled_comparison(tables: PooledTables) -> dict[str, Any]:
     if records[0].arms > 2:
         return fields
     in_sample = [
-        Estimates.one(each.answer.estimate, each.answer.sample_stderr, each.arm_means.freedom)
+        Estimates.one(
+            each.answer.estimate, each.answer.sample_stderr, each.arm_means.degrees_of_freedom
+        )
         for each in records
     ]
     sample = pooled_table(in_sample, tables.level).iloc[0][["stderr", "ci_low", "ci_high"]]

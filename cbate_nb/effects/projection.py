@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['linear_projection']
 
-# %% ../../nbs/4_internals/effects/12-projection.ipynb #1a438af5
+# %% ../../nbs/4_internals/effects/12-projection.ipynb #8cc23415
 from collections.abc import Iterable
 
 import numpy as np
@@ -21,7 +21,7 @@ from cbate_nb._base.messages import (
 from .estimates import Estimates
 from .evidence import extrapolation_errors, for_each_comparison
 from .records import Fitted, Record, record_of
-from .scores import freedom_of
+from .scores import arm_degrees_of_freedom
 from ..study.sample import Sample
 
 # %% ../../nbs/4_internals/effects/12-projection.ipynb #0854774f
@@ -64,7 +64,7 @@ def _projected_columns(sample: Sample, covariates: Iterable[object] | None) -> n
         columns += np.flatnonzero(encoder.owners == place)[int(has_reference) :].tolist()
     return np.array(columns, dtype=int)
 
-# %% ../../nbs/4_internals/effects/12-projection.ipynb #d61607d5
+# %% ../../nbs/4_internals/effects/12-projection.ipynb #9763f47b
 def _regress(terms: Floats, values: Floats, shares: Floats) -> tuple[Floats, Floats, Floats]:
     """The weighted least-squares coefficients, and each row's loading on them and its part in their error."""
     loadings = shares[:, None] * terms @ pinvh((terms.T * shares) @ terms, rtol=1e-10)
@@ -87,10 +87,12 @@ def _projection(record: Record, terms: Floats, pair: tuple[int, int]) -> Estimat
     deviations = design.deviations(errors)
     covariance = deviations.T @ deviations + allowance.T @ allowance
     covariance[0, 0] += np.array([1, -1]) @ scores.allowance[np.ix_(pair, pair)] @ [1, -1]
-    freedom = sizes.sum(axis=0) ** 2 / np.square(sizes).sum(axis=0).clip(1e-300)
-    return Estimates(values, covariance, freedom.clip(1, freedom_of(weighting, pair)))
+    degrees_of_freedom = sizes.sum(axis=0) ** 2 / np.square(sizes).sum(axis=0).clip(1e-300)
+    return Estimates(
+        values, covariance, degrees_of_freedom.clip(1, arm_degrees_of_freedom(weighting, pair))
+    )
 
-# %% ../../nbs/4_internals/effects/12-projection.ipynb #8e25cfea
+# %% ../../nbs/4_internals/effects/12-projection.ipynb #2c7f9ebb
 def linear_projection(
     fit: Fitted,
     covariates: Iterable[object] | None = None,
@@ -114,7 +116,9 @@ def linear_projection(
 
     def compare(pair: tuple[int, int]) -> tuple[pd.DataFrame, list[Concern]]:
         found = _projection(record, terms, pair)
-        slopes = found.contrast(np.diag(1 / units), pd.Index(names, name="term"), found.freedom)
+        slopes = found.contrast(
+            np.diag(1 / units), pd.Index(names, name="term"), found.degrees_of_freedom
+        )
         grams = [(terms.T * masses) @ terms for masses in record.weighting.masses[list(pair)]]
         seen = np.all([_independent(gram) for gram in grams], axis=0)
         doubts = [] if seen.all() else [_ONE_SIDED.about(names=listed(shown[kept][~seen].tolist()))]

@@ -6,7 +6,7 @@
 __all__ = ['Study', 'Remarks', 'Provenance', 'Absent', 'required', 'Answer', 'CrossFit', 'Comparison', 'SeveralArms', 'Record',
            'Fitted', 'record_of']
 
-# %% ../../nbs/4_internals/effects/02-records.ipynb #64b7519c
+# %% ../../nbs/4_internals/effects/02-records.ipynb #6f352ee4
 import re
 import shlex
 from collections.abc import Mapping
@@ -22,7 +22,7 @@ from .._base.arrays import Floats
 from .._base.messages import Concern, InputError, require_choice, worded
 from ..balance.weighting import Weighting
 from .estimates import Estimates, difference_of
-from .scores import ArmMeans, Scores, freedom_of, means_among
+from .scores import ArmMeans, Scores, arm_degrees_of_freedom, means_among
 from .settings import Settings
 from .withheld import NEEDS_ROWS, RowsNotSaved, Withheld, kept
 from ..outcome.ensemble import Ensemble
@@ -189,7 +189,7 @@ class Comparison(Answer):
             **own,
         )
 
-# %% ../../nbs/4_internals/effects/02-records.ipynb #2f4b6a9e
+# %% ../../nbs/4_internals/effects/02-records.ipynb #57e1a324
 class SeveralArms(InputError, AttributeError):
     """Something that only two arms have. It is an `AttributeError` so that `hasattr` works."""
 
@@ -295,9 +295,9 @@ class Record(Generic[_Answer]):
         return vars(means_among(self.require_scores(), self.weighting))
 
     @kept("freedom")
-    def freedom(self, *arms: int) -> float:
+    def degrees_of_freedom(self, *arms: int) -> float:
         """The degrees of freedom for a statement about `arms`."""
-        return freedom_of(self.weighting, arms)
+        return arm_degrees_of_freedom(self.weighting, arms)
 
     @property
     @kept("squared masses")
@@ -311,9 +311,9 @@ class Record(Generic[_Answer]):
         return self.sample.clusters is None and self.sample.strata is None
 
     @kept("joint freedom")
-    def joint_freedom(self, differences: int) -> float:
+    def joint_degrees_of_freedom(self, differences: int) -> float:
         """The degrees of freedom for a test of several `differences` in the whole target."""
-        return self.sample.design.joint_freedom(self.weighting.masses.T, differences)
+        return self.sample.design.joint_degrees_of_freedom(self.weighting.masses.T, differences)
 
     def conf_int(
         self: "Record[Comparison]", level: float = 0.95, target: str = "population"
@@ -322,8 +322,8 @@ class Record(Generic[_Answer]):
         self.require_two_arms("conf_int()")
         require_choice("target", target, ["population", "sample"])
         stderr = self.answer.stderr if target == "population" else self.answer.sample_stderr
-        freedom = np.inf if self.is_simple else self.arm_means.freedom
-        table = Estimates.one(self.answer.estimate, stderr, freedom).table(level)
+        degrees_of_freedom = np.inf if self.is_simple else self.arm_means.degrees_of_freedom
+        table = Estimates.one(self.answer.estimate, stderr, degrees_of_freedom).table(level)
         return table["ci_low"].item(), table["ci_high"].item()
 
     def points(self, X: Any = None) -> Floats:

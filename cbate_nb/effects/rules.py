@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Rule', 'learn_rule']
 
-# %% ../../nbs/4_internals/effects/07-rules.ipynb #4734469a
+# %% ../../nbs/4_internals/effects/07-rules.ipynb #e566de5e
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -23,7 +23,7 @@ from ..balance.overlap import lacks_overlap
 from .estimates import Estimates
 from .evidence import extrapolation_errors
 from .records import Fitted, Record, record_of
-from .scores import freedom_of
+from .scores import arm_degrees_of_freedom
 from cbate_nb.effects.trees import (
     Tree,
     arms_under,
@@ -60,7 +60,7 @@ def _trees(record: Record, sign: int, costs: Floats, depth: int) -> list[Tree]:
 
     return list(thread_map(tree_for, [links.mean(axis=0), *links]))
 
-# %% ../../nbs/4_internals/effects/07-rules.ipynb #136198cb
+# %% ../../nbs/4_internals/effects/07-rules.ipynb #4e7c31db
 def _gain(
     record: Record,
     sign: int,
@@ -94,7 +94,7 @@ def _gain(
         if arm != baseline
     )
     stderr = np.sqrt(variance + np.sum(np.square(errors)))
-    return Estimates.one(gain, stderr, freedom_of(weighting, range(record.arms)))
+    return Estimates.one(gain, stderr, arm_degrees_of_freedom(weighting, range(record.arms)))
 
 # %% ../../nbs/4_internals/effects/07-rules.ipynb #14a74a5d
 def _own_levels(labels: list[str]) -> np.ndarray:
@@ -229,7 +229,7 @@ class Rule:
         ]
         return "\n".join([self.verdict, "", *self.sentences, "", self.aim, *gains])
 
-# %% ../../nbs/4_internals/effects/07-rules.ipynb #efd941c1
+# %% ../../nbs/4_internals/effects/07-rules.ipynb #09070f85
 def _costs(record: Record, cost: float | Mapping[Any, float]) -> Floats:
     treatment, costs = record.sample.treatment, np.zeros(record.arms)
     by_level = cost if isinstance(cost, Mapping) else dict.fromkeys(treatment.labels[1:], cost)
@@ -266,7 +266,7 @@ def learn_rule(
     gains = Estimates(
         np.concatenate([each.values for each in found]),
         np.diag([each.covariance.item() for each in found]),
-        found[0].freedom,
+        found[0].degrees_of_freedom,
         pd.Index(names, name="gain"),
     )
     return Rule(

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['UNSEEN_EVENTS', 'imbalance_left', 'borrowed', 'unseen_squares', 'Scores', 'gather_scores', 'ArmMeans', 'means_among',
-           'freedom_of', 'critical_value', 'normal_interval']
+           'arm_degrees_of_freedom', 'critical_value', 'normal_interval']
 
 # %% ../../nbs/1_method/13-scores.ipynb #1dfbb8ea
 from collections.abc import Sequence
@@ -106,15 +106,15 @@ def gather_scores(
     unseen = unseen_squares(outcome[counted], sample.survey[counted])
     return Scores(means, expected + shift, residuals, allowance, unseen, borrows=True)
 
-# %% ../../nbs/1_method/13-scores.ipynb #2fc43eaf
+# %% ../../nbs/1_method/13-scores.ipynb #3a75f290
 @dataclass(frozen=True)
 class ArmMeans:
-    """Each arm's mean, with their covariance in the `sample` and the `population`, and its degrees of `freedom`."""
+    """Each arm's mean, with their covariance in the `sample` and the `population`, and its `degrees_of_freedom`."""
 
     means: Floats
     sample: Floats
     population: Floats
-    freedom: float
+    degrees_of_freedom: float
 
 
 def means_among(
@@ -148,19 +148,19 @@ def means_among(
         in_population += linked + linked.T
 
     means = scores.means[arms] if rows is None else target @ expected + residuals @ masses
-    return ArmMeans(means, in_sample, in_population, design.freedom(masses, rows))
+    return ArmMeans(means, in_sample, in_population, design.degrees_of_freedom(masses, rows))
 
-# %% ../../nbs/1_method/13-scores.ipynb #13aae1bd
-def freedom_of(weighting: Weighting, arms: Sequence[int]) -> float:
+# %% ../../nbs/1_method/13-scores.ipynb #0e0df838
+def arm_degrees_of_freedom(weighting: Weighting, arms: Sequence[int]) -> float:
     """The degrees of freedom for a statement about `arms`."""
-    return weighting.sample.design.freedom(weighting.masses[list(arms)].T)
+    return weighting.sample.design.degrees_of_freedom(weighting.masses[list(arms)].T)
 
 
-def critical_value(level: float, freedom: float = np.inf) -> float:
+def critical_value(level: float, degrees_of_freedom: float = np.inf) -> float:
     """The number of standard errors on each side of an interval with the given confidence `level`."""
     if not 0 < level < 1:
         raise InputError(f"level={level!r} is not between 0 and 1. For a 95% interval, use 0.95.")
-    distribution = norm if np.isinf(freedom) else stats.t(freedom)
+    distribution = norm if np.isinf(degrees_of_freedom) else stats.t(degrees_of_freedom)
     return float(distribution.ppf((1 + level) / 2))
 
 

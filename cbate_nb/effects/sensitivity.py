@@ -144,7 +144,7 @@ def _shares(record: Record, pair: tuple[int, int]) -> pd.DataFrame:
         ["outcome_share", "treatment_share"],
     )
 
-# %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #9e2cdb67
+# %% ../../nbs/4_internals/effects/06-sensitivity.ipynb #5b5a0897
 @kept("bound")
 def _bound(record: Record, pair: tuple[int, int]) -> dict[str, float]:
     sample, scores = record.sample, record.require_scores()
@@ -163,7 +163,7 @@ def _bound(record: Record, pair: tuple[int, int]) -> dict[str, float]:
         "stderr": effect.errors.item(),
         "scale": float(scale),
         "scale_stderr": float(np.linalg.norm(influence)),
-        "freedom": found.freedom,
+        "freedom": found.degrees_of_freedom,
     }
 
 

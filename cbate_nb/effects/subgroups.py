@@ -131,14 +131,14 @@ def _covariance(
         np.outer(variances, variances)
     )
 
-# %% ../../nbs/4_internals/effects/11-subgroups.ipynb #4a3ab3f7
+# %% ../../nbs/4_internals/effects/11-subgroups.ipynb #9db5e682
 def _group_effect(
     record: Record, rows: np.ndarray, pair: tuple[int, int], scale: str, guesses: Floats
 ) -> Estimates:
     found = means_among(record.require_scores(), record.weighting, rows, pair)
     contrast = np.array([[1, -1]])
     errors = contrast * np.average(guesses[rows], weights=record.weighting.target[rows]) / 2
-    means = Estimates(found.means, found.population + errors.T @ errors, found.freedom)
+    means = Estimates(found.means, found.population + errors.T @ errors, found.degrees_of_freedom)
     counts = record.event_counts_among(rows)[list(pair)]
     return means_on_scale(means, record, scale, counts).contrast(contrast)
 
@@ -171,12 +171,12 @@ def group_effects(
             concerns.append(_DOUBTFUL_GROUP.about(entry=repr(name), doubt=doubt))
     values = np.array([each.values.item() for each in found.values()])
     variances = np.array([each.covariance.item() for each in found.values()])
-    freedom = np.array([each.freedom for each in found.values()])
+    degrees_of_freedom = np.array([each.degrees_of_freedom for each in found.values()])
     covariance = _covariance(record, codes, list(found), pair, variances)
     index = pd.Index(list(found))
-    return Estimates(values, covariance, freedom, index, scale != "difference"), concerns
+    return Estimates(values, covariance, degrees_of_freedom, index, scale != "difference"), concerns
 
-# %% ../../nbs/4_internals/effects/11-subgroups.ipynb #f96ea4bf
+# %% ../../nbs/4_internals/effects/11-subgroups.ipynb #aceaf1f9
 def group_table(
     record: Record, groups: pd.Series, effects: Estimates, level: float
 ) -> tuple[pd.DataFrame, list[Concern]]:
@@ -186,10 +186,12 @@ def group_table(
     table["rows"] = np.bincount(groups.cat.codes)
     if (count := len(effects.values)) < 2:
         return table.assign(p_difference=np.nan), [_NOTHING_TO_COMPARE]
-    freedom = min(float(np.sum(effects.freedom)), record.joint_freedom(count - 1))
-    return table.assign(p_difference=effects.equality(freedom)), []
+    degrees_of_freedom = min(
+        float(np.sum(effects.degrees_of_freedom)), record.joint_degrees_of_freedom(count - 1)
+    )
+    return table.assign(p_difference=effects.equality(degrees_of_freedom)), []
 
-# %% ../../nbs/4_internals/effects/11-subgroups.ipynb #2f1f445c
+# %% ../../nbs/4_internals/effects/11-subgroups.ipynb #c2c1e2fc
 def subgroup_estimates(
     fit: Fitted,
     by: Any,
@@ -211,13 +213,17 @@ def subgroup_estimates(
     def compare(pair: tuple[int, int]) -> tuple[pd.DataFrame, list[Concern]]:
         effects, concerns = group_effects(record, groups, pair, scale)
         table, untested = group_table(record, groups, effects, level)
-        parts = pd.DataFrame(np.c_[effects.values, effects.errors, effects.freedom], effects.index)
+        parts = pd.DataFrame(
+            np.c_[effects.values, effects.errors, effects.degrees_of_freedom], effects.index
+        )
         lines.append(parts.reindex(range(len(table))))
         return table, concerns + untested
 
     table = for_each_comparison(record, arm, compare)
-    values, errors, freedom = np.vstack(lines).T
-    return Estimates(values, np.diag(errors**2), freedom, table.index, scale != "difference"), table
+    values, errors, degrees_of_freedom = np.vstack(lines).T
+    return Estimates(
+        values, np.diag(errors**2), degrees_of_freedom, table.index, scale != "difference"
+    ), table
 
 
 def subgroups(fit: Fitted, by: Any, level: float = 0.95, **options: Any) -> pd.DataFrame:

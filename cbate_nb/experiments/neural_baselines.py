@@ -34,14 +34,14 @@ from ..outcome.ensemble import folds_for, train_ensemble
 from ..outcome.objective import Factual
 from ..outcome.observed import OutcomeScale
 
-# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #03e366da
+# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #20202cca
 _WIDTH = 100
-_LEAST_CHANCE = 0.01
+_LEAST_PROPENSITY = 0.01
 
 
-def _chances(logits: Tensor) -> Tensor:
+def _propensities(logits: Tensor) -> Tensor:
     """Propensities that stay between 0.01 and 0.99, so that their inverses are bounded."""
-    return _LEAST_CHANCE + (1 - 2 * _LEAST_CHANCE) * logits.sigmoid()
+    return _LEAST_PROPENSITY + (1 - 2 * _LEAST_PROPENSITY) * logits.sigmoid()
 
 
 class Headed(OutcomeNetwork):
@@ -55,9 +55,11 @@ class Headed(OutcomeNetwork):
 
     def targeted(self, scores: Tensor, logits: Tensor) -> Tensor:
         """The scores plus epsilon times each arm's signed inverse propensity."""
-        chances = _chances(logits)
+        propensities = _propensities(logits)
         # Inverse propensities are large, so epsilon needs smaller steps than the other parameters.
-        return scores + 0.1 * self.epsilon * torch.stack([-1 / (1 - chances), 1 / chances], dim=1)
+        return scores + 0.1 * self.epsilon * torch.stack(
+            [-1 / (1 - propensities), 1 / propensities], dim=1
+        )
 
     def forward(self, inputs: Tensor) -> Tensor:
         scores, logits, _ = self.parts(inputs)
@@ -160,7 +162,7 @@ class FlexNAM(OutcomeNetwork):
             total(overlaps),
         )
 
-# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #3d084608
+# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #028231c7
 class Baseline(Factual):
     """A baseline's network and loss. The plain version minimises the factual error."""
 
@@ -184,7 +186,7 @@ class Baseline(Factual):
     def extend(self) -> None:
         """Add whatever else the method trains or looks up."""
 
-    def held_out_propensities(self) -> np.ndarray:
+    def fit_propensities(self) -> np.ndarray:
         """Each row's chance of treatment, by logistic regression."""
         model = LogisticRegression(max_iter=1000).fit(self.points, self.task.treated)
         return model.predict_proba(self.points)[:, 1]
@@ -208,7 +210,7 @@ class TARNet(Baseline):
         balance = self.arms[rows] @ (0.5 / self.arms.mean(0))
         return self.average(self.errors(rows, scores)[0] * balance, rows, training)
 
-# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #1a75d119
+# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #33610dd2
 class Dragonnet(Baseline):
     """Outcome and propensity heads, with targeted regularisation and trimming."""
 
@@ -226,8 +228,8 @@ class Dragonnet(Baseline):
     @torch.no_grad()
     def averaged_rows(self) -> np.ndarray:
         _, logits, _ = self.network.parts(self.network.prepare(self.points))
-        chances = logits.sigmoid().mean(0).numpy()
-        kept = np.minimum(chances, 1 - chances) >= _LEAST_CHANCE
+        propensities = logits.sigmoid().mean(0).numpy()
+        kept = np.minimum(propensities, 1 - propensities) >= _LEAST_PROPENSITY
         if not kept.any():
             raise InputError(
                 "The arms do not overlap, so Dragonnet's trimming keeps no row. "
@@ -254,34 +256,41 @@ class FlexTENet(Baseline):
         shared, private, overlap = self.network.sizes()
         return super().loss(rows, training) + 1e-4 * shared + 1e-2 * private + 0.1 * overlap
 
-# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #8851bde6
+# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #0cef48ef
 class SITE(TARNet):
     """Local similarity preservation, with middle-point distance minimisation."""
 
     def extend(self) -> None:
-        self.chances = torch.tensor(self.propensities(), dtype=torch.float32)
+        self.propensities = torch.tensor(self.fit_propensities(), dtype=torch.float32)
         self.metric = Layers([self.members], (2 * DenseHeads.width, 32, 1), self.generator)
 
     def hard_rows(self, rows: Tensor) -> list[int]:
         """Positions in `rows` of the middle, far and next-to-far row: treated, then control."""
-        chances, treated = self.chances[rows], self.arms[rows, 1] == 1
+        propensities, treated = self.propensities[rows], self.arms[rows, 1] == 1
 
         def nearest(costs: Tensor, arm: Tensor) -> int:
             return int(costs.where(arm, torch.inf).argmin())
 
-        middle = [nearest((chances - 0.5).abs(), arm) for arm in (treated, ~treated)]
+        middle = [nearest((propensities - 0.5).abs(), arm) for arm in (treated, ~treated)]
         chosen = []
         for own, other, arm in zip(middle, middle[::-1], (treated, ~treated), strict=True):
-            far = nearest(-(chances - chances[other]).abs(), arm)
-            chosen += [own, far, nearest((chances - chances[far]).abs(), arm & (rows != rows[far]))]
+            far = nearest(-(propensities - propensities[other]).abs(), arm)
+            chosen += [
+                own,
+                far,
+                nearest((propensities - propensities[far]).abs(), arm & (rows != rows[far])),
+            ]
         return chosen
 
     def similarity_losses(self, rows: Tensor, representation: Tensor) -> tuple[Tensor, Tensor]:
         """The error in five similarities, and the squared distance between the arms' midpoints."""
         hard = self.hard_rows(rows)
-        z, chances = normalize(representation[:, :, hard], dim=1), self.chances[rows[hard]]
+        z, propensities = (
+            normalize(representation[:, :, hard], dim=1),
+            self.propensities[rows[hard]],
+        )
         left, right = [4, 1, 4, 0, 3], [5, 2, 1, 1, 4]
-        a, b = chances[left], chances[right]
+        a, b = propensities[left], propensities[right]
         similarity = 0.75 * ((a + b) / 2 - 0.5).abs() - (a - b).abs() / 2 + 0.5
         pairs = [
             normalize(part, dim=1)
@@ -331,13 +340,13 @@ class GANITE(Baseline):
             training,
         )
 
-# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #b10d0128
+# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #17fe91be
 class PerfectMatch(Baseline):
     """TARNet's network, trained on propensity-matched batches."""
 
     def extend(self) -> None:
-        chances, treated, folds = (
-            self.propensities()[:, None],
+        propensities, treated, folds = (
+            self.fit_propensities()[:, None],
             self.task.treated,
             folds_for(self, self.task.seed),
         )
@@ -346,7 +355,9 @@ class PerfectMatch(Baseline):
             for arm in (treated, ~treated):
                 pool = np.flatnonzero(~arm & (folds != member))
                 nearest = (
-                    NearestNeighbors(n_neighbors=1).fit(chances[pool]).kneighbors(chances[arm])[1]
+                    NearestNeighbors(n_neighbors=1)
+                    .fit(propensities[pool])
+                    .kneighbors(propensities[arm])[1]
                 )
                 matches[member, arm] = pool[nearest[:, 0]]
         self.matches = torch.from_numpy(matches)
@@ -359,7 +370,7 @@ class PerfectMatch(Baseline):
         counts = torch.zeros(self.members, len(batch)).scatter_add(1, places, training.repeat(1, 2))
         return super().loss(batch, counts)
 
-# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #a2d44a4f
+# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #469e85c4
 class CBPSNetwork(Baseline):
     """A propensity head that is trained to balance the covariates."""
 
@@ -368,11 +379,11 @@ class CBPSNetwork(Baseline):
     def loss(self, rows: Tensor, training: Tensor) -> Tensor:
         inputs = self.inputs[rows]
         scores, logits, representation = self.network.parts(inputs)
-        chances = _chances(logits)[:, None]
-        variances, ones = chances * (1 - chances), torch.ones(1, len(rows))
+        propensities = _propensities(logits)[:, None]
+        variances, ones = propensities * (1 - propensities), torch.ones(1, len(rows))
         u = torch.cat([representation.detach(), torch.cat([ones, inputs.T]) / variances], dim=1)
         masses = (training / training.sum(1, keepdim=True))[:, None]
-        moments = (u * (self.arms[rows, 1] - chances) * masses).sum(2)
+        moments = (u * (self.arms[rows, 1] - propensities) * masses).sum(2)
         covariance = ((u * variances * masses) @ u.mT).detach() + 0.01 * torch.eye(u.shape[1])
         criterion = (moments * torch.linalg.solve(covariance, moments.detach())).sum(1)
         # A weight of 0.05, doubled because the quadratic's second factor is held fixed.

@@ -202,7 +202,7 @@ def check_weight_name(review: Review, name: str) -> None:
             name,
         )
 
-# %% ../../nbs/4_internals/study/02-codes.ipynb #e9ef9209
+# %% ../../nbs/4_internals/study/02-codes.ipynb #84c49398
 FALSE_ALARMS = 1e-4  # For each column, and each sign.
 _LEAST_LEVELS = 8  # Fewer cannot show that the jumps are everywhere.
 _LEAST_LEVEL_ROWS = 5
@@ -229,8 +229,10 @@ def _jumps_everywhere(codes: np.ndarray, target: Floats, design: SamplingDesign)
     jumps = np.convolve(means, [1, -3, 3, -1], "valid")
     scores = np.abs(jumps) / np.sqrt(np.convolve(variances, [1, 9, 9, 1], "valid"))
     # Neighbouring jumps share levels, so they count as half as many independent ones.
-    freedom = len(scores) / 2
-    chance = stats.chi2.sf(freedom * np.mean(scores.clip(max=4) ** 2), freedom)
+    degrees_of_freedom = len(scores) / 2
+    chance = stats.chi2.sf(
+        degrees_of_freedom * np.mean(scores.clip(max=4) ** 2), degrees_of_freedom
+    )
     typical = np.median(np.abs(jumps)) / stats.norm.ppf(0.75) / np.sqrt(20)
     large = typical > max(_UNORDERED * means.std(), _LEAST_JUMP * np.sqrt(pooled))
     return bool(chance < FALSE_ALARMS and np.median(scores) > _JUMP and large)

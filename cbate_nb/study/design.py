@@ -103,7 +103,7 @@ def for_each_person(frequency: np.ndarray | None) -> Any:
 def _numbered(labels: Any) -> np.ndarray | None:
     return None if labels is None else pd.factorize(labels)[0]
 
-# %% ../../nbs/4_internals/study/03-design.ipynb #88671ee4
+# %% ../../nbs/4_internals/study/03-design.ipynb #eb26e84f
 @dataclass(frozen=True, eq=False)
 class SamplingDesign:
     """How a sample of `rows` people was drawn.
@@ -198,21 +198,21 @@ class SamplingDesign:
         """The covariance of the weighted means of `values`, which belong to `rows`."""
         return covariance_of_means(values, shares, self.units[rows], self.unit_strata)
 
-    def freedom(self, shares: Floats, rows: np.ndarray | None = None) -> float:
+    def degrees_of_freedom(self, shares: Floats, rows: np.ndarray | None = None) -> float:
         """The degrees of freedom of those means. In a whole, simple sample they are taken as plentiful."""
         if rows is None and self.is_simple:
             return np.inf
         unit_shares = self.sums(shares, slice(None) if rows is None else rows)
-        freedom = satterthwaite(unit_shares)
+        degrees_of_freedom = satterthwaite(unit_shares)
         if self.unit_strata is None:
-            return freedom
+            return degrees_of_freedom
         present = self.unit_strata[unit_shares.any(axis=1)]
         centred = np.bincount(self.unit_strata)[np.unique(present)] > 1
-        return float(np.clip(len(present) - centred.sum(), 1, freedom))
+        return float(np.clip(len(present) - centred.sum(), 1, degrees_of_freedom))
 
-    def joint_freedom(self, shares: Floats, differences: int) -> float:
+    def joint_degrees_of_freedom(self, shares: Floats, differences: int) -> float:
         """The degrees of freedom for a test of several `differences`. One alone keeps its interval's."""
-        usual = self.freedom(shares)
+        usual = self.degrees_of_freedom(shares)
         if self.unit_strata is None or differences < 2:
             return usual
         squares = np.square(self.sums(shares)).sum(axis=1)

@@ -224,7 +224,7 @@ def _scores_at(record: SurvivalRecord, time: float) -> Scores:
     )
     return replace(after, **between)
 
-# %% ../../nbs/4_internals/survival/02-curves.ipynb #7234a6e2
+# %% ../../nbs/4_internals/survival/02-curves.ipynb #07e7d382
 @kept("risks")
 def _risks_at(record: SurvivalRecord, time: float) -> Floats:
     """Each arm's risk at `time`, and then its variance."""
@@ -238,8 +238,10 @@ def _risks(record: SurvivalRecord, at: Floats) -> Estimates:
     treatment = record.sample.treatment
     names = ["arm" if treatment.name == "time" else treatment.name, "time"]
     index = pd.concat({label: pd.Series(0, at) for label in treatment.labels}, names=names).index
-    freedom = np.repeat([record.freedom(arm) for arm in range(record.arms)], len(at))
-    return Estimates(risks, np.diag(variances), freedom, index)
+    degrees_of_freedom = np.repeat(
+        [record.degrees_of_freedom(arm) for arm in range(record.arms)], len(at)
+    )
+    return Estimates(risks, np.diag(variances), degrees_of_freedom, index)
 
 
 def _risk_table(
@@ -249,7 +251,10 @@ def _risk_table(
     if simultaneous:
         by_arm = [
             simultaneous_value(
-                _covariance_over_time(record, at, arm), level, record.freedom(arm), CURVE_DRAWS
+                _covariance_over_time(record, at, arm),
+                level,
+                record.degrees_of_freedom(arm),
+                CURVE_DRAWS,
             )
             for arm in range(record.arms)
         ]
@@ -275,10 +280,10 @@ def differences_over_time(fit: Fitted, times: Any) -> Estimates:
     for time in at:
         then = replace(record, answer=replace(record.answer, scores=_scores_at(record, time)))
         found.append(differences(then, "difference", "reference"))
-    parts = [np.vstack([each.values, each.errors**2, each.freedom]) for each in found]
-    values, variances, freedom = np.stack(parts, axis=-1).reshape(3, -1)
+    parts = [np.vstack([each.values, each.errors**2, each.degrees_of_freedom]) for each in found]
+    values, variances, degrees_of_freedom = np.stack(parts, axis=-1).reshape(3, -1)
     index = pd.MultiIndex.from_product([record.sample.treatment.labels[1:], at])
-    return Estimates(values, np.diag(variances), freedom, index)
+    return Estimates(values, np.diag(variances), degrees_of_freedom, index)
 
 
 def survival_means(fit: Fitted, measure: str = "risk", level: float = 0.95) -> pd.DataFrame:
@@ -288,7 +293,7 @@ def survival_means(fit: Fitted, measure: str = "risk", level: float = 0.95) -> p
         return _risk_table(record, record.answer.times[-1:], level, False).droplevel("time")
     return means(record.of(measure), level).clip(0, record.answer.horizon)
 
-# %% ../../nbs/4_internals/survival/02-curves.ipynb #9f534daa
+# %% ../../nbs/4_internals/survival/02-curves.ipynb #f781972a
 @handover_of.register(SurvivalAnswer)
 def _handover(answer: SurvivalAnswer, record: SurvivalRecord) -> Handover:
     return _Risks(record)
@@ -304,7 +309,7 @@ class _Risks(Handover):
 
     def curve(self, at: Any) -> Estimates:
         found = _risks(self.record, _chosen_times(self.record.answer, at))
-        return replace(found, freedom=self.record.arm_means.freedom)
+        return replace(found, degrees_of_freedom=self.record.arm_means.degrees_of_freedom)
 
     def counts(self, at: Any) -> dict[str, np.ndarray]:
         return {"at_risk": at_risk(self.record, _chosen_times(self.record.answer, at)).ravel()}

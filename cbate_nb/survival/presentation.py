@@ -53,7 +53,7 @@ if TYPE_CHECKING:
 # %% auto #0
 __all__ = ['SurvivalSummary', 'pooled_risks', 'summarise_survival', 'plot_curves', 'survival_methods', 'render_survival']
 
-# %% ../../nbs/4_internals/survival/08-presentation.ipynb #b51ba1ff
+# %% ../../nbs/4_internals/survival/08-presentation.ipynb #c8ee7108
 _UNIT = r"(^|_)(hour|day|week|month|year)s?(_|$)"
 
 
@@ -127,7 +127,10 @@ class SurvivalSummary(Summary):
 def pooled_risks(tables: PooledTables, times: Any) -> dict[str, Rows]:
     """The fields for the chosen `times`, pooled."""
     gaps = [
-        replace(differences_over_time(record, times), freedom=record.arm_means.freedom)
+        replace(
+            differences_over_time(record, times),
+            degrees_of_freedom=record.arm_means.degrees_of_freedom,
+        )
         for record in tables.records
     ]
     return {
