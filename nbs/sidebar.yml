@@ -58,17 +58,17 @@ website:
               - 4_internals/base/03-machine.ipynb
           - section: Study
             contents:
-              - 4_internals/study/11-values.ipynb
-              - 4_internals/study/01-inputs.ipynb
-              - 4_internals/study/02-codes.ipynb
-              - 4_internals/study/03-design.ipynb
-              - 4_internals/study/10-features.ipynb
-              - 4_internals/study/04-covariates.ipynb
-              - 4_internals/study/05-sample.ipynb
-              - 4_internals/study/06-leakage.ipynb
-              - 4_internals/study/07-rows.ipynb
-              - 4_internals/study/08-groups.ipynb
-              - 4_internals/study/09-intake.ipynb
+              - 4_internals/study/01-values.ipynb
+              - 4_internals/study/02-inputs.ipynb
+              - 4_internals/study/03-codes.ipynb
+              - 4_internals/study/04-design.ipynb
+              - 4_internals/study/05-features.ipynb
+              - 4_internals/study/06-covariates.ipynb
+              - 4_internals/study/07-sample.ipynb
+              - 4_internals/study/08-leakage.ipynb
+              - 4_internals/study/09-rows.ipynb
+              - 4_internals/study/10-groups.ipynb
+              - 4_internals/study/11-intake.ipynb
           - section: Balance
             contents:
               - 4_internals/balance/01-distances.ipynb
@@ -90,20 +90,20 @@ website:
           - section: Effects
             contents:
               - 4_internals/effects/01-estimates.ipynb
-              - 4_internals/effects/15-settings.ipynb
-              - 4_internals/effects/02-records.ipynb
-              - 4_internals/effects/03-contrasts.ipynb
-              - 4_internals/effects/09-evidence.ipynb
-              - 4_internals/effects/10-grouping.ipynb
-              - 4_internals/effects/11-subgroups.ipynb
-              - 4_internals/effects/04-heterogeneity.ipynb
-              - 4_internals/effects/12-projection.ipynb
-              - 4_internals/effects/05-shapes.ipynb
-              - 4_internals/effects/13-bands.ipynb
-              - 4_internals/effects/06-sensitivity.ipynb
-              - 4_internals/effects/14-trees.ipynb
-              - 4_internals/effects/07-rules.ipynb
-              - 4_internals/effects/08-withheld.ipynb
+              - 4_internals/effects/02-settings.ipynb
+              - 4_internals/effects/03-records.ipynb
+              - 4_internals/effects/04-contrasts.ipynb
+              - 4_internals/effects/05-evidence.ipynb
+              - 4_internals/effects/06-grouping.ipynb
+              - 4_internals/effects/07-subgroups.ipynb
+              - 4_internals/effects/08-heterogeneity.ipynb
+              - 4_internals/effects/09-projection.ipynb
+              - 4_internals/effects/10-shapes.ipynb
+              - 4_internals/effects/11-bands.ipynb
+              - 4_internals/effects/12-sensitivity.ipynb
+              - 4_internals/effects/13-trees.ipynb
+              - 4_internals/effects/14-rules.ipynb
+              - 4_internals/effects/15-withheld.ipynb
               - 4_internals/effects/16-predictions.ipynb
               - 4_internals/effects/17-findings.ipynb
               - 4_internals/effects/18-handover.ipynb
@@ -111,36 +111,36 @@ website:
           - section: Presenting
             contents:
               - 4_internals/present/01-sections.ipynb
-              - 4_internals/present/08-rounding.ipynb
-              - 4_internals/present/09-account.ipynb
-              - 4_internals/present/02-summary.ipynb
-              - 4_internals/present/10-notes.ipynb
-              - 4_internals/present/07-groups.ipynb
-              - 4_internals/present/06-methods.ipynb
-              - 4_internals/present/03-plots.ipynb
-              - 4_internals/present/13-balance-plots.ipynb
-              - 4_internals/present/14-effect-plots.ipynb
-              - 4_internals/present/04-shape-plots.ipynb
-              - 4_internals/present/15-diagram.ipynb
-              - 4_internals/present/11-page.ipynb
-              - 4_internals/present/05-report.ipynb
-              - 4_internals/present/12-rows.ipynb
+              - 4_internals/present/02-rounding.ipynb
+              - 4_internals/present/03-account.ipynb
+              - 4_internals/present/04-summary.ipynb
+              - 4_internals/present/05-notes.ipynb
+              - 4_internals/present/06-groups.ipynb
+              - 4_internals/present/07-methods.ipynb
+              - 4_internals/present/08-plots.ipynb
+              - 4_internals/present/09-balance-plots.ipynb
+              - 4_internals/present/10-effect-plots.ipynb
+              - 4_internals/present/11-shape-plots.ipynb
+              - 4_internals/present/12-diagram.ipynb
+              - 4_internals/present/13-page.ipynb
+              - 4_internals/present/14-report.ipynb
+              - 4_internals/present/15-rows.ipynb
           - section: Package
             contents:
               - 4_internals/package/01-pipeline.ipynb
-              - 4_internals/package/02-cli.ipynb
-              - 4_internals/package/08-options.ipynb
-              - 4_internals/package/09-estimate.ipynb
-              - 4_internals/package/10-reproduce.ipynb
-              - 4_internals/package/03-estimators.ipynb
-              - 4_internals/package/05-imputations.ipynb
-              - 4_internals/package/07-reference.ipynb
+              - 4_internals/package/02-estimators.ipynb
+              - 4_internals/package/03-imputations.ipynb
+              - 4_internals/package/04-cli.ipynb
+              - 4_internals/package/05-options.ipynb
+              - 4_internals/package/06-estimate.ipynb
+              - 4_internals/package/07-reproduce.ipynb
+              - 4_internals/package/08-reference.ipynb
           - section: Storage
             contents:
-              - 4_internals/storage/03-codecs.ipynb
-              - 4_internals/storage/01-schema.ipynb
-              - 4_internals/storage/04-files.ipynb
-              - 4_internals/storage/02-upgrades.ipynb
+              - 4_internals/storage/01-codecs.ipynb
+              - 4_internals/storage/02-schema.ipynb
+              - 4_internals/storage/03-files.ipynb
+              - 4_internals/storage/04-upgrades.ipynb
           - section: Arms
             contents:
               - 4_internals/arms/01-steps.ipynb
@@ -148,36 +148,36 @@ website:
           - section: Survival
             contents:
               - 4_internals/survival/01-follow-up.ipynb
-              - 4_internals/survival/02-curves.ipynb
-              - 4_internals/survival/06-hazards.ipynb
-              - 4_internals/survival/07-censoring.ipynb
-              - 4_internals/survival/03-steps.ipynb
-              - 4_internals/survival/08-presentation.ipynb
-              - 4_internals/survival/04-estimator.ipynb
-              - 4_internals/survival/05-intake.ipynb
+              - 4_internals/survival/02-intake.ipynb
+              - 4_internals/survival/03-curves.ipynb
+              - 4_internals/survival/04-hazards.ipynb
+              - 4_internals/survival/05-censoring.ipynb
+              - 4_internals/survival/06-steps.ipynb
+              - 4_internals/survival/07-presentation.ipynb
+              - 4_internals/survival/08-estimator.ipynb
           - section: Doses
             contents:
-              - 4_internals/dose_response/05-doses.ipynb
-              - 4_internals/dose_response/01-weights.ipynb
-              - 4_internals/dose_response/06-smoothing.ipynb
-              - 4_internals/dose_response/02-curve.ipynb
-              - 4_internals/dose_response/03-steps.ipynb
-              - 4_internals/dose_response/07-presentation.ipynb
-              - 4_internals/dose_response/04-estimator.ipynb
+              - 4_internals/dose_response/01-doses.ipynb
+              - 4_internals/dose_response/02-weights.ipynb
+              - 4_internals/dose_response/03-smoothing.ipynb
+              - 4_internals/dose_response/04-curve.ipynb
+              - 4_internals/dose_response/05-steps.ipynb
+              - 4_internals/dose_response/06-presentation.ipynb
+              - 4_internals/dose_response/07-estimator.ipynb
           - section: Reading files
             contents:
-              - 4_internals/read/00-cells.ipynb
-              - 4_internals/read/01-formats.ipynb
-              - 4_internals/read/02-files.ipynb
-              - 4_internals/read/03-cleaning.ipynb
-              - 4_internals/read/04-roles.ipynb
+              - 4_internals/read/01-cells.ipynb
+              - 4_internals/read/02-text.ipynb
+              - 4_internals/read/03-excel.ipynb
+              - 4_internals/read/04-r.ipynb
+              - 4_internals/read/05-formats.ipynb
+              - 4_internals/read/06-files.ipynb
+              - 4_internals/read/07-values.ipynb
+              - 4_internals/read/08-totals.ipynb
+              - 4_internals/read/09-cleaning.ipynb
+              - 4_internals/read/10-filters.ipynb
               - 4_internals/read/11-study-file.ipynb
-              - 4_internals/read/05-r.ipynb
-              - 4_internals/read/06-text.ipynb
-              - 4_internals/read/07-excel.ipynb
-              - 4_internals/read/08-values.ipynb
-              - 4_internals/read/09-filters.ipynb
-              - 4_internals/read/10-totals.ipynb
+              - 4_internals/read/12-roles.ipynb
           - section: Experiments
             contents:
               - 4_internals/experiments/01-methods.ipynb

@@ -7,7 +7,6 @@ __all__ = ['CBATE']
 
 # %% ../../nbs/4_internals/arms/02-estimator.ipynb #3c61b755
 from collections.abc import Iterable, Mapping, Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -55,7 +54,7 @@ declare_layout(
     answer=comparison_part(ArmAnswer, epsilon=NUMBER),
 )
 
-# %% ../../nbs/4_internals/arms/02-estimator.ipynb #93ad815a
+# %% ../../nbs/4_internals/arms/02-estimator.ipynb #d15cef77
 class CBATE(ArmEstimator):
     """Covariate-balancing-aware estimation of an average treatment effect.
 
@@ -241,21 +240,7 @@ class CBATE(ArmEstimator):
         confirm : list of str, optional
             The words that refusals have quoted, for data that are as they look. Most are columns' names.
         """
-        read = partial(
-            ArmQuestion.read,
-            X=X,
-            treatment=treatment,
-            outcome=outcome,
-            event=event,
-            treated=treated,
-            reference=reference,
-            categorical=categorical,
-            clusters=clusters,
-            sample_weight=sample_weight,
-            strata=strata,
-            frequency=frequency,
-        )
-        return self._fit(read, X, confirm)
+        return self._fit(ArmQuestion.read, locals())
 
     def effect(
         self, X: Any = None, scale: str = "outcome", *, arm: object = None, held_out: bool = False

@@ -4,8 +4,8 @@
 
 # %% auto #0
 __all__ = ['SCARCE', 'MOST_UNSUPPORTED', 'MOST_IMBALANCE', 'LEAST_EVENTS', 'scarce_rows', 'held_out_propensities',
-           'lacks_overlap', 'share_of_any', 'unsupported_share', 'check_sizes', 'check_overlap', 'Gap', 'gaps_in_arms',
-           'check_categories', 'rows_with_overlap', 'trimming_note', 'check_events']
+           'lacks_overlap', 'share_of_any', 'check_sizes', 'check_overlap', 'Gap', 'gaps_in_arms', 'check_categories',
+           'rows_with_overlap', 'trimming_note', 'check_events']
 
 # %% ../../nbs/4_internals/balance/04-overlap.ipynb #0b0705c5
 from collections.abc import Iterator, Sequence
@@ -106,7 +106,7 @@ def _relative_density(
     share = np.average(arm, weights=survey)
     return densities / (densities @ [1 - share, share])[:, None]
 
-# %% ../../nbs/4_internals/balance/04-overlap.ipynb #d13027d5
+# %% ../../nbs/4_internals/balance/04-overlap.ipynb #53b044ff
 def _densities(
     points: Floats, treated: np.ndarray, estimand: str, rows: np.ndarray, design: SamplingDesign
 ) -> dict[int, Floats]:
@@ -150,11 +150,6 @@ def lacks_overlap(sample: Sample, propensities: Floats, arms: Sequence[int]) -> 
 def share_of_any(scarce: dict[int, np.ndarray]) -> float:
     """The share of the rows that any arm in `scarce` lacks."""
     return float(np.any(list(scarce.values()), axis=0).mean())
-
-
-def unsupported_share(points: Floats, treated: np.ndarray, estimand: str) -> float:
-    """The share of target rows for which an arm that the estimand needs is nearly absent."""
-    return share_of_any(scarce_rows(points, treated, estimand))
 
 # %% ../../nbs/4_internals/balance/04-overlap.ipynb #23c65572
 def _poor_overlap(finding: str) -> Concern:
