@@ -31,7 +31,7 @@ from .notes import comparison_notes
 from .rounding import estimates_as_text, interval_label, p_text
 from .sections import Bullets, Paragraph, Part, Table
 
-# %% ../../nbs/4_internals/present/04-summary.ipynb #cabe9622
+# %% ../../nbs/4_internals/present/04-summary.ipynb #e9c4bb7d
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Summary(Account):
     """The result of a fit. `stderr`, `ci_low` and `ci_high` are for the population.
@@ -118,7 +118,7 @@ class Summary(Account):
         return _arm_facts(self) | self.method_facts() | _alternatives(self)
 
     def facts(self) -> dict[str, str]:
-        """All of those, as labelled text."""
+        """The answer, its details and the `model_facts`, as labelled text."""
         return self.answer() | self.details() | self.model_facts()
 
     def tables(self) -> dict[str, pd.DataFrame]:
