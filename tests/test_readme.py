@@ -8,6 +8,7 @@ import pytest
 
 from cbate_nb.balance.blocks import EXACT_ROWS
 from cbate_nb.cli import main
+from cbate_nb.dose_response.weights import EXACT_DOSE_ROWS
 from cbate_nb.experiments.benchmarks import (
     LABELS,
     league_table,
@@ -101,7 +102,10 @@ def test_the_timings():
 
 
 def test_the_limits():
-    assert f"Above {EXACT_ROWS:,} rows the weights are approximate" in PROSE
+    assert (
+        f"Above {EXACT_ROWS:,} rows, or {EXACT_DOSE_ROWS:,} for a dose, the weights are approximate"
+        in PROSE
+    )
     assert (
         f"{inputs.MAX_ROWS / 1e6:.0f} million rows, {inputs.MAX_COLUMNS:,} encoded columns" in PROSE
     )

@@ -44,13 +44,13 @@ def extrapolation_errors(record: Record, pair: tuple[int, int], loadings: Floats
     by_arm = record.require_scores().doubted(record.sample)
     return np.stack([unverified(record, pair), by_arm[:, pair[0]] - by_arm[:, pair[1]]]) @ loadings
 
-# %% ../../nbs/4_internals/effects/05-evidence.ipynb #ab5156e4
+# %% ../../nbs/4_internals/effects/05-evidence.ipynb #ed598690
 def for_each_comparison(
     record: Record,
     arm: object,
     compare: Callable[[tuple[int, int]], tuple[pd.DataFrame, list[Concern]]],
 ) -> pd.DataFrame:
-    """The table that `compare` makes for `arm`, or those of all the arms stacked. Its concerns are shown."""
+    """One comparison's table for `arm`, or those of all the arms stacked. Its concerns are shown."""
     treatment = record.sample.treatment
     if arm is not None or record.arms == 2:
         table, concerns = compare(treatment.pair(arm))
