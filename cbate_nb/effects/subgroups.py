@@ -191,7 +191,7 @@ def group_table(
     )
     return table.assign(p_difference=effects.equality(degrees_of_freedom)), []
 
-# %% ../../nbs/4_internals/effects/07-subgroups.ipynb #c2c1e2fc
+# %% ../../nbs/4_internals/effects/07-subgroups.ipynb #555ea9e7
 def subgroup_estimates(
     fit: Fitted,
     by: Any,
@@ -213,14 +213,12 @@ def subgroup_estimates(
     def compare(pair: tuple[int, int]) -> tuple[pd.DataFrame, list[Concern]]:
         effects, concerns = group_effects(record, groups, pair, scale)
         table, untested = group_table(record, groups, effects, level)
-        parts = pd.DataFrame(
-            np.c_[effects.values, effects.errors, effects.degrees_of_freedom], effects.index
-        )
-        lines.append(parts.reindex(range(len(table))))
+        own = effects.reindex(pd.RangeIndex(len(table)))
+        lines.append(np.array([own.values, own.errors, own.degrees_of_freedom]))
         return table, concerns + untested
 
     table = for_each_comparison(record, arm, compare)
-    values, errors, degrees_of_freedom = np.vstack(lines).T
+    values, errors, degrees_of_freedom = np.hstack(lines)
     return Estimates(
         values, np.diag(errors**2), degrees_of_freedom, table.index, scale != "difference"
     ), table

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['is_named_as_entry', 'check_entry', 'read_follow_up']
 
-# %% ../../nbs/4_internals/survival/02-intake.ipynb #d70e28d9
+# %% ../../nbs/4_internals/survival/02-intake.ipynb #10f7b6bd
 import re
 from typing import Any
 
@@ -20,6 +20,7 @@ from ..study.design import SAMPLED_ROWS, for_each_person
 from ..study.features import in_years
 from ..study.inputs import MIN_ARM, as_series, lined_up
 from ..study.intake import design_in, read_sample
+from ..study.rows import row_codes
 from ..study.sample import Sample
 from ..study.values import kind_of
 from cbate_nb.survival.follow_up import (
@@ -31,7 +32,7 @@ from cbate_nb.survival.follow_up import (
     origin_advice,
 )
 
-# %% ../../nbs/4_internals/survival/02-intake.ipynb #ece49797
+# %% ../../nbs/4_internals/survival/02-intake.ipynb #23da26b2
 _ENTRY_NAME = r"t0|t_?start|start(_time)?|(time_|age_(at_)?)?(entry|enter)(_time|_age)?"
 _EXPECTED_EXCEPTIONS = 15  # If this many are expected, none is no accident.
 _EXPECTED_IF_NAMED = 3  # A telling name needs less evidence.
@@ -73,7 +74,7 @@ def _is_split(people: np.ndarray, ends: Floats, ended: np.ndarray) -> bool:
 
 def _check_splitting(review: Review, sample: Sample, ends: Floats, ended: np.ndarray) -> None:
     table = sample.table.assign(**{"(arm)": sample.treated})
-    guesses = [pd.util.hash_pandas_object(table, index=False).to_numpy()]
+    guesses = [row_codes(table.to_numpy(dtype=float))]
     guesses += [] if sample.clusters is None else [sample.clusters]
     varied = table.head(SAMPLED_ROWS).nunique().nlargest(_MOST_GUESSES).index
     guesses += [table[name].to_numpy() for name in varied]
