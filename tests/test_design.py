@@ -338,7 +338,8 @@ def test_copied_rows_are_named(binary, copies):
     [found] = doubts(*parts)
     assert f"{copies} of {300 + copies} rows" in found
     # Only a refusal, which stays on the user's screen, may name a row.
-    assert ("row 300 repeats row 0" in found) == (copies == 300) != found.startswith("Warning")
+    assert found.startswith("Warning") == (copies < 300)
+    assert ("row 300 repeats row 0" in found) == (copies == 300)
     assert doubts(*parts, clusters=person) == []
 
 

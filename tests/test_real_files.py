@@ -455,6 +455,8 @@ def test_outliers_in_one_arm_are_named_and_trimmed():
 def test_a_code_beside_real_outliers_is_no_leak():
     X, treated, outcome = acutely_ill(seed=0)
     X.loc[:39, "crp"] = 9999
+    [refusal] = doubts(X, treated, outcome).splitlines()
+    assert "9999 in 'crp'" in refusal
     fit = CBATE().fit(X, treated, outcome, confirm=["crp"])
     assert not fit.warnings_
     rows = fit.subgroups("crp (far values)")["rows"]

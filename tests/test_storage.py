@@ -155,6 +155,8 @@ def test_a_saved_fit_gives_every_answer_that_it_gave(version, kind, tmp_path, mo
             answers["shape band"] = answers.pop("band")
     exempt(found, expected, version)
     assert_same(found, expected, "file")
+    if version == schema.FORMAT_VERSION:  # An older summary may be padded to other widths.
+        assert found["text"] == expected["text"]
 
 
 @pytest.mark.parametrize("kind", CLASSES)
@@ -237,9 +239,9 @@ def test_a_saved_warning_gives_the_advice_that_its_reader_can_use(data, tmp_path
     coded.to_csv(tmp_path / "study.csv", index=False)
     columns = ["--treatment", "drug", "--outcome", "score"]
     main(["estimate", str(tmp_path / "study.csv"), *columns, "--save", str(tmp_path / "model")])
-    assert "--missing" in capsys.readouterr().err
+    assert "name it with --missing" in capsys.readouterr().err
     [warning] = CBATE.load(tmp_path / "model").warnings_
-    assert "NaN" in warning and "--missing" not in warning
+    assert "replace it with NaN" in warning and "--missing" not in warning
 
 
 def test_damage_is_reported(fit, tmp_path):

@@ -179,7 +179,7 @@ def test_a_value_that_is_a_code_and_a_label_must_say_which(stages):
         assert set(read(stages, where=f"stage {where}").X["stage"]) == {kept}
     blanked = read(stages, missing=["stage=2"])
     assert set(blanked.X["stage"].dropna()) == set("0134")
-    assert any("2.0" in note for note in blanked.notes)
+    assert any("both a code" in note and "write 2.0" in note for note in blanked.notes)
 
 
 def test_a_labelled_integer_with_a_missing_value_is_a_number(stages):
