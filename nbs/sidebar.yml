@@ -178,6 +178,7 @@ website:
               - 4_internals/read/10-filters.ipynb
               - 4_internals/read/11-study-file.ipynb
               - 4_internals/read/12-roles.ipynb
+              - 4_internals/read/13-usable-rows.ipynb
           - section: Experiments
             contents:
               - 4_internals/experiments/01-methods.ipynb

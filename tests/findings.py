@@ -11,3 +11,8 @@ def findings(*columns, read=read_arms, confirm=None, **options):
         read(review, *columns, min_arm=10, **options)
     warned = [f"Warning: {text}" for text in worded(review.concerns)]
     return [*dict.fromkeys(review.messages), *warned]
+
+
+def taken_in(X, treatment, outcome, **options):
+    """The sample and the outcome that a fit would be given."""
+    return read_arms(Review(), X, treatment, outcome, min_arm=10, **options)

@@ -10,8 +10,9 @@ import pandas as pd
 import pyreadstat
 import pytest
 
+from cbate_nb.read.cells import FileOptions
 from cbate_nb.read.cleaning import clean
-from cbate_nb.read.files import FileOptions, read_cells
+from cbate_nb.read.files import read_cells
 from cbate_nb.read.filters import passing_rows
 from cbate_nb.read.formats import with_labels
 
@@ -26,8 +27,8 @@ def save(table, path):
 
 
 def cleaned(path, *names, **options):
-    cells = read_cells(path, expected=["drug", "score"])
-    return clean(cells, names or None, FileOptions(**options)), cells.notes
+    cells = read_cells(path, FileOptions(**options), expected=["drug", "score"])
+    return clean(cells, names or None), cells.notes
 
 
 def with_rows(table, *rows):
@@ -78,12 +79,21 @@ def test_a_dash_or_na_depends_on_its_company(data, tmp_path, cells, missing, end
     assert table["v"].isna().tolist() == [cell in missing for cell in cells] and not notes
 
 
-def test_na_as_r_writes_it_is_pointed_out_and_can_be_made_missing(data, tmp_path):
+def test_na_as_r_writes_it_is_a_category_until_it_is_made_missing(data, tmp_path):
     table = data.assign(region=data["region"].mask(data.index < 30))
     table.to_csv(path := tmp_path / "a.csv", index=False, na_rep="NA")
-    [note] = cleaned(path)[1]
-    assert "'region'" in note and "--missing" in note
+    assert (cleaned(path)[0]["region"] == "NA").sum() == 30
     assert cleaned(path, missing=["NA"])[0]["region"].isna().sum() == 30
+
+
+def test_a_missing_code_goes_to_the_column_that_is_named_exactly(data, tmp_path):
+    path = save(
+        data[["drug", "score"]].assign(Rank=data["drug"], RANK=data["drug"]), tmp_path / "a.csv"
+    )
+    assert cleaned(path, missing=["Rank=1"])[0].isna().any().tolist() == [False, False, True, False]
+    for name, cause in [("rank", "'Rank', 'RANK'"), ("scor", "'score'")]:
+        with pytest.raises(ValueError, match=cause):
+            cleaned(path, missing=[f"{name}=1"])
 
 
 @pytest.mark.parametrize(("ending", "word"), [("dta", "refused"), ("parquet", "NA")])
@@ -177,7 +187,7 @@ def test_a_percentage_is_read_as_its_text_is(data, edited, tmp_path):
     texts = save(data.assign(age=[f"{each}%" for each in shown]), tmp_path / "a.csv")
     path = edited(data.assign(age=shown / 100), formats=[("A2:A241", "0.00%")])
     pd.testing.assert_series_equal(cleaned(path)[0]["age"], cleaned(texts)[0]["age"])
-    passing = passing_rows(read_cells(path), FileOptions(), ["age > 10"])
+    passing = passing_rows(read_cells(path), ["age > 10"])
     assert passing.tolist() == (shown > 10).tolist()
     literal = edited(data.assign(age=shown), formats=[("A2:A241", '0.00"%"')])
     assert cleaned(literal)[0]["age"].tolist() == shown.tolist()

@@ -96,7 +96,7 @@ def test_a_subgroup_keeps_the_whole_design():
 
 def test_a_joint_test_keeps_its_level_when_strata_differ_in_weight():
     strata, weights = np.repeat(np.arange(15), 2), np.repeat(np.linspace(1, 4, 15), 2)
-    design = SamplingDesign.read(30, np.arange(30), weights, strata, None)
+    design = SamplingDesign.read(30, clusters=np.arange(30), sample_weight=weights, strata=strata)
     shares = np.tile(weights[:, None] / weights.sum(), 3)
     draws = np.random.default_rng(0).normal(size=(3000, 30, 3))
     found = [(shares[:, 0] @ values, design.covariance(values, shares)) for values in draws]
@@ -130,7 +130,7 @@ def test_with_two_arms_the_test_agrees_with_the_interval():
 
 
 def test_folds_keep_clusters_whole_and_spread_each_stratum():
-    design = SamplingDesign.read(1200, SURVEY["unit"], None, SURVEY["stratum"], None)
+    design = SamplingDesign.read(1200, clusters=SURVEY["unit"], strata=SURVEY["stratum"])
     folds = deal_folds(design.piles(np.zeros(1200)), 5, seed=0)[design.units]
     assert (pd.Series(folds).groupby(SURVEY["stratum"]).nunique() == 2).all()
 
@@ -191,7 +191,7 @@ def test_a_count_in_another_role_is_refused(tabulated):
     X, treated, outcome = tabulated.iloc[:, :3], tabulated["t"], tabulated["y"]
     with pytest.raises(ValueError, match="'size' counts the people.*frequency="):
         quick().fit(X.assign(size=tabulated["size"]), treated, outcome)
-    with pytest.raises(ValueError, match="weights count the people.*frequency="):
+    with pytest.raises(ValueError, match="'sample_weight' counts the people.*frequency="):
         quick().fit(X, treated, outcome, sample_weight=tabulated["size"].to_numpy())
 
 

@@ -145,18 +145,18 @@ MISTAKES = {
     "has 239 rows": lambda X, a, y: (X, a, y[1:]),
     "indexes of the covariates and the outcome": lambda X, a, y: (X, a, y.sort_values()),
     "indexes of the treatment and the outcome": lambda X, a, y: (X.to_numpy(), a, y.sort_values()),
-    "treatment is determined by, or recoded in, 'arm'": lambda X, a, y: (
+    "treatment is determined by.*'arm'": lambda X, a, y: (
         X.assign(arm=a.map({0: "b", 1: "a"})),
         a,
         y,
     ),
-    "outcome is determined by, or recoded in, 'pounds'": lambda X, a, y: (
+    "outcome is determined by.*'pounds'": lambda X, a, y: (
         X.assign(pounds=2.2 * y),
         a,
         y,
     ),
     "copy of the treatment": lambda X, a, y: (X, a, 3 * a),
-    "Name the treated one": lambda X, a, y: (X, a + 1, y),
+    "treated=": lambda X, a, y: (X, a + 1, y),
     "in every row": lambda X, a, y: (X, a, 0 * y),
     "holds times": lambda X, a, y: (X.assign(day=pd.to_timedelta(X["age"], "D")), a, y),
     "'visit' holds dates": lambda X, a, y: (

@@ -152,12 +152,11 @@ def test_two_likely_sheets_need_a_choice(data, tmp_path):
 
 @pytest.mark.parametrize("name", ["plain.csv", "book.xlsx", "table.parquet", "stata.dta"])
 @pytest.mark.parametrize(
-    ("module", "limit", "value"),
-    [(files, "MAX_FILE_BYTES", 3), (cells, "MAX_COLUMNS", 5), (cells, "MAX_ROWS", 239)],
+    ("limit", "value"), [("MAX_FILE_BYTES", 3), ("MAX_COLUMNS", 5), ("MAX_ROWS", 239)]
 )
-def test_limits(data, tmp_path, monkeypatch, name, module, limit, value):
+def test_limits(data, tmp_path, monkeypatch, name, limit, value):
     WRITERS[name](data, path := tmp_path / name)
-    monkeypatch.setattr(module, limit, value)
+    monkeypatch.setattr(cells, limit, value)
     with pytest.raises(ValueError, match="limit"):
         read(path)
 

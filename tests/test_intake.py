@@ -312,7 +312,7 @@ def test_dates_in_a_survival_study_must_be_known_to_come_first():
     columns = (table["drug"], began + span, table["died"])
     assert findings(X[["born"]], *columns, read=read_follow_up, origin=began) == []
     [message] = findings(X, *columns, read=read_follow_up, origin=began)
-    assert "'visit' mostly follow the origin" in message
+    assert re.match("(?!Warning).*'visit'.*follow the origin", message)
     [message] = findings(X[["born"]], table["drug"], span, table["died"], read=read_follow_up)
     assert message.startswith("Warning") and "'born'" in message
 
@@ -326,6 +326,20 @@ def test_rows_that_stand_for_nobody_give_no_variation(role):
     ]:
         with pytest.raises(InputError, match=cause):
             DoseResponse().fit(table[["bmi"]], dose, outcome, **{role: 1 * ~empty})
+
+
+def test_an_arm_needs_enough_rows_that_count():
+    table = people()
+    counts = (table["drug"] == 0) | (table["drug"].cumsum() <= 3)
+    for found, cause in [
+        (found_in(table[counts]), "only 3 row"),
+        (found_in(table, sample_weight=1 * counts), "survey weight in only 3 row"),
+        (
+            found_in(table.assign(score=table["score"].where(counts)), missing_outcomes="adjust"),
+            "outcome in only 3 row",
+        ),
+    ]:
+        assert ["drug = 1" in each and cause in each for each in found] == [True]
 
 
 def test_one_estimator_refitted_in_a_loop_is_not_pooled():
@@ -386,7 +400,7 @@ def test_a_missing_value_is_no_arm_and_no_cause(level):
         found_in(table.assign(drug=drug), reference=0),
         found_in(table.assign(died=died), "survival", event=1),
     ):
-        assert [f"'{level}', which stands for a missing" in each for each in found] == [True]
+        assert [bool(re.search(f"'{level}'.*missing value", each)) for each in found] == [True]
 
 
 @pytest.mark.parametrize("layout", ["sites", "a changing covariate", "an origin"])

@@ -5,25 +5,25 @@ import gzip
 import json
 import lzma
 import re
-import warnings
 import zipfile
 from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pyreadstat
 import pytest
 import rdata
-from findings import findings
+from findings import findings, taken_in
 
 from cbate_nb import CBATE, DataWarning, energy_weights, load_nhefs, read_study, simulate_ihdp
 from cbate_nb.cli import main
 from cbate_nb.experiments.simulations import confounded, kang_schafer
 from cbate_nb.present.report import render
-from cbate_nb.read import files
+from cbate_nb.read import cells
 
 read = partial(read_study, treatment="drug", outcome="score")
 quick = partial(CBATE, steps=15)
@@ -76,13 +76,15 @@ def test_labels_only_name_their_codes(labelled):
 def test_levels_are_named_by_code_or_label(labelled):
     table, read = labelled
     deaths = read("died")
-    usual = deaths.fit(steps=15)
-    assert "(active against placebo) on Dead (died)" in usual.summary().title
+    assert "(active against placebo) on Dead (died)" in deaths.fit(steps=15).summary().title
+    flipped = deaths.fit(0, event="alive", steps=15)
+    assert "(placebo against active) on Alive (died)" in flipped.summary().title
     for treated, event in [(0, "alive"), ("Placebo", "0")]:
-        flipped = deaths.fit(treated, event=event, steps=15)
-        assert "(placebo against active) on Alive (died)" in flipped.summary().title
-        assert flipped.outcome_.tolist() == (1 - table["died"]).tolist()
-    assert read("answer").fit(steps=15).outcome_.tolist() == (2 - table["answer"]).tolist()
+        sample, outcome = taken_in(**deaths._arguments(treated=treated, event=event))
+        assert (sample.treatment.labels, outcome.event) == (["active", "placebo"], "Alive")
+        assert outcome.values.tolist() == (1 - table["died"]).tolist()
+    _, answers = taken_in(**read("answer")._arguments())
+    assert answers.values.tolist() == (2 - table["answer"]).tolist()
 
 
 def test_a_sas_catalog_labels_the_codes(data, tmp_path, monkeypatch):
@@ -101,7 +103,7 @@ def test_a_sas_catalog_labels_the_codes(data, tmp_path, monkeypatch):
     ).tolist()
 
 
-def test_parquet_gives_the_fit_that_pandas_would(data, tmp_path):
+def test_parquet_gives_the_sample_that_pandas_would(data, tmp_path):
     typed = data.assign(
         region=pd.Categorical(data["region"], ["north", "Zürich", "east"]),
         ward=pd.Categorical(data.index % 3 * 10),
@@ -110,13 +112,15 @@ def test_parquet_gives_the_fit_that_pandas_would(data, tmp_path):
     )
     typed.to_parquet(path := tmp_path / "study.parquet")
     direct = pd.read_parquet(path)
-    with warnings.catch_warnings(action="ignore"):
-        ours = read(path).fit(steps=15)
-        theirs = quick().fit(
-            direct.drop(columns=["drug", "score"]), direct["drug"], direct["score"]
-        )
-    levels = {feature.name: feature.levels for feature in ours.weighting_.sample.encoder.features}
-    assert ours.estimate_ == theirs.estimate_
+    ours, outcome = taken_in(**read(path)._arguments())
+    theirs, expected = taken_in(
+        direct.drop(columns=["drug", "score"]), direct["drug"], direct["score"]
+    )
+    levels = {feature.name: feature.levels for feature in ours.encoder.features}
+    assert np.array_equal(ours.points, theirs.points) and np.array_equal(
+        ours.treated, theirs.treated
+    )
+    assert np.array_equal(outcome.values, expected.values)
     assert levels["region"] == ["north", "Zürich", "east"] and len(levels["postcode"]) == 12
 
 
@@ -138,8 +142,8 @@ def test_compressed_files_are_read_within_the_limit(data, tmp_path, name, monkey
     content = data.to_csv(index=False).encode()
     PACKERS[name](content, path := tmp_path / name)
     assert read(path).outcome.tolist() == data["score"].tolist()
-    monkeypatch.setattr(files, "MAX_FILE_BYTES", len(content) - 1)
-    assert path.stat().st_size < files.MAX_FILE_BYTES
+    monkeypatch.setattr(cells, "MAX_FILE_BYTES", len(content) - 1)
+    assert path.stat().st_size < cells.MAX_FILE_BYTES
     with pytest.raises(ValueError, match="limit"):
         read(path)
 
@@ -174,22 +178,20 @@ def test_polars_and_arrow_keep_names_and_types(parts, convert):
 def test_the_event_is_named_and_can_be_chosen(parts):
     X, treatment, outcome = parts
     high = outcome > outcome.median()
-    expected = quick().fit(X, treatment, high).estimate_
-    with pytest.raises(ValueError, match="coded 1 and 2.*event="):
-        quick().fit(X, treatment, 2 - high)
+    words = high.map({True: "cured", False: "ill"})
+    for given, event in [(high, None), (2 - high, 1), (words, "cured")]:
+        _, read = taken_in(X, treatment, given, event=event)
+        assert read.values.tolist() == high.tolist()
+    for given, event, message in [
+        (2 - high, None, "coded 1 and 2.*event="),
+        (words, None, "'cured'.*event="),
+        (outcome, 1, "event=.*two levels"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            taken_in(X, treatment, given, event=event)
     reversed_fit = quick().fit(X, treatment, 2 - high, event=2)
-    assert reversed_fit.estimate_ < 0 and "lower the risk of the event coded 2 in score" in render(
-        reversed_fit
-    )
-    assert quick().fit(X, treatment, 2 - high, event=1).estimate_ == expected
-    assert (
-        quick().fit(X, treatment, high.map({True: "cured", False: "ill"}), event="cured").estimate_
-        == expected
-    )
-    with pytest.raises(ValueError, match="Name the level to count"):
-        quick().fit(X, treatment, high.map({True: "cured", False: "ill"}))
-    with pytest.raises(ValueError, match="needs an outcome with two levels"):
-        quick().fit(X, treatment, outcome, event=1)
+    assert reversed_fit.estimate_ < 0
+    assert "lower the risk of the event coded 2 in score" in render(reversed_fit)
 
 
 STUDY = confounded(800, seed=0)
@@ -212,7 +214,7 @@ COLUMNS = {
         np.where(STUDY.treated, NOISE, np.nan),
         STUDY.treated * 20 + NOISE,
     ],
-    "^These values.* -?9+ in 'extra'": [
+    "^(?!Warning).* -?9+ in 'extra'": [
         np.where(SITE == 0, code, 50 + 5 * NOISE) for code in (999, 9999, -9, -99)
     ]
     + [np.where(SITE == 0, -9, NOISE)],
@@ -262,7 +264,7 @@ def test_labels_that_mean_no_answer(data, tmp_path):
     )
     study = read(path, drop_missing=True)
     assert study.dropped == 60
-    assert study.fit(steps=15).outcome_.tolist() == (codes[codes < 3] == 1).tolist()
+    assert taken_in(**study._arguments())[1].values.tolist() == (codes[codes < 3] == 1).tolist()
 
 
 def test_untidy_text_in_parquet_is_still_cleaned(data, tmp_path):
@@ -392,12 +394,15 @@ def test_all_problems_come_together_and_one_corrected_command_runs(data, tmp_pat
 
 def test_what_a_library_prints_stays_out_of_the_json(data, tmp_path, capsys, monkeypatch):
     data.to_excel(path := tmp_path / "study.xlsx", index=False)
-    read_excel = pd.read_excel
-    monkeypatch.setattr(
-        pd, "read_excel", lambda *args, **kwargs: print("noise") or read_excel(*args, **kwargs)
-    )
+    load, calls = openpyxl.load_workbook, []
+
+    def noisy(*arguments, **options):
+        calls.append(print("noise"))
+        return load(*arguments, **options)
+
+    monkeypatch.setattr(openpyxl, "load_workbook", noisy)
     assert main(["estimate", str(path), "--treatment", "drug", "--outcome", "score", "--json"]) == 0
-    assert json.loads(capsys.readouterr().out)["n"] == 240
+    assert calls and json.loads(capsys.readouterr().out)["n"] == 240
 
 
 def acutely_ill(seed, rows=1400):
@@ -488,7 +493,7 @@ def test_outliers_that_give_a_column_away_are_a_leak(role):
     rare = np.arange(len(STUDY.X)) < 0.04 * len(STUDY.X)
     X = STUDY.X.assign(x5=STUDY.X["x5"].mask(rare, 950 + NOISE))
     columns = {"treatment": STUDY.treated, "outcome": STUDY.outcome, role: rare}
-    assert f"The {role} is determined by, or recoded in, 'x5'" in doubts(X, **columns)
+    assert re.search(f"The {role} is determined by.*'x5'", doubts(X, **columns))
     if role == "treatment":
         with pytest.warns(DataWarning):
             fit = CBATE(steps=10).fit(X, **columns, confirm=["x5"])

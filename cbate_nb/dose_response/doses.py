@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Halves', 'read_doses', 'read_dose_study', 'DoseScale']
 
-# %% ../../nbs/4_internals/dose_response/01-doses.ipynb #02766f18
+# %% ../../nbs/4_internals/dose_response/01-doses.ipynb #0f13bebd
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -16,21 +16,10 @@ from scipy import stats
 from sklearn.preprocessing import SplineTransformer
 
 from .._base.arrays import Floats
-from cbate_nb._base.messages import (
-    InputError,
-    Review,
-    either,
-    listed,
-)
+from .._base.messages import InputError, Review, either, listed
 from ..study.design import for_each_person, read_frequency
 from ..study.inputs import Outcome, Treatment, as_column, lined_up, name_of
-from cbate_nb.study.intake import (
-    check_measurement,
-    checked_outcome,
-    design_in,
-    read_outcome,
-    read_sample,
-)
+from ..study.intake import check_measurement, checked_outcome, read_outcome, read_sample
 from ..study.sample import Sample
 from ..study.values import as_measurements, without_rounding
 
@@ -48,7 +37,7 @@ def _require_levels(doses: Floats) -> None:
             f"The dose has only {len(levels)} value(s), {listed(f'{level:g}' for level in levels)}, which is too few for a curve. To compare two levels, {_as_levels()}."
         )
 
-# %% ../../nbs/4_internals/dose_response/01-doses.ipynb #ba2ac2b4
+# %% ../../nbs/4_internals/dose_response/01-doses.ipynb #e1de5a8b
 class Halves(Treatment):
     """The lower and the upper half of the doses. They stratify the folds, and the checks of overlap compare them."""
 
@@ -66,10 +55,8 @@ def read_doses(
     **options: Any,
 ) -> tuple[Sample, Floats]:
     """A sample whose arms are the lower and the upper half of the doses, and each person's dose."""
-    column, remedy = (
-        as_column(dose, "dose", len(table)),
-        f"Correct those values, or if the treatment is a set of levels, {_as_levels()}.",
-    )
+    column = as_column(dose, "dose", len(table))
+    remedy = f"Correct those values, or if the treatment is a set of levels, {_as_levels()}."
     given = without_rounding(as_measurements(column, "dose", remedy))
     doses = given[for_each_person(read_frequency(options.get("frequency"), len(table)))]
     _require_levels(doses)
@@ -87,7 +74,7 @@ def read_doses(
     check_measurement(review, "dose", halves.name, doses[sample.survey > 0])
     return sample, doses
 
-# %% ../../nbs/4_internals/dose_response/01-doses.ipynb #97e9c15c
+# %% ../../nbs/4_internals/dose_response/01-doses.ipynb #359be022
 def read_dose_study(
     review: Review,
     X: Any,
@@ -99,18 +86,15 @@ def read_dose_study(
     **options: Any,
 ) -> tuple[Sample, Floats, Outcome]:
     """The sample, the doses and the outcome. Every problem is raised at once."""
-    table = lined_up(X, dose=dose, outcome=outcome, **design_in(options))
+    table = lined_up(X, dose=dose, outcome=outcome, **options)
     found = read_outcome(review, outcome, len(table), event, None)
-    with review:
-        values = {role: each.values for role, each in found.items()}
+    values = {role: each.values for role, each in found.items()}
+    with review.raising():
         sample, doses = read_doses(review, table, dose, values, min_arm, **options)
         checked = checked_outcome(review, sample, found)
-        if abs(np.corrcoef(doses, checked.values)[0, 1]) > 1 - 1e-10:
-            raise InputError(
-                "The outcome is a copy of the dose. Check that it is the right column."
-            )
-        return sample, doses, checked
-    raise review.error()
+    if abs(np.corrcoef(doses, checked.values)[0, 1]) > 1 - 1e-10:
+        raise InputError("The outcome is a copy of the dose. Check that it is the right column.")
+    return sample, doses, checked
 
 # %% ../../nbs/4_internals/dose_response/01-doses.ipynb #26a8e31f
 _HEAP = 0.05  # The share of the rows that earns a dose a basis function.
@@ -142,7 +126,7 @@ def _floor_for_logs(doses: Floats) -> float | None:
 def _logged(doses: Floats, floor: float | None) -> Floats:
     return doses if floor is None else np.log(doses.clip(floor))
 
-# %% ../../nbs/4_internals/dose_response/01-doses.ipynb #93350cc7
+# %% ../../nbs/4_internals/dose_response/01-doses.ipynb #ab1414ad
 @dataclass(frozen=True)
 class DoseScale:
     """A map from doses to positions, on which the outer knots are at 0 and 1."""
@@ -175,9 +159,8 @@ class DoseScale:
 
     def position(self, doses: Floats) -> Floats:
         """Each of `doses` on this scale."""
-        symmetric = stats.yeojohnson(
-            (_logged(doses, self.floor) - self.centre) / self.spread, self.power
-        )
+        standard = (_logged(doses, self.floor) - self.centre) / self.spread
+        symmetric = stats.yeojohnson(standard, self.power)
         return ((symmetric - self.ends[0]) / (self.ends[1] - self.ends[0])).clip(*_REACH)
 
     def basis(
@@ -204,17 +187,12 @@ class DoseScale:
         kept = variances > 1e-6
         return np.column_stack([line, rest @ directions[:, kept] / np.sqrt(variances[kept])])
 
-    def _central(self, doses: Floats) -> Floats:
-        """The distinct doses that are neither heaps nor in a tail of the others."""
+    def supports(self, doses: Floats, at: Floats) -> np.ndarray:
+        """A mask of the values in `at` that are heaps, or lie among the other `doses` and not in a tail or a wide gap."""
         rest = doses[~np.isin(doses, self.heaps)]
         low = np.quantile(rest, _TAIL, method="lower")
         high = np.quantile(rest, 1 - _TAIL, method="higher")
-        return np.unique(rest.clip(low, high))
-
-    def supports(self, doses: Floats, at: Floats) -> np.ndarray:
-        """A mask of the values in `at` that are heaps, or lie among the other `doses` and not in a wide gap."""
-        levels = self._central(doses)
+        levels = np.unique(rest.clip(low, high))
         gaps = np.diff(self.position(levels), prepend=-np.inf, append=np.inf)
-        return (gaps[np.searchsorted(levels, at)] <= _WIDEST_GAP) | np.isin(
-            at, [*levels, *self.heaps]
-        )
+        is_near = gaps[np.searchsorted(levels, at)] <= _WIDEST_GAP
+        return is_near | np.isin(at, [*levels, *self.heaps])

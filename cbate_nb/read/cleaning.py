@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['matching', 'comparable_dates', 'is_code_and_label', 'clean']
 
-# %% ../../nbs/4_internals/read/09-cleaning.ipynb #99802c74
+# %% ../../nbs/4_internals/read/09-cleaning.ipynb #d7be1863
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
@@ -17,15 +17,14 @@ import numpy as np
 import pandas as pd
 
 from cbate_nb._base.messages import (
+    NO_AND_YES,
     InputError,
-    Problems,
+    Review,
     listed,
     reading_option,
     require_choice,
-    suggestion,
 )
-from .cells import Cells, Unreadable, folded
-from .files import FileOptions
+from .cells import Cells, Unreadable, find_column, folded
 from .formats import PARQUET, TYPED, non_answers
 from cbate_nb.read.values import (
     BLANK,
@@ -40,8 +39,8 @@ from cbate_nb.read.values import (
 from ..study.inputs import MAX_LEVELS
 from ..study.values import EXACT_WHOLE, spelling_key, usual_spellings
 
-# %% ../../nbs/4_internals/read/09-cleaning.ipynb #69f503e4
-_ANSWERS = {"yes", "no", "true", "false", "y", "n"}
+# %% ../../nbs/4_internals/read/09-cleaning.ipynb #49353c2c
+_ANSWERS = {word for pair in NO_AND_YES for word in pair if word.isalpha()}
 _FEW = 5  # A label in fewer rows is rare, and no note shows it.
 
 
@@ -54,7 +53,7 @@ def _labels_among(blanks: Mapping[str, int], words: Collection[str], rows: int) 
         and (count >= max(_FEW, 0.02 * rows) or text.casefold() != "na" and "+" in words)
     }
 
-# %% ../../nbs/4_internals/read/09-cleaning.ipynb #68e1b7e2
+# %% ../../nbs/4_internals/read/09-cleaning.ipynb #8f4f20fc
 _EVIDENCE = 1000  # Cells of a column that are asked.
 
 
@@ -62,21 +61,18 @@ def _is_text(column: pd.Series) -> bool:
     return pd.api.types.is_string_dtype(column.dtype)
 
 
-def _marked(column: pd.Series) -> Iterator[Any]:
+def _marked(column: pd.Series) -> Iterator[str]:
     """The cells with a point or a comma. The first few usually settle it, so the rest wait."""
     for part in (column.iloc[:_EVIDENCE], column.iloc[_EVIDENCE:]):
-        yield from part[part.astype(str).str.contains("[.,]", na=False)]
+        marked = part[part.astype(str).str.contains("[.,]", na=False)]
+        yield from (cell for cell in marked if isinstance(cell, str))
 
 
 def _evidence(column: pd.Series) -> tuple[str | None, str | None]:
     """The decimal mark that a value requires, or else a value that could be read both ways."""
     unclear = None
     for cell in islice(_marked(column), _EVIDENCE) if _is_text(column) else ():
-        marks = [
-            mark
-            for mark in ".,"
-            if isinstance(cell, str) and as_number(tidy(cell), mark) is not None
-        ]
+        marks = [mark for mark in ".," if as_number(tidy(cell), mark) is not None]
         if len(marks) == 1:
             return marks[0], None
         unclear = cell if marks else unclear
@@ -104,7 +100,7 @@ def _require_one_mark(column: pd.Series, mark: str) -> None:
                 f"Column {column.name!r} mixes decimal marks, as in {cell!r}. Make them agree in the file."
             )
 
-# %% ../../nbs/4_internals/read/09-cleaning.ipynb #96d4f03c
+# %% ../../nbs/4_internals/read/09-cleaning.ipynb #78719096
 def _meanings(counts: Mapping[Any, int], mark: str, has_nulls: bool) -> dict[Any, Any]:
     """Each cell that is not missing, as a number, a date, tidy text, or whatever else it was."""
     texts = {cell: tidy(cell) for cell in counts if isinstance(cell, str)}
@@ -126,11 +122,8 @@ def _meanings(counts: Mapping[Any, int], mark: str, has_nulls: bool) -> dict[Any
         blanks: Counter[str] = Counter()
         for cell in texts.keys() - filled.keys():
             blanks[texts[cell]] += counts[cell]
-        labels = (
-            set(blanks) - {""}
-            if has_nulls
-            else _labels_among(blanks, words.values(), sum(counts.values()))
-        )
+        common = _labels_among(blanks, words.values(), sum(counts.values()))
+        labels = set(blanks) - {""} if has_nulls else common
         words |= {cell: text for cell, text in texts.items() if text in labels}
     return known | words
 
@@ -175,31 +168,22 @@ def _as_identifiers(column: pd.Series) -> pd.Series:
     texts = texts.mask(parsed.isna())
     return parsed if parsed.dtype.kind in "iuf" and parsed.nunique() == texts.nunique() else texts
 
-# %% ../../nbs/4_internals/read/09-cleaning.ipynb #0aaa24ef
+# %% ../../nbs/4_internals/read/09-cleaning.ipynb #31ec25b0
 def _extra_missing(given: Any, columns: Sequence[str]) -> dict[str, list[str]]:
     """For each column, the user's own spellings of a missing value."""
-    by_name = {folded(name): name for name in columns}
     if isinstance(given, Mapping):
-        given = [
-            f"{name}={word}"
-            for name, words in given.items()
-            for word in np.atleast_1d(np.array(words, dtype=object))
-        ]
+        lists = {name: np.atleast_1d(np.array(each, dtype=object)) for name, each in given.items()}
+        given = [f"{name}={word}" for name, words in lists.items() for word in words]
     words: dict[str, list[str]] = {name: [] for name in columns}
     for entry in map(str, [given] if np.ndim(given) == 0 else given):
-        name, equals, word = entry.rpartition("=")
-        if not equals or not re.search(r"\w", name):
-            for own in words.values():
-                own.append(entry)
-        elif folded(name) in by_name:
-            words[by_name[folded(name)]].append(word)
+        name, _, word = entry.rpartition("=")
+        if re.search(r"\w", name):
+            words[find_column(name, columns)].append(word)
         else:
-            raise InputError(
-                f"{reading_option('missing')} names the column {name!r}, which the file lacks.{suggestion(name, columns)}"
-            )
+            words = {name: [*own, entry] for name, own in words.items()}
     return words
 
-# %% ../../nbs/4_internals/read/09-cleaning.ipynb #098487eb
+# %% ../../nbs/4_internals/read/09-cleaning.ipynb #b4064b9a
 def matching(
     column: pd.Series, words: Iterable[object], labels: Mapping[Any, str], mark: str = "."
 ) -> pd.Series:
@@ -217,9 +201,7 @@ def matching(
     hits = []
     for word in texts:
         number = as_number(word, mark)
-        equal = (
-            value for value in values if number is not None and number in (value, _digits(value))
-        )
+        equal = (each for each in values if number is not None and number in (each, _digits(each)))
         hits += _named(word, labelled) or _named(word, written) or list(equal)
     return column.isin(hits)
 
@@ -261,19 +243,16 @@ def _as_codes(column: pd.Series, is_declared: bool) -> pd.Series | None:
     are_codes = 0 < len(counts) <= MAX_LEVELS and counts.mean() >= 2
     return digits.astype("category") if are_codes and counts.index.str.isdecimal().all() else None
 
-# %% ../../nbs/4_internals/read/09-cleaning.ipynb #38dcaa91
+# %% ../../nbs/4_internals/read/09-cleaning.ipynb #08e007b5
 def _to_blank(column: pd.Series, cells: Cells, words: list[str], mark: str) -> pd.Series:
     """A mask of the cells that the user's `words`, or their own labels, say are missing."""
-    name, notes = str(column.name), cells.notes
-    labels, hits = cells.labels.get(name, {}), pd.Series(False, column.index)
-    if words:
-        hits = matching(column, words, labels, mark)
+    name, notes, option = str(column.name), cells.notes, reading_option("missing")
+    labels = cells.labels.get(name, {})
+    hits = matching(column, words, labels, mark) if words else pd.Series(False, column.index)
     if words and column.dtype.kind == "M":  # The file's own spelling of a date will do.
         hits |= matching(cells.table[name], words, {})
     if hits.any():
-        notes.append(
-            f"Made missing by {reading_option('missing')}: {name!r} ({hits.sum():,} rows)."
-        )
+        notes.append(f"Made missing by {option}: {name!r} ({hits.sum():,} rows).")
     for word in words if labels else ():
         if is_code_and_label(word, column, labels):
             notes.append(
@@ -286,17 +265,6 @@ def _to_blank(column: pd.Series, cells: Cells, words: list[str], mark: str) -> p
             + f" The labels include {listed(common)}." * bool(common)
         )
     return hits | column.index.isin(unanswered.index)
-
-# %% ../../nbs/4_internals/read/09-cleaning.ipynb #7b6e3500
-def _doubtful_labels(cells: Cells, columns: Mapping[str, pd.Series]) -> Iterator[str]:
-    numeric = [name for name, column in columns.items() if column.dtype.kind == "f"]
-    kept = [
-        name
-        for name, column in columns.items()
-        if _is_text(column) and (column == "NA").sum() >= _FEW
-    ]
-    if kept and cells.table[numeric].isin(["NA"]).any(axis=None):
-        yield f"'NA' is missing among numbers, but was kept as a category in {listed(kept)}. If it means missing there too, say so with {reading_option('missing')}."
 
 # %% ../../nbs/4_internals/read/09-cleaning.ipynb #1aa6ecd6
 def _stored(cells: Cells, name: str) -> pd.Series:
@@ -333,25 +301,21 @@ def _cleaned(column: pd.Series, cells: Cells, words: list[str], mark: str) -> pd
         typed = _parsed(left.mask(hits), mark, cells.ending in PARQUET).rename(column.name)
     return _with_usual_spellings(typed, cells.notes)
 
-# %% ../../nbs/4_internals/read/09-cleaning.ipynb #acbfa556
+# %% ../../nbs/4_internals/read/09-cleaning.ipynb #5c17ce90
 def clean(
-    cells: Cells,
-    names: Sequence[str] | None = None,
-    options: FileOptions | None = None,
-    identifiers: Collection[str] = (),
+    cells: Cells, names: Sequence[str] | None = None, identifiers: Collection[object] = ()
 ) -> pd.DataFrame:
     """The columns in `names`, or all of them, as numbers, dates and labels. Judgements go to `cells.notes`.
 
     Values that differ in one of the columns `identifiers` still differ afterwards.
     """
-    options = options or FileOptions()
-    if (given := options.decimal) is not None:
+    if (given := cells.options.decimal) is not None:
         require_choice("decimal", given, [".", ","])
-    extra, notes = _extra_missing(options.missing, list(cells.table)), cells.notes
+    extra, notes = _extra_missing(cells.options.missing, list(cells.table)), cells.notes
     in_file = cache(lambda: {_evidence(column)[0] for _, column in cells.table.items()})
-    columns, problems = {}, Problems()
+    columns, review = {}, Review()
     for name in cells.table if names is None else names:
-        with problems:
+        with review:
             stored = _stored(cells, name)
             if name in identifiers:
                 column = _as_identifiers(stored).rename(name)
@@ -361,9 +325,8 @@ def clean(
             columns[name] = _cleaned(stored, cells, extra[name], mark)
             if not given and columns[name].dtype == object:
                 _require_one_mark(columns[name], mark)
-    problems.raise_any()
+    review.raise_any()
     notes += [f"Column {name!r} {text}." for name, text in cells.remarks.items() if name in columns]
-    notes += _doubtful_labels(cells, columns)
     asked = f"Made missing by {reading_option('missing')}"
     if any(extra.values()) and not any(note.startswith(asked) for note in notes):
         notes.append(f"{reading_option('missing')} matched no value in the columns that are used.")

@@ -56,12 +56,12 @@ def _grid(rows: list[list[Any]], merged: Iterable[tuple[int, int, int, int]]) ->
             cells[top:bottom, left] = cells[top, left]
     return pd.DataFrame(cells, range(1, len(cells) + 1), dtype=object)
 
-# %% ../../nbs/4_internals/read/03-excel.ipynb #e68df1dd
-def _new_sheets(content: bytes, limit: int) -> Iterator[tuple[str, pd.DataFrame]]:
+# %% ../../nbs/4_internals/read/03-excel.ipynb #835e89a2
+def _new_sheets(content: bytes) -> Iterator[tuple[str, pd.DataFrame]]:
     from openpyxl import load_workbook
 
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        require_size(sum(part.file_size for part in archive.infolist()), limit)
+        require_size(sum(part.file_size for part in archive.infolist()))
         parts = b"".join(map(archive.read, archive.namelist()))
     stand_ins = (None, 0) if b'fullCalcOnLoad="1"' in parts else (None,)
     book = load_workbook(io.BytesIO(content), b"mergeCell " not in parts, data_only=True)
@@ -72,9 +72,7 @@ def _new_sheets(content: bytes, limit: int) -> Iterator[tuple[str, pd.DataFrame]
         if formulas is not None:
             _mark_uncalculated(rows, _rows(formulas[sheet.title]), stand_ins)
         blocks = [] if book.read_only else sheet.merged_cells.ranges
-        merged = [
-            (each.min_row - 1, each.max_row, each.min_col - 1, each.max_col) for each in blocks
-        ]
+        merged = [(at.min_row - 1, at.max_row, at.min_col - 1, at.max_col) for at in blocks]
         yield sheet.title, _grid(rows, merged)
 
 
@@ -91,15 +89,14 @@ def _value(cell: Any) -> Any:
 
 
 def _mark_uncalculated(rows: list[list[Any]], written: Any, stand_ins: tuple[Any, ...]) -> None:
-    places = [
-        (cell.row - 1, cell.column - 1) for row in written for cell in row if cell.data_type == "f"
-    ]
+    formulas = (cell for row in written for cell in row if cell.data_type == "f")
+    places = [(cell.row - 1, cell.column - 1) for cell in formulas]
     is_calculated = any(rows[row][column] not in stand_ins for row, column in places)
     for row, column in places:
         if rows[row][column] is None or not is_calculated:
             rows[row][column] = _UNCALCULATED
 
-# %% ../../nbs/4_internals/read/03-excel.ipynb #c86fa80c
+# %% ../../nbs/4_internals/read/03-excel.ipynb #88b2a20f
 def _old_sheets(content: bytes) -> Iterator[tuple[str, pd.DataFrame]]:
     import xlrd
 
@@ -121,7 +118,7 @@ def _old_sheets(content: bytes) -> Iterator[tuple[str, pd.DataFrame]]:
         yield sheet.name, _grid(rows, sheet.merged_cells)
 
 
-def read_sheets(content: bytes, limit: int) -> dict[str, pd.DataFrame]:
+def read_sheets(content: bytes) -> dict[str, pd.DataFrame]:
     """Each sheet of a workbook by name, as a grid that is indexed by row number."""
     with warnings.catch_warnings(action="ignore"):  # They are about styles and extensions.
-        return dict(_new_sheets(content, limit) if content[:2] == b"PK" else _old_sheets(content))
+        return dict(_new_sheets(content) if content[:2] == b"PK" else _old_sheets(content))

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SAS', 'PARQUET', 'TYPED', 'read_typed', 'with_labels', 'non_answers']
 
-# %% ../../nbs/4_internals/read/05-formats.ipynb #0dae2d54
+# %% ../../nbs/4_internals/read/05-formats.ipynb #f8ae5e3d
 import codecs
 import io
 import re
@@ -19,7 +19,7 @@ from typing import Any
 import pandas as pd
 
 from .._base.messages import InputError, reading_option
-from .cells import Cells, Labels, folded, require_shape, require_size
+from .cells import Cells, Labels, folded, require_size
 from .r_files import read_r
 from .values import counted_dates
 from ..study.values import usual_spellings
@@ -40,18 +40,18 @@ TYPED = (*_STATISTICAL, *_R, *PARQUET)
 _CELL_BYTES = 8
 _TRANSPORT_RECORD = 80  # Bytes.
 
-# %% ../../nbs/4_internals/read/05-formats.ipynb #b7ee4ebc
+# %% ../../nbs/4_internals/read/05-formats.ipynb #e4791189
 def _catalog_labels(
     catalog: str | Path, formats: Mapping[str, str], encoding: str | None
 ) -> Labels:
     import pyreadstat
 
-    _, about = pyreadstat.read_sas7bcat(str(catalog), encoding=_iconv_name(encoding))
+    _, about = pyreadstat.read_sas7bcat(str(catalog), encoding=encoding)
     by_format = {name.upper(): labels for name, labels in about.value_labels.items()}
     names = {column: str(name).upper().rstrip(".0123456789") for column, name in formats.items()}
     return {column: by_format[name] for column, name in names.items() if name in by_format}
 
-# %% ../../nbs/4_internals/read/05-formats.ipynb #bd43bdb3
+# %% ../../nbs/4_internals/read/05-formats.ipynb #cc82966f
 _SAS_TIMES = r"DATETIME|DATEAMPM|MDYAMPM|DT(DATE|MONYY|WKDATX|YEAR|YYQC)|EURDFDT|NLDATM\w*|(E|B|IS)8601D[TNZX]"
 _SAS_DATES = (
     r"DATE|DAY|DOWNAME|JUL(DAY|IAN)|(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|MON(NAME|TH|YY)|YYMON|QTRR?|YEAR"
@@ -68,22 +68,20 @@ _PERIODS = {"W": "weeks", "M": "months", "Q": "quarters", "H": "half-years", "B"
 def _convert_dates(cells: Cells, formats: Mapping[str, str], ending: str) -> None:
     """Convert the numbers that are dates, and say what any other time is counted in."""
     origin, units = _STATA if ending == ".dta" else _SAS if ending in SAS else _SPSS
-    for name, column in cells.table.items():
-        layout = str(formats.get(str(name))).upper()
+    for name in cells.table:
+        column, layout = cells.table[name], str(formats.get(name)).upper()
         found = [unit for each, unit in units.items() if re.fullmatch(rf"({each})[\d.]*", layout)]
         if found and pd.api.types.infer_dtype(column) != "string":
             cells.table[name] = counted_dates(column, found[0], origin)
         elif re.fullmatch(_DURATION, layout):
-            cells.remarks[str(name)] = "is a duration, and was read in seconds"
-        elif period := re.match(r"%-?T([WMQHB])", layout):
-            cells.remarks[str(name)] = (
-                f"is a date, and was read as Stata's count of {_PERIODS[period[1]]}"
+            cells.remarks[name] = "is a duration, and was read in seconds"
+        elif count := re.match(r"%-?T([WMQHB])", layout):
+            cells.remarks[name] = (
+                f"is a date, and was read as Stata's count of {_PERIODS[count[1]]}"
             )
 
-# %% ../../nbs/4_internals/read/05-formats.ipynb #9041a4e1
-def _iconv_name(encoding: str | None) -> str | None:
-    if encoding is None:
-        return None
+# %% ../../nbs/4_internals/read/05-formats.ipynb #7ff8a1de
+def _iconv_name(encoding: str) -> str:
     try:
         return codecs.lookup(encoding).name.replace("iso8859", "iso-8859").replace("_", "-").upper()
     except LookupError:
@@ -100,7 +98,7 @@ def _read_values(read: Any, path: Path, **options: Any) -> Any:
             ) from error
         raise
 
-# %% ../../nbs/4_internals/read/05-formats.ipynb #a4f26c85
+# %% ../../nbs/4_internals/read/05-formats.ipynb #d7d225b9
 def _untruncated(value: float, width: int) -> float:
     lost = 2.0 ** (12 - 8 * width)  # The sign and the exponent take twelve bits.
     decimals = (float(f"{value * (1 + lost / 2):.{digits}g}") for digits in range(1, 16))
@@ -108,30 +106,30 @@ def _untruncated(value: float, width: int) -> float:
 
 
 def _restore_decimals(table: pd.DataFrame, widths: Mapping[str, int], ending: str) -> None:
-    for name, column in table.select_dtypes("float").items():
-        if ending == ".por" or ending in SAS and 0 < widths[str(name)] < _CELL_BYTES:
+    for name in table.select_dtypes("float"):
+        column, width = table[name], widths[name]
+        if ending == ".por" or ending in SAS and 0 < width < _CELL_BYTES:
             typed = {
-                value: _untruncated(value, widths[str(name)])
-                if ending in SAS
-                else float(f"{value:.14g}")
-                for value in column[column % 1 > 0].unique()
+                each: _untruncated(each, width) if ending in SAS else float(f"{each:.14g}")
+                for each in column[column % 1 > 0].unique()
             }
             table[name] = column.map(typed).fillna(column)
 
-# %% ../../nbs/4_internals/read/05-formats.ipynb #9f8a8c51
+# %% ../../nbs/4_internals/read/05-formats.ipynb #dc9bf4ce
 def _read_statistical(
-    content: bytes, ending: str, limit: int, encoding: str | None, catalog: str | Path | None
+    content: bytes, ending: str, encoding: str | None, catalog: str | Path | None
 ) -> tuple[str, Cells]:
     """The table's name, and the table."""
     import pyreadstat
 
     read = getattr(pyreadstat, f"read_{_STATISTICAL[ending]}")
-    options = {} if ending == ".por" else {"encoding": _iconv_name(encoding)}
+    encoding = encoding and _iconv_name(encoding)
+    options = {} if ending == ".por" else {"encoding": encoding}
     with TemporaryDirectory() as folder:
         (path := Path(folder) / f"table{ending}").write_bytes(content)
         _, about = _read_values(read, path, metadataonly=True, **options)
-        require_shape(about.number_rows or 0, about.number_columns)
-        require_size(_CELL_BYTES * (about.number_rows or 0) * about.number_columns, limit)
+        rows, columns = about.number_rows or 0, about.number_columns
+        require_size(_CELL_BYTES * rows * columns, rows, columns)
         table, about = _read_values(read, path, **options)
     _restore_decimals(table, about.variable_storage_width, ending)
     cells = Cells(table, labels=about.variable_value_labels, titles=about.column_names_to_labels)
@@ -148,32 +146,32 @@ def _transport_members(content: bytes) -> Iterator[bytes]:
     for start, end in pairwise([*starts, len(content)]):
         yield content[: starts[0]] + content[start:end]
 
-# %% ../../nbs/4_internals/read/05-formats.ipynb #0e56677f
-def _read_parquet(content: bytes, limit: int) -> pd.DataFrame:
+# %% ../../nbs/4_internals/read/05-formats.ipynb #4d6c0a0e
+def _read_parquet(content: bytes) -> pd.DataFrame:
     from pyarrow import parquet
 
     about = parquet.read_metadata(io.BytesIO(content))
     unpacked = sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups))
-    require_shape(about.num_rows, about.num_columns)
-    require_size(max(unpacked, _CELL_BYTES * about.num_rows * about.num_columns), limit)
+    rows, columns = about.num_rows, about.num_columns
+    require_size(max(unpacked, _CELL_BYTES * rows * columns), rows, columns)
     # Otherwise one missing value turns whole numbers into floats, which round the long ones.
     table = parquet.read_table(io.BytesIO(content)).to_pandas(integer_object_nulls=True)
     return table.reset_index(drop=None in table.index.names)
 
-# %% ../../nbs/4_internals/read/05-formats.ipynb #882d68cd
+# %% ../../nbs/4_internals/read/05-formats.ipynb #092fc814
 def read_typed(
-    content: bytes, ending: str, limit: int, encoding: str | None, catalog: str | Path | None
+    content: bytes, ending: str, encoding: str | None, catalog: str | Path | None
 ) -> dict[str, Cells]:
     """The tables in a file whose ending is in `TYPED`, by name."""
     tables = {}
     if ending in _R:
         tables = read_r(content, encoding)
     elif ending in PARQUET:
-        tables = {"data": Cells(_read_parquet(content, limit))}
+        tables = {"data": Cells(_read_parquet(content))}
     else:
         members = _transport_members(content) if ending == ".xpt" else [content]
         for place, member in enumerate(members, start=1):
-            name, cells = _read_statistical(member, ending, limit, encoding, catalog)
+            name, cells = _read_statistical(member, ending, encoding, catalog)
             tables[f"{name} {place}" if name in tables else name] = cells
     for cells in tables.values():
         titles = {name: " ".join(str(title or "").split()) for name, title in cells.titles.items()}

@@ -5,45 +5,32 @@
 # %% auto #0
 __all__ = ['read_study']
 
-# %% ../../nbs/4_internals/read/12-roles.ipynb #65e2dd3c
+# %% ../../nbs/4_internals/read/12-roles.ipynb #3e554330
 import hashlib
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cbate_nb._base.messages import (
-    InputError,
-    Problems,
-    Review,
-    either,
-    listed,
-    option,
-    reading_option,
-    require_choice,
-)
-from .cells import Cells, Labels, folded
+from .._base.messages import InputError, Review, listed, reading_option, require_choice
+from .cells import Cells, FileOptions, find_column, find_columns
 from .cleaning import clean
-from .files import FileOptions, find_column, find_columns, read_cells
-from .filters import passing_rows
-from .formats import non_answers, with_labels
-from .study_file import ANSWERS, StudyFile, as_words
+from .files import read_cells
+from .formats import with_labels
+from .study_file import StudyFile, are_answers, as_words
+from .usable_rows import BOOKKEEPING, usable_rows
 from ..study.design import SamplingDesign
 from ..study.features import level_text
 from ..study.groups import group_labels
-from ..study.inputs import MAX_LEVELS, offer_to_adjust
+from ..study.inputs import MAX_LEVELS
 from ..study.rows import check_layout
 from ..study.sample import MOSTLY
-from cbate_nb.survival.follow_up import (
-    are_calendar_years,
-    holds_event_times,
-)
 from ..survival.intake import check_entry, is_named_as_entry
 
-# %% ../../nbs/4_internals/read/12-roles.ipynb #75817c8c
+# %% ../../nbs/4_internals/read/12-roles.ipynb #04f0bca4
 _GROUPINGS = ("clusters", "strata")  # Their values are labels, and never measurements.
 
 
@@ -55,51 +42,32 @@ class _Roles:
     covariates: list[str]
     categorical: list[str]
     by: list[str]
+    groupings: list[str]  # The clusters, and then the strata.
     # Groupings that are covariates too, if the arms can be compared within them.
     optional: list[str]
     unadjusted: list[str]  # Groupings that the user excluded, and that the fit must not add.
 
-    @property
-    def groupings(self) -> list[str]:
-        return [self.named[role] for role in _GROUPINGS if role in self.named]
-
-# %% ../../nbs/4_internals/read/12-roles.ipynb #7fa9d0b7
+# %% ../../nbs/4_internals/read/12-roles.ipynb #dfa1b029
 def _assign_roles(
+    review: Review,
     columns: list[str],
     given: Mapping[str, str | None],
     covariates: Iterable[str] | None,
     exclude: Iterable[str],
     categorical: Iterable[str],
     by: str | None,
-    problems: Problems,
 ) -> _Roles:
     named: dict[str, str] = {}
     for role, name in given.items():
-        with problems:
+        with review:
             named |= {} if name is None else {role: find_column(name, columns)}
-    excluded = find_columns(exclude, columns, problems)
-    if covariates is None:
-        chosen = [name for name in columns if name not in named.values()]
-        optional = [named[role] for role in _GROUPINGS if role in named]
-    else:
-        chosen, optional = find_columns(covariates, columns, problems), []
-    declared = find_columns(categorical, columns, problems)
-    grouping = find_columns([] if by is None else [by], columns, problems)[:1]
-    if "treatment" not in named or "outcome" not in named:
-        problems.raise_any()
-    compared = [named[role] for role in ["treatment", "outcome", "time"] if role in named]
-    _check_compared(compared, [name for name in chosen if name not in excluded], grouping, problems)
-    chosen, optional = (
-        [name for name in names if name not in excluded + compared] for names in (chosen, optional)
+    excluded, chosen, declared, subgroups = (
+        find_columns(() if names is None else names, columns, review)
+        for names in (exclude, covariates, categorical, by)
     )
-    unadjusted = [named[role] for role in _GROUPINGS if named.get(role) in excluded]
-    return _Roles(named, chosen, declared, grouping, optional, unadjusted)
-
-# %% ../../nbs/4_internals/read/12-roles.ipynb #51f553d8
-def _check_compared(
-    compared: list[str], covariates: list[str], by: list[str], problems: Problems
-) -> None:
-    """Keep the treatment and the outcome out of every other role."""
+    if "treatment" not in named or "outcome" not in named:
+        review.raise_any()
+    compared = [named[role] for role in ["treatment", "outcome", "time"] if role in named]
     if compared[0] == compared[1]:
         raise InputError(
             "The treatment and the outcome must be two different columns. Name one for each."
@@ -108,209 +76,84 @@ def _check_compared(
         raise InputError(
             f"The time needs a column of its own. Give {reading_option('outcome')} the status, which is 0 for a censored row."
         )
-    if set(by) & set(compared):
-        problems.messages.append(
+    if set(subgroups[:1]) & set(compared):
+        review.messages.append(
             f"Subgroups must be settled before the treatment. Give {reading_option('by')} another column."
         )
-    if clash := [name for name in covariates if name in compared]:
-        problems.messages.append(
+    if clash := [name for name in chosen if name in compared and name not in excluded]:
+        review.messages.append(
             f"{listed(clash)} cannot also be a covariate. Remove it from {reading_option('covariates')}."
         )
+    groupings, optional = [named[role] for role in _GROUPINGS if role in named], []
+    if covariates is None:
+        chosen = [name for name in columns if name not in named.values()]
+        optional = [name for name in groupings if name not in excluded + compared]
+    barred = [*excluded, *compared, *(BOOKKEEPING if "imputations" in named else ())]
+    chosen = [name for name in chosen if name not in barred]
+    unadjusted = [name for name in groupings if name in excluded]
+    return _Roles(named, chosen, declared, subgroups[:1], groupings, optional, unadjusted)
 
-# %% ../../nbs/4_internals/read/12-roles.ipynb #fe3f2309
-def _as_categories(table: pd.DataFrame, roles: _Roles, name: str, labels: Labels) -> pd.Series:
-    """A grouping as a covariate."""
-    outer = [table[each] for each in roles.groupings[roles.groupings.index(name) + 1 :]]
-    return group_labels([with_labels(table[name], labels.get(name, {})), *outer])
-
-
+# %% ../../nbs/4_internals/read/12-roles.ipynb #b7cd22a8
 def _adjusted_groupings(
     table: pd.DataFrame, roles: _Roles, cells: Cells, dose: bool
 ) -> dict[str, pd.Series]:
     """The clusters or strata that are covariates."""
-    adjusted = {
-        name: _as_categories(table, roles, name, cells.labels)
-        for name in roles.groupings
-        if name in roles.covariates
-    }
-    treatment = table[roles.named["treatment"]]
-    # The fit takes the lower and the upper half of the doses for its arms.
-    arms = pd.factorize(
-        treatment.rank() > len(table) / 2 if dose and treatment.dtype.kind in "iuf" else treatment
-    )[0]
+
+    def as_categories(name: str) -> pd.Series:
+        outer = [table[each] for each in roles.groupings[roles.groupings.index(name) + 1 :]]
+        return group_labels([with_labels(table[name], cells.labels.get(name, {})), *outer])
+
+    arms = table[roles.named["treatment"]]
+    if dose and arms.dtype.kind in "iuf":
+        arms = arms.rank() > len(table) / 2  # The fit takes the halves of the doses for its arms.
     for name in roles.optional if len(table) else ():
-        column = _as_categories(table, roles, name, cells.labels)
-        mixed = SamplingDesign(len(table), column.cat.codes.to_numpy(dtype=int)).share_mixed(arms)
+        column = as_categories(name)
+        design = SamplingDesign(len(table), column.cat.codes.to_numpy(dtype=int))
+        mixed = design.share_mixed(pd.factorize(arms)[0])
         if mixed > MOSTLY and column.nunique() <= MAX_LEVELS:
             return {name: column}
+        why = "it has too many levels" if mixed > MOSTLY else "most of its groups hold only one arm"
         if mixed:
-            reason = (
-                "it has too many levels"
-                if mixed > MOSTLY
-                else "most of its groups hold only one arm"
-            )
             cells.notes.append(
-                f"{name!r} was not adjusted for, since {reason}. If it is a confounder, adjust for what its groups differ in."
+                f"{name!r} was not adjusted for, since {why}. If it is a confounder, adjust for what its groups differ in."
             )
-    return adjusted
+    return {name: as_categories(name) for name in roles.groupings if name in roles.covariates}
 
-# %% ../../nbs/4_internals/read/12-roles.ipynb #6d258234
-def _filter_rows(cells: Cells, settings: FileOptions, where: Sequence[str]) -> None:
-    passing = passing_rows(cells, settings, where)
-    cells.table = cells.table[passing]
-    cells.notes.append(
-        f"{(~passing).sum():,} of {len(passing):,} rows were left out by the filter. "
-        f"The estimate describes only those with {' and '.join(where)}."
-    )
-
-# %% ../../nbs/4_internals/read/12-roles.ipynb #e8dfd7d9
-_BOOKKEEPING = (".id", "_mi_id", "_mi_miss", "_mi")  # These come with the imputations' number.
-
-
-def _imputation_numbers(cells: Cells, name: str) -> pd.Series:
-    """Leave only the rows of imputed tables in `cells`, and give each one's number. Zero is in them all."""
-    column = cells.table[name].astype(object)
-    numbers = pd.to_numeric(column.mask(column.map(folded) == "original data", 0), errors="coerce")
-    if numbers.isna().any() or numbers[numbers > 0].nunique() < 2:
-        raise InputError(
-            f"Column {name!r} does not number several imputations. Give {reading_option('imputations')} a column that has 1, 2 and so on in every row."
-        )
-    is_used = numbers > 0
-    if people := next((each for each in ("_mi_id", ".id") if each in cells.table), None):
-        is_used |= ~cells.table[people].isin(cells.table[people][is_used])
-    elif (~is_used).sum() > (size := numbers[is_used].value_counts().max()):
-        raise InputError(
-            f"The original data have {(~is_used).sum():,} rows, and each imputed table only {size:,}, so people would be lost. "
-            "Save the file with its column _mi_id, or with everybody in every table (in Stata, `mi convert flong`)."
-        )
-    if not is_used.all():
-        cells.notes.append(
-            f"{(~is_used).sum():,} rows hold the original data ({name} is 0), and were replaced by their imputations."
-        )
-    cells.table = cells.table[is_used]
-    return numbers[is_used]
-
-
-def _imputed_tables(numbers: pd.Series) -> list[pd.Index]:
-    return [numbers.index[numbers.isin([0, each])] for each in np.unique(numbers[numbers > 0])]
-
-
-def _left_out(before: pd.Index, filtered: pd.Index, complete: pd.Index) -> dict[str, int]:
-    """How many of the rows `before` each step left out."""
-    passed = before.isin(filtered).sum()
-    return {
-        "rows filtered": len(before) - passed,
-        "rows dropped": passed - before.isin(complete).sum(),
-    }
-
-# %% ../../nbs/4_internals/read/12-roles.ipynb #95353f33
-def _date_advice(name: str) -> str:
-    time, origin, horizon = (option(each) for each in ("time", "origin", "horizon"))
-    return (
-        f"The outcome {name!r} holds dates. If they are those of an event, and blank where there was none, this is a time to an event: "
-        f"give {time} the date when each row was last seen, {origin} the date when its follow-up began, and {horizon} the length of time to compare at."
-    )
-
-
-def _complete_rows(
-    cells: Cells,
-    roles: _Roles,
-    settings: FileOptions,
-    drop_missing: bool,
-    missing_outcomes: str | None,
-    problems: Problems,
-) -> pd.DataFrame:
-    """The cleaned columns that are used, in the rows that have a value for every role that needs one.
-
-    `missing_outcomes` is None if the estimator has no such choice.
-    """
-    names = list(dict.fromkeys([*roles.named.values(), *roles.covariates, *roles.by]))
-
-    identifiers = set(roles.groupings) - {roles.named["treatment"], roles.named["outcome"]}
-    try:
-        table = clean(cells, names, settings, identifiers)
-    except InputError as error:
-        raise InputError("\n".join([*problems.messages, str(error)])) from None
-    outcome, is_timed = table[roles.named["outcome"]], "time" in roles.named
-    is_event_time = holds_event_times(outcome)
-    is_date = is_event_time and (outcome.dtype.kind == "M" or are_calendar_years(outcome))
-    if is_date and not is_timed and not (drop_missing or missing_outcomes == "adjust"):
-        raise InputError("\n".join([*problems.messages, _date_advice(str(outcome.name))]))
-    spared = "outcome" if missing_outcomes == "adjust" or is_timed and is_event_time else None
-    needed = list(dict.fromkeys(name for role, name in roles.named.items() if role != spared))
-    missing = table[needed].isna()
-    if is_timed and is_event_time:
-        missing[roles.named["time"]] &= outcome.isna()
-    incomplete = missing.any(axis=1)
-    if incomplete.any():
-        lacking = " or no ".join(repr(name) for name in needed if missing[name].any())
-        problem = f"{incomplete.sum():,} of {len(table):,} rows have no {lacking}"
-        cells.notes.append(f"{problem}, and were dropped.")
-        if not drop_missing:
-            remedy = either("set `drop_missing=True` (--drop-missing)", "add --drop-missing")
-            adjustable = missing_outcomes == "error" and missing[roles.named["outcome"]].any()
-            offer = offer_to_adjust() if adjustable else ""
-            if is_timed and not is_event_time and outcome.isna().any():
-                offer = " If a blank status means that there was no event, fill it with 0, and do not drop those rows."
-            labels = {name: cells.labels.get(name, {}) for name in needed}
-            words = [
-                own[code]
-                for name, own in labels.items()
-                for code in non_answers(cells.table[name], own)
-            ]
-            offer += f" Codes labelled {listed(words)} count as missing." * bool(words)
-            problems.messages.append(
-                f"{problem}, the first being row {incomplete.idxmax()}. Fill them in, or {remedy}.{offer}"
-            )
-    return table[~incomplete]
-
-# %% ../../nbs/4_internals/read/12-roles.ipynb #ea3e5e58
+# %% ../../nbs/4_internals/read/12-roles.ipynb #f648c46a
 def _check_unused(review: Review, cells: Cells, roles: _Roles, study: StudyFile) -> None:
     used = [*roles.named.values(), *roles.covariates]
     unused = cells.table.drop(columns=used).loc[study.X.index]
     may_repeat = {"clusters", "frequency", "imputations"} & set(roles.named)
     check_layout(review, unused, None if may_repeat else study.X)
-    if study.time is not None and study.time.dtype.kind in "iuf" and study.origin is None:
-        names = list(filter(is_named_as_entry, unused))
-        entries = clean(replace(cells, notes=[]), names).loc[study.X.index] if names else unused[[]]
+    names = list(filter(is_named_as_entry, unused))
+    if names and study.time is not None and study.time.dtype.kind in "iuf" and study.origin is None:
+        entries = clean(replace(cells, notes=[]), names).loc[study.X.index]
         times = study.time.to_numpy(dtype=float, na_value=np.nan)
         check_entry(review, entries.select_dtypes("number"), times)
 
-# %% ../../nbs/4_internals/read/12-roles.ipynb #e1a08d7f
+# %% ../../nbs/4_internals/read/12-roles.ipynb #b67a60a5
 def _provenance(path: str | Path, options: Mapping[str, Any]) -> dict[str, str]:
     with Path(path).expanduser().open("rb") as file:
-        source = {
-            "file": Path(path).name,
-            "SHA-256": hashlib.file_digest(file, "sha256").hexdigest(),
-        }
-    return source | {name: str(value) for name, value in options.items() if value}
+        checksum = hashlib.file_digest(file, "sha256").hexdigest()
+    used = {name: str(value) for name, value in options.items() if value}
+    return {"file": Path(path).name, "SHA-256": checksum, **used}
 
-
-def _file_options(options: Mapping[str, Any]) -> FileOptions:
-    if unknown := [
-        name for name in options if name not in {each.name for each in fields(FileOptions)}
-    ]:
-        raise TypeError(
-            f"read_study has no argument {listed(unknown)}. The estimator's settings go to the result's `fit`, "
-            'as in `read_study(...).fit(estimand="att")`.'
-        )
-    return FileOptions(**options)
-
-# %% ../../nbs/4_internals/read/12-roles.ipynb #ccfdaefa
+# %% ../../nbs/4_internals/read/12-roles.ipynb #611db201
 def _assemble(
     table: pd.DataFrame, roles: _Roles, cells: Cells, dose: bool, **facts: Any
 ) -> StudyFile:
     def labelled(name: str) -> pd.Series:
         return with_labels(table[name], cells.labels[name]) if name in cells.labels else table[name]
 
-    columns = {role: table[name] for role, name in roles.named.items()}
-    X = {name: labelled(name) for name in roles.covariates} | _adjusted_groupings(
-        table, roles, cells, dose
-    )
-    # An outcome keeps its codes, unless they stand for yes and no.
-    named = labelled(roles.named["outcome"])
-    is_answer = named.nunique() == 2 and set(map(folded, named.dropna().unique())) in ANSWERS
-    outcome = named if is_answer else columns["outcome"]
+    X = {name: labelled(name) for name in roles.covariates}
+    X |= _adjusted_groupings(table, roles, cells, dose)
+    columns = {role: table[name] for role, name in roles.named.items() if role != "imputations"}
+    columns["sample_weight"] = columns.pop("weights", None)
+    if not dose:
+        columns["treatment"] = labelled(roles.named["treatment"])
+    outcome = labelled(roles.named["outcome"])
+    if outcome.nunique() == 2 and are_answers(outcome.dropna().unique()):
+        columns["outcome"] = outcome
     codes = {
         name: {
             level_text(code): level_text(level)
@@ -321,41 +164,20 @@ def _assemble(
     }
     return StudyFile(
         X=pd.DataFrame(X),
-        treatment=columns["treatment"] if dose else labelled(roles.named["treatment"]),
         dose=dose,
-        outcome=outcome,
         categorical=roles.categorical,
-        dropped=len(cells.table) - len(table),
         notes=cells.notes,
-        clusters=columns.get("clusters"),
-        strata=columns.get("strata"),
-        sample_weight=columns.get("weights"),
-        frequency=columns.get("frequency"),
-        time=columns.get("time"),
-        origin=columns.get("origin"),
-        competing=columns.get("competing"),
         by=next((name if name in X else labelled(name) for name in roles.by), None),
         labels=cells.labels,
         titles=cells.titles,
         codes=codes,
+        **columns,
         **facts,
     )
 
-# %% ../../nbs/4_internals/read/12-roles.ipynb #c86cd069
-def _raise_all(study: StudyFile, problems: Review) -> None:
-    """Raise any `problems` with those that the fit would find, so that all can be corrected at once."""
-    if study.X.columns.empty:
-        problems.messages.append(
-            "No columns are left to adjust for. Include at least one covariate."
-        )
-    elif problems.messages and len(study.X):
-        with problems:
-            study.check(problems)
-    problems.raise_any()
-
-# %% ../../nbs/4_internals/read/12-roles.ipynb #12c5b8ba
+# %% ../../nbs/4_internals/read/12-roles.ipynb #af88aec6
 def _require_one_question(
-    missing_outcomes: str, time: str | None, dose: bool, **of_time: object
+    missing_outcomes: str, time: str | None, dose: bool, of_time: Mapping[str, object]
 ) -> None:
     require_choice("missing_outcomes", missing_outcomes, ["error", "adjust"])
     for name, value in of_time.items():
@@ -373,7 +195,7 @@ def _require_one_question(
             "A dose needs a complete outcome that is a number or has two levels. For a time to an event or for missing outcomes, cut the dose into a few arms."
         )
 
-# %% ../../nbs/4_internals/read/12-roles.ipynb #d0cdb700
+# %% ../../nbs/4_internals/read/12-roles.ipynb #b038fba9
 def read_study(
     path: str | Path,
     treatment: str,
@@ -444,55 +266,42 @@ def read_study(
     **options
         Any of the settings of `FileOptions`: encoding, delimiter, decimal, header_row, sheet, missing, catalog.
     """
-    settings = _file_options(options)
-    _require_one_question(
-        missing_outcomes, time, dose, censored=censored, origin=origin, competing=competing
-    )
-    cells = read_cells(path, settings, expected=[treatment, outcome])
-    problems = Review(words := as_words(confirm))
-    design = {
-        "clusters": clusters,
-        "strata": strata,
-        "weights": weights,
-        "frequency": frequency,
-        "time": time,
-        "origin": origin,
-        "imputations": imputations,
-        "competing": competing,
-    }
-    given = {"treatment": treatment, "outcome": outcome, **design}
-    roles = _assign_roles(list(cells.table), given, covariates, exclude, categorical, by, problems)
-    numbers = None
-    if "imputations" in roles.named:
-        numbers = _imputation_numbers(cells, roles.named["imputations"])
-        roles = replace(
-            roles, covariates=[name for name in roles.covariates if name not in _BOOKKEEPING]
+    if unknown := [name for name in options if name not in vars(FileOptions())]:
+        raise TypeError(
+            f"read_study has no argument {listed(unknown)}. The estimator's settings go to the result's `fit`, "
+            'as in `read_study(...).fit(estimand="att")`.'
         )
-    people = cells.table.index if numbers is None else _imputed_tables(numbers)[0]
-    total, where = len(cells.table), [where] if isinstance(where, str) else list(where)
-    if where:
-        with problems:
-            _filter_rows(cells, settings, where)
-    table = _complete_rows(
-        cells, roles, settings, drop_missing, None if dose or time else missing_outcomes, problems
-    )
+    of_time = {"censored": censored, "origin": origin, "competing": competing}
+    _require_one_question(missing_outcomes, time, dose, of_time)
+    cells = read_cells(path, FileOptions(**options), expected=[treatment, outcome])
+    review = Review(words := as_words(confirm))
+    where = [where] if isinstance(where, str) else list(where)
+    design = {"clusters": clusters, "strata": strata, "weights": weights, "frequency": frequency}
+    design |= {"time": time, "origin": origin, "imputations": imputations, "competing": competing}
+    given = {"treatment": treatment, "outcome": outcome, **design}
+    roles = _assign_roles(review, list(cells.table), given, covariates, exclude, categorical, by)
+    others, choice = roles.covariates + roles.by, None if dose or time else missing_outcomes
+    rows = usable_rows(review, cells, roles.named, others, where, drop_missing, choice)
+    used = options | {"drop_missing": drop_missing, "where": where} | design | rows.people_left_out
     levels = {"treated": treated, "reference": reference, "event": event, "censored": censored}
-    left_out = _left_out(people, cells.table.index, table.index)
     study = _assemble(
-        table,
+        rows.table,
         roles,
         cells,
         dose,
-        source=_provenance(
-            path, options | {"drop_missing": drop_missing, "where": where} | design | left_out
-        ),
-        tables=() if numbers is None else _imputed_tables(numbers[table.index]),
+        source=_provenance(path, used),
+        tables=rows.tables,
+        filtered=rows.filtered,
+        dropped=len(cells.table) - len(rows.table),
         missing_outcomes=missing_outcomes,
         confirm=words + roles.unadjusted,
-        filtered=total - len(cells.table),
         levels={name: level for name, level in levels.items() if level is not None},
     )
-    _check_unused(problems, cells, roles, study)
-    study.notes.extend(problems.notes)
-    _raise_all(study, problems)
+    _check_unused(review, cells, roles, study)
+    study.notes.extend(review.notes)
+    with review.raising():
+        if study.X.columns.empty:
+            raise InputError("No columns are left to adjust for. Include at least one covariate.")
+        if review.messages and len(study.X):
+            study.check(review)
     return study

@@ -5,17 +5,18 @@
 # %% auto #0
 __all__ = ['as_words', 'StudyFile']
 
-# %% ../../nbs/4_internals/read/11-study-file.ipynb #011bf23e
+# %% ../../nbs/4_internals/read/11-study-file.ipynb #32eeb1e7
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cbate_nb._base.messages import (
+    NO_AND_YES,
     InputError,
     Review,
     all_at_once,
@@ -30,14 +31,14 @@ from ..study.features import level_text
 from ..study.inputs import MIN_ARM
 from ..study.intake import read_arms
 from ..study.sample import Sample
-from cbate_nb.survival.follow_up import (
-    says_censored,
-    with_competing,
-)
+from ..survival.follow_up import says_censored, with_competing
 from ..survival.intake import read_follow_up
 
-# %% ../../nbs/4_internals/read/11-study-file.ipynb #5c5ef46c
-ANSWERS = ({"no", "yes"}, {"false", "true"}, {"n", "y"})
+# %% ../../nbs/4_internals/read/11-study-file.ipynb #dc9e25ee
+def are_answers(labels: Iterable[object]) -> bool:
+    """Whether `labels` are a word for no and its word for yes."""
+    words = tuple(sorted(set(map(folded, labels))))
+    return words in NO_AND_YES and words[0].isalpha()
 
 
 def _as_stored(level: object, column: pd.Series, labels: Mapping[Any, str]) -> object:
@@ -57,9 +58,9 @@ def _as_stored(level: object, column: pd.Series, labels: Mapping[Any, str]) -> o
 def _coded_one(column: pd.Series, labels: Mapping[Any, str]) -> object:
     names = {folded(labels.get(code, "")) for code in (0, 1)}
     coded = column.nunique() == 2 and names == set(map(folded, column.dropna().unique()))
-    return 1 if coded and names not in ANSWERS else None
+    return 1 if coded and not are_answers(names) else None
 
-# %% ../../nbs/4_internals/read/11-study-file.ipynb #75d40740
+# %% ../../nbs/4_internals/read/11-study-file.ipynb #32cebaa2
 _SAYS_EVENT = r"(?!.*(\b(no|not|without|never)\b|free)).*(dead|died|death|deceased|event|fail|relaps|recur|progress)"
 
 
@@ -68,7 +69,7 @@ def _censoring_codes(
 ) -> list[Any] | None:
     """The codes of a labelled status that mean censored, if its labels say."""
     used = {code: folded(label) for code, label in labels.items() if (status == code).any()}
-    if set(used.values()) in ANSWERS or not used:
+    if are_answers(used.values()) or not used:
         return None
     named = [] if event is None else status[matching(status, [event], labels)].unique()
     codes = [code for code, label in used.items() if says_censored(label) and code not in named]
@@ -77,7 +78,7 @@ def _censoring_codes(
         codes.append(0)
     return codes or None
 
-# %% ../../nbs/4_internals/read/11-study-file.ipynb #d55593b3
+# %% ../../nbs/4_internals/read/11-study-file.ipynb #741253f4
 def as_words(confirm: Iterable[str] | str) -> list[str]:
     """The words to `confirm`. As in any list of columns, commas may separate them."""
     words = [confirm] if isinstance(confirm, str) else list(map(str, confirm))
@@ -138,23 +139,22 @@ class StudyFile:
 
     def _outcome_arguments(self, levels: Mapping[str, object]) -> dict[str, Any]:
         outcome, labels = self.outcome, self.labels.get(str(self.outcome.name), {})
+        event, censored = levels.get("event"), levels.get("censored")
+        if self.time is None:
+            outcome = with_labels(outcome, labels) if outcome.nunique() == 2 else outcome
+            event = levels.get("event", _coded_one(outcome, labels))
+            return {"outcome": outcome, "event": _as_stored(event, outcome, labels)}
         if self.competing is not None:
-            status = with_competing(outcome, self.competing)
-            named = {"event": levels.get("event", "yes"), "censored": levels.get("censored")}
-            return {"time": self.time, "status": status, "origin": self.origin, **named}
-        if self.time is not None:
+            status, event = with_competing(outcome, self.competing), levels.get("event", "yes")
+        else:
             status = with_labels(outcome, labels) if labels else outcome
-            event = levels.get("event")
             censored = levels.get("censored", _censoring_codes(outcome, labels, event))
+            event = _as_stored(event, status, labels)
             if censored is not None:
                 codes = np.atleast_1d(np.array(censored, dtype=object))
                 censored = [_as_stored(code, status, labels) for code in codes]
-            named = {"event": _as_stored(event, status, labels), "censored": censored}
-            return {"time": self.time, "status": status, "origin": self.origin, **named}
-        if outcome.nunique() == 2:
-            outcome = with_labels(outcome, labels)
-        event = levels.get("event", _coded_one(outcome, labels))
-        return {"outcome": outcome, "event": _as_stored(event, outcome, labels)}
+        columns = {"time": self.time, "status": status, "origin": self.origin}
+        return columns | {"event": event, "censored": censored}
 
     def _arguments(self, **named: object) -> dict[str, Any]:
         """The arguments of the estimator's `fit`, with each level that was named by its code as its label."""
@@ -181,16 +181,12 @@ class StudyFile:
             if name in used
         }
         value_labels = {
-            name: {
-                f"{code:.6g}": label for code, label in labels.items() if not isinstance(code, str)
-            }
-            for name, labels in self.labels.items()
+            name: {f"{code:.6g}": text for code, text in own.items() if not isinstance(code, str)}
+            for name, own in self.labels.items()
             if name in self.X.select_dtypes("number")
         }
-        features = [
-            replace(each, codes=self.codes.get(each.name)) for each in sample.encoder.features
-        ]
-        encoder = replace(sample.encoder, features=features)
+        coded = [replace(each, codes=self.codes.get(each.name)) for each in sample.encoder.features]
+        encoder = replace(sample.encoder, features=coded)
         return replace(sample, encoder=encoder, titles=titles, value_labels=value_labels)
 
     def check(self, review: Review) -> None:
@@ -231,41 +227,37 @@ class StudyFile:
         For a `dose`, it is a `DoseResponse`. With imputations, it has the pooled `summary`, `report` and
         `methods` of its `fits`.
         """
-        if self.tables:
-            return self._pooled(
-                treated, event=event, reference=reference, confirm=confirm, **settings
-            )
-        arguments = self._arguments(treated=treated, event=event, reference=reference)
-        fit = self._estimator(settings).fit(
-            **arguments, confirm=[*self.confirm, *as_words(confirm)]
-        )
-        record = fit.record_
-        fit.record_ = replace(
-            record,
-            remarks=replace(
-                record.remarks, notes=list(dict.fromkeys(record.remarks.notes + self.notes))
-            ),
-            provenance=replace(record.provenance, source=dict(self.source)),
-            weighting=replace(record.weighting, sample=self._labelled(record.sample)),
-        )
-        return fit
-
-    def _among(self, rows: pd.Index) -> "StudyFile":
-        columns = {
-            name: value.loc[rows]
-            for name, value in vars(self).items()
-            if isinstance(value, pd.Series | pd.DataFrame)
-        }
-        return replace(self, tables=(), **cast(Any, columns))
-
-    def _pooled(self, *arguments: Any, **settings: Any) -> Any:
         from cbate_nb.imputations import PooledFit
 
+        levels = {"treated": treated, "event": event, "reference": reference}
+        words = [*self.confirm, *as_words(confirm)]
+        if not self.tables:
+            return self._fit_one(levels, words, settings)
         if len(sizes := set(map(len, self.tables))) > 1:
             raise InputError(
                 f"The imputed tables keep from {min(sizes):,} to {max(sizes):,} rows, so they describe different people. "
                 f"Give {reading_option('where')} only columns that were not imputed, and use {reading_option('by')} for the others."
             )
         with all_at_once(first_only=True):
-            fits = [self._among(rows).fit(*arguments, **settings) for rows in self.tables]
+            fits = [self._among(rows)._fit_one(levels, words, settings) for rows in self.tables]
         return PooledFit(fits, list(self.tables))
+
+    def _fit_one(
+        self, levels: dict[str, object], confirm: list[str], settings: dict[str, Any]
+    ) -> Any:
+        arguments = self._arguments(**levels)
+        fit = self._estimator(settings).fit(**arguments, confirm=confirm)
+        record = fit.record_
+        notes = list(dict.fromkeys(record.remarks.notes + self.notes))
+        fit.record_ = replace(
+            record,
+            remarks=replace(record.remarks, notes=notes),
+            provenance=replace(record.provenance, source=dict(self.source)),
+            weighting=replace(record.weighting, sample=self._labelled(record.sample)),
+        )
+        return fit
+
+    def _among(self, rows: pd.Index) -> "StudyFile":
+        fields = vars(self).items()
+        own: Any = {name: each.loc[rows] for name, each in fields if isinstance(each, pd.Series)}
+        return replace(self, X=self.X.loc[rows], **own)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['decode', 'choose_delimiter', 'read_grid']
 
-# %% ../../nbs/4_internals/read/02-text.ipynb #544dd796
+# %% ../../nbs/4_internals/read/02-text.ipynb #8a7c0a91
 import csv
 import io
 import re
@@ -18,36 +18,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from charset_normalizer import from_bytes
 from pyarrow import csv as arrow_csv
 
 from .._base.messages import InputError, reading_option
-from .cells import HEAD, has_names, require_shape
+from .cells import HEAD, has_names, require_size
 
-# %% ../../nbs/4_internals/read/02-text.ipynb #dab6f339
-_ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_32", "utf_16_le", "utf_16_be"]
+# %% ../../nbs/4_internals/read/02-text.ipynb #1a181009
+_ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_32", "utf_16_be"]
 
 
 def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
     """The text of a file, with one kind of line ending."""
-    names, option = [encoding] if encoding else _ENCODINGS, reading_option("encoding")
-    if encoding:
-        readings = {}
-        with suppress(LookupError, UnicodeError):
-            readings[encoding] = content.decode(encoding)
-    else:
-        matches = from_bytes(content, cp_isolation=names, threshold=np.inf)
-        readings = {match.encoding: str(match) for match in matches}
-    for name in filter(readings.__contains__, names):
-        text = readings[name].lstrip("\ufeff").rstrip("\x1a")
+    option = reading_option("encoding")
+    for name in [encoding] if encoding else _ENCODINGS:
+        try:
+            text = content.decode(name).lstrip("\ufeff").rstrip("\x1a")
+        except (LookupError, UnicodeError):
+            continue
         if "\0" not in text and (text.isascii() or "\n" in text or "\r" in text):
             if name == "cp1252" and not encoding:
                 notes.append(
                     f"The file is not UTF-8, and was read as Windows-1252. If names look garbled, set {option}."
                 )
             return text.replace("\r\n", "\n").replace("\r", "\n")
+    tried = encoding or "UTF-8, UTF-16 or Windows-1252"
     raise InputError(
-        f"The file is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}. Set {option}, or give it its format's ending."
+        f"The file is not text in {tried}. Set {option}, or give it its format's ending."
     )
 
 # %% ../../nbs/4_internals/read/02-text.ipynb #fe30457c
@@ -81,11 +77,11 @@ def choose_delimiter(text: str, given: str | None, expected: Sequence[str] = ())
         )
     return delimiter
 
-# %% ../../nbs/4_internals/read/02-text.ipynb #336eb4a1
+# %% ../../nbs/4_internals/read/02-text.ipynb #dd2eee27
 def _tokenise(text: str, delimiter: str) -> tuple[pd.DataFrame, np.ndarray]:
     """The fields of `text`, and the number in each row."""
     widths = Counter(len(row) for row in _first_rows(text, delimiter))
-    require_shape(columns=max(widths, default=1))
+    require_size(columns=max(widths, default=1))
     names = list(map(str, range(max(widths, key=widths.__getitem__, default=1))))
     if delimiter == " ":
         text = re.sub("  +", " ", text).replace("\n ", "\n").lstrip(" ")
@@ -111,7 +107,7 @@ def _tokenise(text: str, delimiter: str) -> tuple[pd.DataFrame, np.ndarray]:
     fields = np.full(len(grid) + len(odd), len(names))
     if odd:
         fields[list(odd)] = list(map(len, odd.values()))
-        require_shape(columns=fields.max())
+        require_size(columns=fields.max())
         grid.index = np.delete(np.arange(len(fields)), list(odd))
         padded = [row + [""] * (fields.max() - len(row)) for row in odd.values()]
         grid = pd.concat([grid, pd.DataFrame(padded, list(odd)).rename(columns=str)])

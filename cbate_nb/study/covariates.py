@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['require_room', 'Encoder']
 
-# %% ../../nbs/4_internals/study/06-covariates.ipynb #94a552d4
+# %% ../../nbs/4_internals/study/06-covariates.ipynb #c1185031
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,14 +15,7 @@ import numpy as np
 import pandas as pd
 
 from .._base.arrays import Floats, standardise
-from cbate_nb._base.messages import (
-    Concern,
-    InputError,
-    Review,
-    Severity,
-    show,
-    suggestion,
-)
+from .._base.messages import Concern, InputError, Review, Severity, show, suggestion
 from .codes import codes_beyond
 from .features import Feature, excess_feature, is_numeric, learn_feature
 from .inputs import MAX_COLUMNS, MAX_LEVELS, as_table, in_pandas
@@ -45,7 +38,7 @@ def require_room(table: pd.DataFrame) -> None:
     ]
     _require_width(sum(counts))
 
-# %% ../../nbs/4_internals/study/06-covariates.ipynb #c5af5a0d
+# %% ../../nbs/4_internals/study/06-covariates.ipynb #ee40aec3
 _NEWLY_MISSING = Concern(
     "missing covariate",
     Severity.ESTIMATE,
@@ -131,16 +124,12 @@ class Encoder:
     @cached_property
     def owners(self) -> np.ndarray:
         """The position in `features` of each encoded column's feature."""
-        return np.repeat(
-            np.arange(len(self.features)), [feature.width for feature in self.features]
-        )
+        return np.repeat(np.arange(len(self.features)), [each.width for each in self.features])
 
     @property
     def continuous(self) -> np.ndarray:
         """A mask of the encoded columns that are not indicators."""
-        return np.array(
-            [f.continuous and column == 0 for f in self.features for column in range(f.width)]
-        )
+        return np.array([f.continuous and at == 0 for f in self.features for at in range(f.width)])
 
     @property
     def labels(self) -> list[str]:
@@ -165,12 +154,9 @@ class Encoder:
     def values(self, X: Any) -> Floats:
         """One column per feature, from `Feature.values`. DataFrames are matched by name."""
         table = as_table(X)
-        named = isinstance(in_pandas(X), pd.DataFrame | pd.Series | dict)
         # A fit that knew its columns only by position reads a Polars or Arrow table that way too.
-        by_position = not isinstance(X, pd.DataFrame | pd.Series | dict) and self.columns == [
-            str(place) for place in range(len(self.columns))
-        ]
-        if not named or by_position:
+        is_unnamed = self.columns == [str(place) for place in range(len(self.columns))]
+        if not isinstance(X if is_unnamed else in_pandas(X), pd.DataFrame | pd.Series | dict):
             if table.shape[1] != len(self.columns):
                 raise InputError(
                     f"The fit had {len(self.columns)} covariates, but these rows have {table.shape[1]}. "

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['FAR_SIDES', 'winsorising_limits', 'winsorised', 'in_years', 'Feature', 'round_step', 'round_span', 'learn_feature']
 
-# %% ../../nbs/4_internals/study/05-features.ipynb #b0fb4d9b
+# %% ../../nbs/4_internals/study/05-features.ipynb #759893ea
 import hashlib
 import math
 from collections.abc import Mapping
@@ -15,19 +15,12 @@ import numpy as np
 import pandas as pd
 
 from .._base.arrays import Floats
-from cbate_nb._base.messages import (
-    InputError,
-    Review,
-    either,
-    leave_out,
-    listed,
-    option,
-)
-from .codes import are_row_numbers, check_row_numbers, named_like_codes
+from .._base.messages import InputError, Review, either, leave_out, listed, option
+from .codes import are_row_numbers, named_like_codes
 from .inputs import MAX_LEVELS
 from .values import as_numbers, kind_of
 
-# %% ../../nbs/4_internals/study/05-features.ipynb #da51b65f
+# %% ../../nbs/4_internals/study/05-features.ipynb #211ddb6b
 _OUTLIER_SHARE = 0.05  # More rows than this beyond a break are a group of their own.
 # The width of the break, as a multiple of the other values' range. A smaller one would cut real
 # tails, and a larger one would let one row dominate the standard deviation.
@@ -61,7 +54,11 @@ def winsorised(values: Floats, low: float | None, high: float | None) -> Floats:
     """`values`, held within whichever limits there are."""
     return np.clip(values, -np.inf if low is None else low, np.inf if high is None else high)
 
-# %% ../../nbs/4_internals/study/05-features.ipynb #b3d7df86
+
+def _excess(values: Floats, low: float | None, high: float | None) -> Floats:
+    return np.nan_to_num(values - winsorised(values, low, high))
+
+# %% ../../nbs/4_internals/study/05-features.ipynb #3bcb8eeb
 FAR_SIDES = {-1: "far below", 0: "ordinary", 1: "far above"}  # By the sign of the excess.
 _SMALL_SET = 10  # Distinct values.
 
@@ -154,13 +151,9 @@ class Feature:
                 "Give it in the form and the units that the fit had."
             )
         numbers = _numbers(column, self.column)
-        return numbers if self.parent is None else self.excess(numbers)
-
-    def excess(self, numbers: Floats) -> Floats:
-        """This feature's values, from the `numbers` of its `parent`."""
-        return self.held(
-            np.nan_to_num(numbers - winsorised(numbers, *self.ordinary or [None, None]))
-        )
+        if self.parent is None:
+            return numbers
+        return self.held(_excess(numbers, *self.ordinary or [None, None]))
 
     def held(self, values: Floats) -> Floats:
         """`values` as the weights and the networks see them."""
@@ -169,21 +162,17 @@ class Feature:
     def _positions(self, column: pd.Series) -> Floats:
         labels = _labels(column)
         # Where a label is itself a number, text means the label and a number means the code.
-        if self.codes and (
-            column.dtype.kind in "iuf" or not labels.dropna().isin(self.levels).all()
-        ):
+        if self.codes and (column.dtype.kind in "iuf" or {*labels.cat.categories} - {*self.levels}):
             labels = _labels(labels.astype(object).replace(dict(self.codes)))
         labels = labels.cat.rename_categories(
             lambda label: hidden(label) if hidden(label) in self.levels else label
         )
-        unseen = [label for label in labels.cat.categories if label not in self.levels]
-        if unseen:
+        if unseen := [label for label in labels.cat.categories if label not in self.levels]:
             raise InputError(
                 f"Covariate {self.name!r} has categories that the fit never saw: {listed(unseen)}. "
                 f"Recode them as one of {listed(self.levels)}, or refit with rows that have them."
             )
-        codes = labels.cat.set_categories(self.levels).cat.codes.to_numpy()
-        return np.where(codes < 0, np.nan, codes)
+        return _codes(labels.cat.set_categories(self.levels))
 
     def grid(self, values: Floats, size: int) -> Floats:
         """The distinct `held` values, thinned to about `size` for a number. NaN comes last if any are missing."""
@@ -205,23 +194,18 @@ class Feature:
     def expand(self, values: Floats) -> Floats:
         """The encoded columns for `values`, which are neither winsorised nor standardised."""
         missing = np.isnan(values)
-        filled = (
-            values
-            if self.missing and len(self.levels) > 2
-            else np.where(missing, self.fill, values)
-        )[:, None]
-        columns = filled == np.arange(len(self.levels)) if len(self.levels) > 2 else filled
+        columns = np.where(missing, self.fill, values)[:, None]
+        if len(self.levels) > 2:  # Beside its own indicator, a missing value is in no level.
+            columns = (values[:, None] if self.missing else columns) == np.arange(len(self.levels))
         return np.column_stack([columns, missing] if self.missing else [columns]).astype(float)
 
-# %% ../../nbs/4_internals/study/05-features.ipynb #bb51bfe8
+# %% ../../nbs/4_internals/study/05-features.ipynb #83543dcf
 def level_text(value: object) -> str:
     """The text by which a level is matched."""
     # A missing value turns a column of integer codes into floats, and 2.0 must still match 2.
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
-    return str(value).removesuffix(
-        " 00:00:00"
-    )  # A date is the same level with or without midnight.
+    return str(value).removesuffix(" 00:00:00")  # A date is one level, with or without midnight.
 
 
 def hidden(level: str) -> str:
@@ -232,17 +216,18 @@ def hidden(level: str) -> str:
 def _labels(column: pd.Series) -> pd.Series:
     """The column as a categorical of text labels that all occur, in their natural order."""
     values = column.astype("category").cat.remove_unused_categories()
-    if (
-        not isinstance(column.dtype, pd.CategoricalDtype)
-        and values.cat.categories.inferred_type == "string"
-    ):
+    if column.dtype != "category" and values.cat.categories.inferred_type == "string":
         values = values.cat.reorder_categories(sorted(values.cat.categories, key=str.casefold))
     labels = [level_text(level) for level in values.cat.categories]
     positions, distinct = pd.factorize(np.array(labels, dtype=object))
     codes = np.append(positions, -1)[values.cat.codes.to_numpy()]
     return pd.Series(pd.Categorical.from_codes(codes, distinct))
 
-# %% ../../nbs/4_internals/study/05-features.ipynb #a621e038
+
+def _codes(labels: pd.Series) -> Floats:
+    return np.where(labels.isna(), np.nan, labels.cat.codes)
+
+# %% ../../nbs/4_internals/study/05-features.ipynb #546ed602
 def _numbers(column: pd.Series, name: str) -> Floats:
     remedy = f"Correct those values, make them missing{either('', ' (--missing)')}, or name the column in {option('categorical')}."
     numbers = as_numbers(column, f"Covariate {name!r}", remedy)
@@ -251,14 +236,13 @@ def _numbers(column: pd.Series, name: str) -> Floats:
 
 def _as_dates(column: pd.Series, name: str) -> pd.Series:
     text = column.astype("string")
-    if not text.str.match(r"\d{4}-\d").all():
+    year_first = text.where(text.str.match(r"\d{4}-\d", na=False))
+    dates = pd.to_datetime(year_first, format="ISO8601", errors="coerce", utc=True)
+    if dates.count() < column.count():
         raise InputError(
-            f"Covariate {name!r} was fitted as dates. Give dates, or text such as 2021-03-04."
+            f"Covariate {name!r} was fitted as dates. Give real dates, or text such as 2021-03-04."
         )
-    try:
-        return pd.to_datetime(text, format="ISO8601")
-    except ValueError as error:
-        raise InputError(f"Covariate {name!r} has an impossible date. Correct it.") from error
+    return dates
 
 # %% ../../nbs/4_internals/study/05-features.ipynb #02d39f0a
 _MONTH = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
@@ -312,7 +296,7 @@ def is_numeric(column: pd.Series, name: str) -> bool:
         )
     return False
 
-# %% ../../nbs/4_internals/study/05-features.ipynb #983c7974
+# %% ../../nbs/4_internals/study/05-features.ipynb #fa28bf1c
 def round_step(values: Floats) -> float:
     """A power of ten that is small beside the range of `values`, to round their extremes to."""
     return float(10 ** np.floor(np.log10((np.nanmax(values) - np.nanmin(values)) / 5 or 1)))
@@ -333,8 +317,7 @@ def learn_feature(
         values = _numbers(column, name)
     else:
         labels = _labels(column)
-        levels, codes = list(labels.cat.categories), labels.cat.codes.to_numpy()
-        values = np.where(codes < 0, np.nan, codes)
+        levels, values = list(labels.cat.categories), _codes(labels)
     seen = values[~np.isnan(values)]
     distinct, missing = np.unique(seen), len(values) - len(seen)
     if len(distinct) + bool(missing) < 2:
@@ -346,8 +329,7 @@ def learn_feature(
             f"Covariate {name!r} has {len(levels):,} categories; the limit is {MAX_LEVELS:,}. "
             "Group the rare ones, or leave it out."
         )
-    if not levels and are_row_numbers(name, seen, distinct) and not review.confirms(name):
-        check_row_numbers(review, name)
+    if not levels and are_row_numbers(review, name, seen):
         return "row numbers"
     fill = float(np.quantile(seen, 0.5, method="lower"))
     feature = Feature(name, levels, len(distinct) == 2, fill, missing)
@@ -360,10 +342,10 @@ def learn_feature(
         feature = replace(feature, low=low, high=high, wild=wild, small_set=small_set)
     return feature, values
 
-# %% ../../nbs/4_internals/study/05-features.ipynb #bfd230a1
+# %% ../../nbs/4_internals/study/05-features.ipynb #dad62e08
 def excess_feature(feature: Feature, values: Floats) -> tuple[Feature, Floats]:
     """A feature for the excess of the outliers of `feature` over its limits, and its values."""
-    excess = np.nan_to_num(values - feature.held(values))
+    excess = _excess(values, feature.low, feature.high)
     # The excess is winsorised too, so that one mistyped outlier cannot dominate the others.
     low, high = winsorising_limits(np.append(excess[excess != 0], 0))
     held = winsorised(excess, low and min(low, 0), high and max(high, 0))  # Zero is no outlier.

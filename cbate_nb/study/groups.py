@@ -14,16 +14,16 @@ import pandas as pd
 from scipy import stats
 from sklearn.linear_model import Ridge
 
-from .._base.arrays import Floats, arm_masks
+from .._base.arrays import Floats
 from .._base.messages import Concern, Review, Severity
 from .codes import FALSE_ALARMS
 from .covariates import Encoder
-from .design import SAMPLED_ROWS, SamplingDesign, by_group
+from .design import SAMPLED_ROWS, SamplingDesign
 from .features import Feature, learn_feature
 from .inputs import MAX_LEVELS
 from .sample import MOSTLY, Sample
 
-# %% ../../nbs/4_internals/study/10-groups.ipynb #d0150044
+# %% ../../nbs/4_internals/study/10-groups.ipynb #fa27a671
 _SMALL_STRATUM = 20  # Rows. The effect of a larger one can be learned, if it is a covariate.
 
 
@@ -34,17 +34,16 @@ def with_matched_sets(review: Review, sample: Sample) -> Sample:
         return sample
     if len(strata) > _SMALL_STRATUM * (strata.max() + 1):
         return sample
-    counts = by_group(1.0 * arm_masks(sample.treated).T, strata)
-    if stats.chi2_contingency(counts, False).pvalue <= 1 - FALSE_ALARMS or review.confirms(
-        "unmatched"
-    ):
+    counts = stats.contingency.crosstab(strata, sample.treated).count
+    evenness = stats.chi2_contingency(counts, correction=False).pvalue
+    if evenness <= 1 - FALSE_ALARMS or review.confirms("unmatched"):
         return sample
     review.notes.append(
         "The arms are spread over the strata more evenly than chance allows, as in matched sets, so the strata were taken as clusters."
     )
     return replace(sample, clusters=strata, strata=None)
 
-# %% ../../nbs/4_internals/study/10-groups.ipynb #d0bd5428
+# %% ../../nbs/4_internals/study/10-groups.ipynb #b7afce73
 def _with_covariates(
     sample: Sample, added: Sequence[tuple[Feature, Floats]] = (), ignored: Mapping[str, str] = {}
 ) -> Sample:
@@ -60,12 +59,10 @@ def without_cluster_labels(sample: Sample) -> Sample:
     """`sample` without the covariates that label its clusters, if most of those hold one arm."""
     if sample.cluster_label is None or sample.adjusts_for_clusters:
         return sample
-    reason = "it labels clusters that mostly hold one arm"
-    return _with_covariates(
-        sample, ignored=dict.fromkeys(sample.labels_of(sample.clusters), reason)
-    )
+    names, reason = sample.labels_of(sample.clusters), "it labels clusters that mostly hold one arm"
+    return _with_covariates(sample, ignored=dict.fromkeys(names, reason))
 
-# %% ../../nbs/4_internals/study/10-groups.ipynb #875d6ce8
+# %% ../../nbs/4_internals/study/10-groups.ipynb #1ef69627
 _CONFOUNDED = 0.01  # The p-value. Adjusting without need costs only a little precision.
 
 
@@ -75,9 +72,7 @@ def group_labels(groups: Sequence[pd.Series]) -> pd.Series:
     if groups[0].nunique() == len(nested.drop_duplicates()):
         return groups[0].astype("category")
     texts = nested.astype(str).replace(r"\.0$", "", regex=True)
-    return pd.Series(
-        pd.Categorical(texts[0] + "/" + texts[1]), groups[0].index, name=groups[0].name
-    )
+    return (texts[0] + "/" + texts[1]).astype("category").set_axis(groups[0].index)
 
 
 def _confound(
@@ -108,11 +103,9 @@ def with_confounding_groups(
         return sample
     role = mixed[0]  # Clusters lie within strata, so their test covers both.
     groups, name = getattr(sample, role), str(columns[role].name)
-    if (
-        sample.labels_of(groups)
-        or not _confound(sample, groups, treatments, outcome)
-        or review.confirms(name)
-    ):
+    if sample.labels_of(groups) or not _confound(sample, groups, treatments, outcome):
+        return sample
+    if review.confirms(name):
         return sample
     finding = f"The {role} differ both in their treatment and in their outcome"
     if groups.max() >= MAX_LEVELS:
@@ -120,13 +113,12 @@ def with_confounding_groups(
         review.refuse(f"{finding}, and are too many to adjust for. {remedy}", name)
         return sample
     labels = group_labels([columns[each] for each in columns if role in ("clusters", each)])
-    added = learn_feature(
-        review, labels, name + f" ({role})" * (name in sample.encoder.columns), True
-    )
+    name += f" ({role})" * (name in sample.encoder.columns)
+    added = learn_feature(review, labels, name, categorical=True)
     review.notes.append(f"{finding}, so their label was added to the covariates.")
     return sample if isinstance(added, str) else _with_covariates(sample, [added])
 
-# %% ../../nbs/4_internals/study/10-groups.ipynb #888e805e
+# %% ../../nbs/4_internals/study/10-groups.ipynb #78aaffc1
 _FEW_CLUSTERS = 10  # In an arm.
 _TOO_FEW_CLUSTERS = Concern(
     "few clusters",
@@ -149,9 +141,6 @@ def describe_design(review: Review, sample: Sample) -> None:
         notes.append(
             f"Strata with a single {unit}: {lone:,}. Each such {unit} was compared with the mean of the whole sample, which makes the interval somewhat too wide."
         )
-    if sample.adjusts_for_clusters:
-        notes.append(
-            f"The arms are compared within the clusters, by adjusting for {sample.cluster_label!r}."
-        )
-    elif labels := sample.labels_of(design.strata):
-        notes.append(f"The arms are compared within the strata, by adjusting for {labels[0]!r}.")
+    role = "clusters" if sample.adjusts_for_clusters else "strata"
+    if labels := sample.labels_of(getattr(design, role)):
+        notes.append(f"The arms are compared within the {role}, by adjusting for {labels[0]!r}.")

@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['MIN_ARM', 'MAX_ROWS', 'MAX_COLUMNS', 'MAX_FILE_BYTES', 'MAX_LEVELS', 'MAX_ARMS', 'in_pandas', 'as_table',
            'index_digest', 'require_aligned', 'lined_up', 'name_of', 'as_series', 'as_column', 'canonical_column',
-           'find_level', 'Treatment', 'Outcome', 'offer_to_adjust']
+           'find_level', 'require_level', 'Treatment', 'Outcome', 'offer_to_adjust']
 
-# %% ../../nbs/4_internals/study/02-inputs.ipynb #5949a551
+# %% ../../nbs/4_internals/study/02-inputs.ipynb #45955ed8
 import hashlib
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -20,7 +21,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._base.arrays import Floats
-from .._base.messages import InputError, either, listed, option
+from .._base.messages import NO_AND_YES, InputError, either, listed, option
 from .values import as_measurements, usual_spellings
 
 # %% ../../nbs/4_internals/study/02-inputs.ipynb #e6704b6c
@@ -52,7 +53,7 @@ def in_pandas(values: Any) -> Any:
             table[name] = table[name].cat.reorder_categories(sorted(table[name].cat.categories))
     return table
 
-# %% ../../nbs/4_internals/study/02-inputs.ipynb #2a65c10b
+# %% ../../nbs/4_internals/study/02-inputs.ipynb #48b40d6f
 def as_table(X: Any) -> pd.DataFrame:
     """Covariates as a DataFrame with text names. An array's columns are called "0", "1" and so on."""
     if sparse.issparse(X):
@@ -61,24 +62,19 @@ def as_table(X: Any) -> pd.DataFrame:
         table = pd.DataFrame(in_pandas(X))
     except (TypeError, ValueError) as error:
         raise InputError("The covariates must be a table, with a row for each unit.") from error
-    if table.empty:
+    if table.empty or len(table) > MAX_ROWS or table.shape[1] > MAX_COLUMNS:
         raise InputError(
-            f"The covariates have shape {table.shape}. Give at least one row and one column."
-        )
-    if len(table) > MAX_ROWS or table.shape[1] > MAX_COLUMNS:
-        raise InputError(
-            f"The covariates have shape {table.shape}; the limits are {MAX_ROWS:,} rows and "
-            f"{MAX_COLUMNS:,} columns. Sample the rows, or choose fewer columns."
+            f"The covariates have shape {table.shape}; the limits are 1 to {MAX_ROWS:,} rows and "
+            f"1 to {MAX_COLUMNS:,} columns. Give at least one of each, and sample the rows or drop columns if there are too many."
         )
     table = table.set_axis([str(name) for name in table.columns], axis=1)
-    if not table.columns.is_unique:
-        repeated = table.columns[table.columns.duplicated()].unique()
+    if len(repeated := table.columns[table.columns.duplicated()].unique()):
         raise InputError(
             f"More than one covariate is called {listed(repeated)}. Rename or remove the copies."
         )
     return table
 
-# %% ../../nbs/4_internals/study/02-inputs.ipynb #855773ed
+# %% ../../nbs/4_internals/study/02-inputs.ipynb #68f26064
 def index_digest(values: Any) -> str | None:
     """A fingerprint of a pandas object's index, with which later columns can be checked."""
     if not isinstance(values, pd.Series | pd.DataFrame):
@@ -88,21 +84,17 @@ def index_digest(values: Any) -> str | None:
 
 def require_aligned(**parts: Any) -> None:
     """Refuse pandas objects of the same length whose indexes differ."""
-    indexed = [
-        (name, part.index)
-        for name, part in parts.items()
-        if isinstance(part, pd.Series | pd.DataFrame)
-    ]
-    for name, index in indexed[1:]:
-        if len(index) == len(indexed[0][1]) and not index.equals(indexed[0][1]):
+    indexed = [name for name, part in parts.items() if isinstance(part, pd.Series | pd.DataFrame)]
+    for one, other in combinations(indexed, 2):
+        if len(parts[one]) == len(parts[other]) and not parts[one].index.equals(parts[other].index):
             raise InputError(
-                f"The indexes of the {indexed[0][0]} and the {name} disagree. Align them with `.loc`, "
+                f"The indexes of the {one} and the {other} disagree. Align them with `.loc`, "
                 "or pass `.to_numpy()` if the rows are already in the same order."
             )
 
 
 def lined_up(X: Any, **columns: Any) -> pd.DataFrame:
-    """The covariates `X` as a table, whose rows are those of the other `columns`."""
+    """The covariates `X` as a table, whose rows are those of any pandas objects among `columns`."""
     require_aligned(covariates=X, **columns)
     return as_table(X)
 
@@ -144,10 +136,7 @@ def as_column(values: Any, role: str, rows: int, alternative: str = "") -> pd.Se
         )
     return column
 
-# %% ../../nbs/4_internals/study/02-inputs.ipynb #7d31ecdc
-_OBVIOUS_PAIRS = [("0", "1"), ("false", "true"), ("no", "yes"), ("n", "y")]
-
-
+# %% ../../nbs/4_internals/study/02-inputs.ipynb #bab17552
 def _canonical(value: object, any_case: bool = True) -> str:
     """One spelling for values that mean the same, such as " Yes" and "yes", or 1 and "1.0"."""
     text = str(value).strip()
@@ -171,26 +160,26 @@ def canonical_column(column: pd.Series) -> tuple[np.ndarray, dict[str, str]]:
     }
     return np.array(spellings, dtype=object)[codes], dict(sorted(labels.items()))
 
-# %% ../../nbs/4_internals/study/02-inputs.ipynb #f11ae2ed
+# %% ../../nbs/4_internals/study/02-inputs.ipynb #f06934c7
 def find_level(level: object, keys: Sequence[str]) -> str | None:
     """The one of `keys` that `level` means. Among 0/1, no/yes and the like, any such spelling will do."""
     if (written := _canonical(level, any_case=False)) in keys:
         return written
     key, folded = _canonical(level), [each.casefold() for each in keys]
-    if (pair := tuple(sorted(folded))) in _OBVIOUS_PAIRS:
-        key = next((pair[other.index(key)] for other in _OBVIOUS_PAIRS if key in other), key)
+    if (pair := tuple(sorted(folded))) in NO_AND_YES:
+        key = next((pair[other.index(key)] for other in NO_AND_YES if key in other), key)
     return keys[folded.index(key)] if folded.count(key) == 1 else None
 
 
-def _require_level(level: object, labels: dict[str, str], role: str) -> str:
-    key = find_level(level, list(labels))
-    if key is None:
+def require_level(level: object, labels: dict[str, str], role: str) -> str:
+    """The key in `labels` that `level` means, in the column that plays `role`."""
+    if (key := find_level(level, list(labels))) is None:
         raise InputError(
             f"The {role} has no level {listed([level])}. Use one of {listed(labels.values(), MAX_ARMS)}."
         )
     return key
 
-# %% ../../nbs/4_internals/study/02-inputs.ipynb #b880d98f
+# %% ../../nbs/4_internals/study/02-inputs.ipynb #82c62fa3
 def _in_natural_order(column: pd.Series, labels: dict[str, str]) -> list[str]:
     """The keys of `labels`, in the order of the column's categories or numbers."""
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -202,12 +191,11 @@ def _in_natural_order(column: pd.Series, labels: dict[str, str]) -> list[str]:
 
 
 def _require_arm_count(labels: dict[str, str], has_reference: bool) -> None:
-    shown = listed(labels.values())
-    is_numeric = pd.to_numeric(pd.Series(list(labels)), errors="coerce").notna().all()
-    as_dose = (
-        f" If it is a dose, use {either('`DoseResponse`', '--dose in place of --treatment')}."
-        * bool(is_numeric)
-    )
+    shown, as_dose = listed(labels.values()), ""
+    if pd.to_numeric(pd.Series(list(labels)), errors="coerce").notna().all():
+        as_dose = (
+            f" If it is a dose, use {either('`DoseResponse`', '--dose in place of --treatment')}."
+        )
     if len(labels) == 1:
         raise InputError(
             f"One arm is empty: the treatment is {shown} in every row. Include both treated and control rows."
@@ -222,7 +210,7 @@ def _require_arm_count(labels: dict[str, str], has_reference: bool) -> None:
             f"want to compare{either('', ' (--where, or --missing with --drop-missing)')}, or compare every arm with one that you name in {option('reference')}.{as_dose}"
         )
 
-# %% ../../nbs/4_internals/study/02-inputs.ipynb #297117b5
+# %% ../../nbs/4_internals/study/02-inputs.ipynb #9ae19939
 @dataclass(frozen=True)
 class Treatment:
     """The treatment's name and its arms' labels: the control or reference, the treated, then any others."""
@@ -244,28 +232,29 @@ class Treatment:
         """Find the arms in `column`. `treated` and `reference` name two of them, where that is not obvious."""
         _, labels = canonical_column(column)
         _require_arm_count(labels, reference is not None)
-        if treated is None and reference is None and tuple(labels) not in _OBVIOUS_PAIRS:
+        if treated is None and reference is None and tuple(labels) not in NO_AND_YES:
             raise InputError(
                 f"The treatment's labels are {listed(labels.values())}. Name the treated one with {option('treated')}."
             )
         keys = list(labels) if len(labels) == 2 else _in_natural_order(column, labels)
-        if reference is not None:
-            keys.remove(first := _require_level(reference, labels, "treatment"))
-            keys.insert(0, first)
-        if treated is not None:
-            second = _require_level(treated, labels, "treatment")
-            if reference is not None and second == keys[0]:
-                raise InputError(
-                    f"{option('treated')} and {option('reference')} name the same arm. Name two different ones."
-                )
-            keys.remove(second)
-            keys.insert(1, second)
+        named = {
+            place: require_level(level, labels, "treatment")
+            for place, level in enumerate([reference, treated])
+            if level is not None
+        }
+        if len(set(named.values())) < len(named):
+            raise InputError(
+                f"{option('treated')} and {option('reference')} name the same arm. Name two different ones."
+            )
+        for place, key in named.items():
+            keys.remove(key)
+            keys.insert(place, key)
         return cls(name_of(column, "treatment"), [labels[key] for key in keys])
 
     def position(self, level: object) -> int:
         """The number of the arm that `level` names."""
         labels = {_canonical(label, any_case=False): label for label in self.labels}
-        return list(labels).index(_require_level(level, labels, "treatment"))
+        return list(labels).index(require_level(level, labels, "treatment"))
 
     def pair(self, arm: object = None) -> tuple[int, int]:
         """The numbers of two arms to compare: `arm` and the reference, or the two that `arm` lists."""
@@ -275,11 +264,8 @@ class Treatment:
             )
         if arm is None:
             return 1, 0
-        pair = (
-            [self.position(level) for level in arm]
-            if isinstance(arm, tuple | list)
-            else [self.position(arm), 0]
-        )
+        levels = arm if isinstance(arm, tuple | list) else [arm, self.labels[0]]
+        pair = [self.position(level) for level in levels]
         if len(pair) != 2 or pair[0] == pair[1]:
             raise InputError(
                 f"arm={arm!r} is not a comparison. Name an arm other than the reference, or two different arms."
@@ -292,17 +278,7 @@ class Treatment:
         arms = np.array([self.position(level) for level in levels], dtype=int)[codes]
         return arms == 1 if len(self.labels) == 2 else arms
 
-    def require_arms(self, treated: np.ndarray, minimum: int) -> None:
-        """Refuse an arm of fewer than `minimum` rows."""
-        sizes = np.bincount(treated, minlength=len(self.labels))
-        for label, size in zip(self.labels, sizes, strict=True):
-            if size < minimum:
-                raise InputError(
-                    f"The arm {self.name} = {label} has only {size} row(s), which is too few. "
-                    f"Include at least {minimum} in each arm. If a row stands for several people, give their number with {option('frequency')}."
-                )
-
-# %% ../../nbs/4_internals/study/02-inputs.ipynb #81b31b04
+# %% ../../nbs/4_internals/study/02-inputs.ipynb #c67c72ce
 def _event_label(column: pd.Series, event: object) -> str | None:
     """The level that a binary outcome counts, or None if it is not binary."""
     levels = pd.Series(column.dropna().unique())
@@ -316,16 +292,16 @@ def _event_label(column: pd.Series, event: object) -> str | None:
             )
         return None
     if event is not None:
-        return labels[_require_level(event, labels, "outcome")]
+        return labels[require_level(event, labels, "outcome")]
     with suppress(ValueError):
         return labels[max(labels, key=float)]
-    if tuple(labels) not in _OBVIOUS_PAIRS:
+    if tuple(labels) not in NO_AND_YES:
         raise InputError(
             f"The outcome has text in it: {listed(labels.values())}. Name the level to count with {option('event')}."
         )
     return list(labels.values())[1]
 
-# %% ../../nbs/4_internals/study/02-inputs.ipynb #ff59737e
+# %% ../../nbs/4_internals/study/02-inputs.ipynb #b3c9df70
 @dataclass(frozen=True)
 class Outcome:
     """An outcome's `values`, with NaN where it is missing, and the level that a binary one counts."""
@@ -344,9 +320,8 @@ class Outcome:
         label = _event_label(column, event)
         seen = column.dropna()
         if label is None or event is None and pd.to_numeric(seen, errors="coerce").notna().all():
-            values = as_measurements(
-                column, "outcome", "Give numbers, or an outcome with two levels."
-            )
+            remedy = "Give numbers, or an outcome with two levels."
+            values = as_measurements(column, "outcome", remedy)
         else:
             spellings, labels = canonical_column(seen)
             values = np.full(len(column), np.nan)

@@ -21,7 +21,7 @@ from .design import SamplingDesign, for_each_person, read_frequency
 from .features import Feature
 from .inputs import Treatment, as_column, as_table
 
-# %% ../../nbs/4_internals/study/07-sample.ipynb #ccd31d0f
+# %% ../../nbs/4_internals/study/07-sample.ipynb #387d8d82
 _LEAST_CLUSTERS = 2  # In each arm. With one, its effect and the treatment's are the same thing.
 
 # Clusters can be adjusted for if more of the rows than this lie in ones with several arms.
@@ -31,13 +31,10 @@ FEWEST_SHOWN = 5  # A level with fewer people than this could identify them.
 
 def nesting_hint(has_strata: bool) -> str:
     """Advice for when there seem to be very few clusters."""
-    return (
-        ""
-        if has_strata
-        else f" If the clusters are numbered within strata, give {option('strata')} too."
-    )
+    hint = f" If the clusters are numbered within strata, give {option('strata')} too."
+    return "" if has_strata else hint
 
-# %% ../../nbs/4_internals/study/07-sample.ipynb #0896a862
+# %% ../../nbs/4_internals/study/07-sample.ipynb #9301fb34
 @dataclass(frozen=True)
 class Sample:
     """Covariates and treatment, checked and encoded.
@@ -71,12 +68,10 @@ class Sample:
         *,
         review: Review | None = None,
         reference: object = None,
-        clusters: Any = None,
-        sample_weight: Any = None,
-        strata: Any = None,
         frequency: Any = None,
+        **columns: Any,
     ) -> "Sample":
-        """Encode what a user passed. Covariates that cannot be read are left to any `review` to report."""
+        """Encode what a user passed, with the design's `columns`. Unreadable covariates are left to any `review`."""
         given, problems = as_table(X), review or Review()
         counts = read_frequency(frequency, len(given))
         if counts is not None:
@@ -89,20 +84,18 @@ class Sample:
             except InputError as error:  # The checks can go on with the arms in any order.
                 problems.messages.append(str(error))
                 coding = Treatment.learn(column, reference=column.iloc[0])
-            coding.require_arms(coding.encode(column), min_arm)
             arms = coding.encode(column)
         with problems:
             encoded = Encoder.learn(problems, given.iloc[people], categorical)
         with problems:
-            design = SamplingDesign.read(len(given), clusters, sample_weight, strata, counts)
+            design = SamplingDesign.read(len(given), counts, **columns)
         if encoded is None or arms is None or design is None or not review and problems.messages:
             raise problems.error()
-        sample = cls(encoded[0], coding, encoded[1], arms).under(design)
-        sample._require_design(min_arm)
+        sample = cls(encoded[0], coding, encoded[1], arms)._under(design)
+        sample._require_arms(min_arm)
         return sample
 
-    def under(self, design: SamplingDesign) -> "Sample":
-        """These rows, as drawn under `design`."""
+    def _under(self, design: SamplingDesign) -> "Sample":
         names = ("clusters", "sample_weight", "strata", "frequency")
         return replace(self, **{name: getattr(design, name) for name in names})
 
@@ -112,17 +105,22 @@ class Sample:
         columns = (self.clusters, self.sample_weight, self.strata, self.frequency)
         return SamplingDesign(len(self.treated), *columns)
 
-    def _require_design(self, min_arm: int) -> None:
-        for label, rows in zip(self.treatment.labels, self.arm_masks, strict=True):
-            arm = f"The arm {self.treatment.name} = {label}"
-            if (
-                self.sample_weight is not None
-                and np.count_nonzero(self.sample_weight[rows]) < min_arm
-            ):
-                raise InputError(
-                    f"{arm} has too few rows with a positive survey weight. Include at least {min_arm}."
-                )
-            if self.clusters is not None and self.count_groups(rows) < _LEAST_CLUSTERS:
+    def _require_arms(self, minimum: int, kept: np.ndarray | bool = True) -> None:
+        """Refuse an arm that has too few rows, or clusters, among the mask `kept`."""
+        hint = f" If a row stands for several people, give their number with {option('frequency')}."
+        counted = [
+            ("only", kept, hint),
+            ("an outcome in only", kept & self.has_outcome, ""),
+            ("a positive survey weight in only", kept & self.informative, ""),
+        ]
+        for number, label in enumerate(self.treatment.labels):
+            arm, own = f"The arm {self.treatment.name} = {label}", self.treated == number
+            for what, rows, more in counted:
+                if (count := np.sum(own & rows)) < minimum:
+                    raise InputError(
+                        f"{arm} has {what} {count} row(s), which is too few. Include at least {minimum} in each arm.{more}"
+                    )
+            if self.clusters is not None and self.count_groups(own & rows) < _LEAST_CLUSTERS:
                 raise InputError(
                     f"{arm} lies in a single cluster, so the treatment's effect cannot be told from that cluster's. "
                     f"Include more clusters, or check that it is the right column.{nesting_hint(self.strata is not None)}"
@@ -130,24 +128,14 @@ class Sample:
 
     def take(self, kept: np.ndarray, min_arm: int) -> "Sample":
         """The rows in the mask `kept`, under the same encoding."""
-        self.treatment.require_arms(self.treated[kept], min_arm)
-        rows = replace(self, values=self.values[kept], treated=self.treated[kept], observed=None)
-        taken = rows.under(self.design.take(kept))
-        taken._require_design(min_arm)
-        return taken.with_observed(self.has_outcome[kept], min_arm)
+        self._require_arms(min_arm, kept)
+        rows = replace(self, values=self.values[kept], treated=self.treated[kept])
+        return rows._under(self.design.take(kept)).with_observed(self.has_outcome[kept], min_arm)
 
     def with_observed(self, observed: np.ndarray, min_arm: int) -> "Sample":
         """These rows, of which only those in the mask `observed` have an outcome."""
-        if observed.all():
-            return self
-        counts = arm_masks(self.treated)[:, observed].sum(axis=1)
-        if counts.min() < min_arm:
-            raise InputError(
-                f"The arm {self.treatment.name} = {self.treatment.labels[counts.argmin()]} has an outcome in only "
-                f"{counts.min()} row(s), which is too few. Include at least {min_arm} in each arm."
-            )
-        sample = replace(self, observed=observed)
-        sample._require_design(min_arm)
+        sample = replace(self, observed=None if observed.all() else observed)
+        sample._require_arms(min_arm)
         return sample
 
     @property
@@ -203,11 +191,8 @@ class Sample:
     def level_title(self, feature: Feature, value: float) -> str:
         """What a reader should see in place of one of a covariate's `values`."""
         text = feature.describe(value)
-        return (
-            text
-            if feature.levels
-            else (self.value_labels or {}).get(feature.name, {}).get(text, text)
-        )
+        labels = {} if feature.levels else (self.value_labels or {}).get(feature.name, {})
+        return labels.get(text, text)
 
     @cached_property
     def points(self) -> Floats:

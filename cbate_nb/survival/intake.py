@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['is_named_as_entry', 'check_entry', 'read_follow_up']
 
-# %% ../../nbs/4_internals/survival/02-intake.ipynb #10f7b6bd
+# %% ../../nbs/4_internals/survival/02-intake.ipynb #5b572398
 import re
 from typing import Any
 
@@ -19,7 +19,7 @@ from ..study.codes import FALSE_ALARMS, check_codes, name_as_words
 from ..study.design import SAMPLED_ROWS, for_each_person
 from ..study.features import in_years
 from ..study.inputs import MIN_ARM, as_series, lined_up
-from ..study.intake import design_in, read_sample
+from ..study.intake import read_sample
 from ..study.rows import row_codes
 from ..study.sample import Sample
 from ..study.values import kind_of
@@ -85,7 +85,7 @@ def _check_splitting(review: Review, sample: Sample, ends: Floats, ended: np.nda
             "repeats",
         )
 
-# %% ../../nbs/4_internals/survival/02-intake.ipynb #bda9eb8e
+# %% ../../nbs/4_internals/survival/02-intake.ipynb #c802b62f
 _DEATH_NAME = r"(is_)?(death|dead|died|deceased)(_(status|event|indicator|flag))?"
 
 _UNPLACED_DATES = Concern(
@@ -115,7 +115,7 @@ def _check_dates(review: Review, sample: Sample, origin: pd.Series | None) -> No
                 *map(str, later),
             )
     elif dates := [
-        name for name in dates if not review.has_refused(name) and not review.confirms(name)
+        each for each in dates if not (review.has_refused(each) or review.confirms(each))
     ]:
         review.concerns.append(_UNPLACED_DATES.about(*dates))
 
@@ -134,7 +134,7 @@ def _check_deaths(review: Review, sample: Sample, follow_up: FollowUp) -> None:
                     name,
                 )
 
-# %% ../../nbs/4_internals/survival/02-intake.ipynb #2837228b
+# %% ../../nbs/4_internals/survival/02-intake.ipynb #3f2351f8
 _LEAST_SERIAL_DAY = 10_000  # Excel, Stata and SAS store a recent date as a larger count of days.
 
 
@@ -150,9 +150,8 @@ def _check_follow_up(
     ]
     check_entry(review, sample.table.loc[:, measured], times)
     ended = follow_up.causes != CENSORED
-    _check_splitting(
-        review, sample, times + (0 if origin is None else as_times(origin, "origin")), ended
-    )
+    ends = times if origin is None else times + as_times(origin, "origin")
+    _check_splitting(review, sample, ends, ended)
     if np.sum(~ended) >= MIN_ARM and not times[~ended].any():
         review.refuse(
             f"Every censored row has a time of 0 in {name!r}. Give each the time at which it was last seen.",
@@ -181,19 +180,16 @@ def read_follow_up(
     **options: Any,
 ) -> tuple[Sample, FollowUp]:
     """The sample and its follow-up. Every problem is raised at once. `options` are those of `read_sample`."""
-    table = lined_up(
-        X, treatment=treatment, time=time, status=status, origin=origin, **design_in(options)
-    )
+    table = lined_up(X, treatment=treatment, time=time, status=status, origin=origin, **options)
     follow_up, outcomes = None, {}
     with review:
         follow_up = FollowUp.read(review, time, status, len(table), event, censored, origin)
         outcomes = {"time": follow_up.times, "status": 1.0 * (follow_up.causes == EVENT)}
-    with review:
+    with review.raising():
         sample = read_sample(review, table, treatment, outcomes, min_arm, **options)
-        if follow_up is not None:
-            people = for_each_person(sample.frequency)
-            began = None if origin is None else as_series(origin, "origin", len(table)).iloc[people]
-            _check_follow_up(review, sample, follow_up := follow_up.take(people), began)
-            review.raise_any()
-            return sample, follow_up
-    raise review.error()
+        if follow_up is None:
+            raise review.error()
+        people = for_each_person(sample.frequency)
+        began = None if origin is None else as_series(origin, "origin", len(table)).iloc[people]
+        _check_follow_up(review, sample, follow_up := follow_up.take(people), began)
+    return sample, follow_up
