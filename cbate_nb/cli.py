@@ -20,8 +20,12 @@ from pathlib import Path
 from ._base.messages import ON_COMMAND_LINE, InputError
 from .commands.options import command_parser
 
-# %% ../nbs/4_internals/package/04-cli.ipynb #9d25f156
+# %% ../nbs/4_internals/package/04-cli.ipynb #fd1f222d
 _READER_LEFT = 141  # The status that a shell gives for a closed pipe.
+
+
+def _say(*words: object) -> None:
+    print("cbate:", *words, file=sys.stderr)
 
 
 def _without_folders(words: Sequence[str], arguments: argparse.Namespace) -> str:
@@ -45,32 +49,26 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings(), ExitStack() as stack:
         stack.callback(ON_COMMAND_LINE.reset, ON_COMMAND_LINE.set(True))
-        warnings.showwarning = lambda message, *_, **__: print(
-            f"cbate: warning: {message}", file=sys.stderr
-        )
+        warnings.showwarning = lambda message, *_, **__: _say("warning:", message)
         try:
             return arguments.run(arguments)
         except BrokenPipeError:  # The reader, such as `head`, has all that it wants.
             return _READER_LEFT
         except (InputError, OSError, MemoryError, FloatingPointError) as error:
             for problem in str(error).splitlines() or [type(error).__name__]:
-                print("cbate: error:", *problem.split(), file=sys.stderr)
+                _say("error:", *problem.split())
             return 2
         except ModuleNotFoundError as error:
-            print(
-                f"cbate: error: {error}. Install it; the experiments need the `baselines` extra.",
-                file=sys.stderr,
-            )
+            _say(f"error: {error}. Install it; the experiments need the `baselines` extra.")
             return 2
         except Exception:
             traceback.print_exc()
-            print(
-                "cbate: internal error: this is a fault in cbate_nb or in a library that it uses, and not in your data. Upgrading them may cure it.",
-                file=sys.stderr,
+            _say(
+                "internal error: this is a fault in cbate_nb or in a library that it uses, and not in your data. Upgrading them may cure it."
             )
             return 1
         except KeyboardInterrupt:
-            print("cbate: interrupted", file=sys.stderr)
+            _say("interrupted")
             return 130
 
 # %% ../nbs/4_internals/package/04-cli.ipynb #5be0b95d

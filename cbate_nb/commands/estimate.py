@@ -5,87 +5,66 @@
 # %% auto #0
 __all__ = ['run_estimate', 'run_demo']
 
-# %% ../../nbs/4_internals/package/06-estimate.ipynb #520d2f09
+# %% ../../nbs/4_internals/package/06-estimate.ipynb #250b5788
 import argparse
 import json
 import sys
-from contextlib import ExitStack, redirect_stdout
+from contextlib import redirect_stdout
+from inspect import signature
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from .._base.machine import require_writable
 from .._base.messages import InputError, each_concern_once
 
-# %% ../../nbs/4_internals/package/06-estimate.ipynb #da07fe63
+# %% ../../nbs/4_internals/package/06-estimate.ipynb #ceda7cea
+# For each of these options, why it rules out some others, and which.
+_CONFLICTS = {
+    "time": (
+        "A time to an event uses the additive model, and has no effects for single rows",
+        ["model", "rule"],
+    ),
+    "dose": (
+        "A dose-response curve describes all the rows that pass --where, with the additive model, and has no effects for single rows",
+        ["estimand", "model", "trim", "by", "rule"],
+    ),
+    "imputations": (
+        "Only one complete table has a model of its own, and pooled imputations have none",
+        ["save", "save_rows", "rows", "rule"],
+    ),
+}
+
+
 def _check_outputs(source: Path | None, *outputs: Path | None) -> None:
     """Find a bad destination before the fit, not after it."""
     paths = [require_writable(path) for path in outputs if path]
     existing = [path for path in paths if path.exists()]
-    overwrites_data = (
-        source is not None
-        and source.expanduser().exists()
-        and any(map(source.expanduser().samefile, existing))
-    )
-    if overwrites_data or len(set(paths)) < len(paths):
+    data = source.expanduser() if source else None
+    if len(set(paths)) < len(paths) or data and data.exists() and any(map(data.samefile, existing)):
         raise InputError(
             "An output would overwrite the data file or another output. Give each its own name."
         )
 
 
-def _check_survival(arguments: argparse.Namespace) -> None:
-    if arguments.times and arguments.horizon is None:
-        arguments.horizon = max(arguments.times)
-    if (arguments.time is None) != (arguments.horizon is None):
-        raise InputError(
-            "A time to an event needs both --time, the column of follow-up times, and --horizon, the time at which to compare the arms. Give both."
-        )
-    if (
-        arguments.times
-        and not 0 <= min(arguments.times) <= max(arguments.times) <= arguments.horizon
-    ):
-        raise InputError(
-            "--times must lie between 0 and --horizon. Give earlier ones, or leave out --horizon."
-        )
-    if arguments.time is not None and arguments.model == "mlp":
-        raise InputError("A time to an event uses the additive model. Leave out --model.")
-
-
-def _check_dose(arguments: argparse.Namespace) -> None:
-    allowed: dict[str, list[object]] = {
-        "estimand": ["ate"],
-        "model": ["auto", "nam"],
-        "trim": [False],
-        "by": [None],
-    }
-    changed = [
-        f"--{name}" for name, values in allowed.items() if getattr(arguments, name) not in values
-    ]
-    if arguments.dose is not None and changed:
-        raise InputError(
-            f"A dose-response curve describes everyone, with the additive model. Leave out {' and '.join(changed)}, and choose rows with --where."
-        )
-
-
-def _check_rule(arguments: argparse.Namespace) -> None:
+def _check_together(arguments: argparse.Namespace) -> None:
+    """Refuse options that the question has no room for, or that need another."""
+    is_unusual = {"estimand": arguments.estimand != "ate", "model": arguments.model == "mlp"}
+    given = vars(arguments) | is_unusual
+    for name, (reason, barred) in _CONFLICTS.items():
+        flags = [f"--{each.replace('_', '-')}" for each in barred if given[each]]
+        if given[name] is not None and flags:
+            raise InputError(f"{reason}. Leave out {' and '.join(flags)}.")
     if arguments.rule is None and arguments.cost:
         raise InputError(
             "--cost is the cost of treatment in a rule. Give --rule higher or --rule lower too."
         )
-    if arguments.rule is not None and (arguments.time is not None or arguments.dose is not None):
+    if (arguments.time is None) != (arguments.horizon is None):
         raise InputError(
-            "A rule needs each row's effect, which is not estimated for a time to an event or for a dose. Leave out --rule."
+            "A time to an event needs both --time, the column of follow-up times, and --horizon, the time at which to compare the arms. Give both."
         )
-
-
-def _check_imputations(arguments: argparse.Namespace) -> None:
-    asked = [
-        f"--{name}"
-        for name in ("save", "save-rows", "rows", "rule")
-        if getattr(arguments, name.replace("-", "_"))
-    ]
-    if arguments.imputations is not None and asked:
+    if not all(0 <= time <= arguments.horizon for time in arguments.times):
         raise InputError(
-            f"Pooled imputations have no single model. Leave out {' and '.join(asked)}, or analyse one complete table by itself."
+            "--times must lie between 0 and --horizon. Give earlier ones, or leave out --horizon."
         )
 
 
@@ -96,40 +75,32 @@ def _model_file(arguments: argparse.Namespace) -> Path | None:
         raise InputError("--save-rows needs one file for the model. Write --save FILE --save-rows.")
     return named[0] if named else None
 
-# %% ../../nbs/4_internals/package/06-estimate.ipynb #d26ffb6b
+# %% ../../nbs/4_internals/package/06-estimate.ipynb #24d054f3
 def run_estimate(arguments: argparse.Namespace) -> int:
     """Fit the study in a file, print its summary, and write whatever else was asked for."""
     from cbate_nb.present.rows import rows_writer, write_rows
+    from cbate_nb.read.cells import FileOptions
     from cbate_nb.read.roles import read_study
 
     def options(*names: str) -> dict[str, Any]:
-        return {name: getattr(arguments, name) for name in names}
+        return {name: each for name in names if (each := vars(arguments).get(name)) is not None}
 
-    _check_survival(arguments)
-    _check_dose(arguments)
-    _check_rule(arguments)
-    _check_imputations(arguments)
+    arguments.times = sum(arguments.times or [], [])
+    if arguments.horizon is None:
+        arguments.horizon = max(arguments.times, default=None)
+    _check_together(arguments)
     model_file = _model_file(arguments)
     _check_outputs(arguments.file, arguments.report, arguments.rows, model_file)
     if arguments.rows:
         rows_writer(arguments.rows)
-    columns = options("outcome", "covariates", "exclude", "categorical", "confirm")
     is_dose = arguments.dose is not None
-    columns |= {"treatment": arguments.dose if is_dose else arguments.treatment, "dose": is_dose}
-    columns |= options(
-        "clusters", "strata", "weights", "frequency", "time", "origin", "competing", "imputations"
-    )
-    rows = options("drop_missing", "missing_outcomes", "where")
-    rows |= options("treated", "reference", "event", "censored")
-    reading = options(
-        "encoding", "delimiter", "decimal", "header_row", "sheet", "missing", "catalog"
-    )
+    reading = options(*signature(read_study).parameters, *vars(FileOptions()))
+    reading |= {"treatment": arguments.dose if is_dose else arguments.treatment, "dose": is_dose}
     # Whatever a library prints stays out of the result.
-    with redirect_stdout(sys.stderr), ExitStack() as stack:
-        study = read_study(arguments.file, **columns, **rows, **reading, by=arguments.by)
+    with redirect_stdout(sys.stderr), each_concern_once():
+        study = read_study(arguments.file, **reading)
         for note in study.notes:
             print(f"cbate: note: {note}", file=sys.stderr)
-        stack.enter_context(each_concern_once())
         settings = options("metric", "random_state", "solver", "n_jobs")
         if not is_dose:
             settings |= options("estimand", "trim", "model" if study.time is None else "horizon")
@@ -141,7 +112,7 @@ def run_estimate(arguments: argparse.Namespace) -> int:
         extras: dict[str, Any] = {} if study.by is None else {"by": study.by}
         extras |= options("times") if arguments.times else {}
         if arguments.rule is not None:
-            extras["rule"] = cast(Any, fit).rule(arguments.rule == "higher", cost=arguments.cost)
+            extras["rule"] = fit.rule(arguments.rule == "higher", cost=arguments.cost)
         if arguments.rows:
             write_rows(fit, arguments.rows, study.X.index)
         summary = fit.summary(**extras)

@@ -5,10 +5,12 @@
 # %% auto #0
 __all__ = ['command_parser']
 
-# %% ../../nbs/4_internals/package/05-options.ipynb #5167442c
+# %% ../../nbs/4_internals/package/05-options.ipynb #e69559db
 import argparse
 import math
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -16,20 +18,20 @@ from .. import __version__
 from .estimate import run_demo, run_estimate
 from .reproduce import SUITE_NAMES, run_benchmark, run_reproduce
 
-# %% ../../nbs/4_internals/package/05-options.ipynb #e854f021
+# %% ../../nbs/4_internals/package/05-options.ipynb #2957d7c8
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"cbate: error: {message}. See `{self.prog} --help`.\n")
 
 
-def _positive(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
+def _whole(text: str, minimum: int = 1) -> int:
+    if not text.isdecimal() or int(text) < minimum:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least {minimum}")
     return int(text)
 
 
 def _workers(text: str) -> int:
-    return -1 if text == "-1" else _positive(text)  # As in joblib, -1 is one for each core.
+    return -1 if text == "-1" else _whole(text)  # As in joblib, -1 is one for each core.
 
 
 def _finite(text: str) -> float:
@@ -42,189 +44,120 @@ def _finite(text: str) -> float:
 def _times(text: str) -> list[float]:
     return [_finite(part) for part in text.split(",") if part]
 
+# %% ../../nbs/4_internals/package/05-options.ipynb #c5afd83c
+_TYPES = {"N": _whole, "C": _finite, **dict.fromkeys(["FILE", "FILE.html", "FOLDER", "PATH"], Path)}
+_SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
 
-class _Joined(argparse.Action):
-    def __call__(self, _: Any, namespace: argparse.Namespace, lists: Any, flag: Any = None) -> None:
-        setattr(namespace, self.dest, sum(lists, getattr(namespace, self.dest) or []))
 
+def _options_of(group: Any) -> Callable[..., None]:
+    """A function that adds an option to a parser, or to one of its groups."""
 
-def _seed(text: str) -> int:
-    with suppress(ValueError):
-        if int(text) >= 0:
-            return int(text)
-    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 0")
+    def add(flag: str, takes: str | list[str] | None, help: str, **more: Any) -> None:
+        usual: dict[str, Any] = {"action": "store_true"}
+        if isinstance(takes, str):
+            usual = {"metavar": takes, "type": _TYPES.get(takes)}
+        elif takes:
+            usual = {"choices": takes, "default": takes[0], "type": str.lower}
+        group.add_argument(flag, help=help, **usual | more)
 
-# %% ../../nbs/4_internals/package/05-options.ipynb #6c3df5fc
+    return add
+
+# %% ../../nbs/4_internals/package/05-options.ipynb #4c0575de
 def _add_estimate(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(run=run_estimate)
-    parser.add_argument(
-        "file", type=Path, metavar="FILE", help="CSV, TSV, Excel, Parquet, Stata, SPSS, SAS or R"
-    )
-    several: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COLUMN"}
+    _options_of(parser)("file", "FILE", "CSV, TSV, Excel, Parquet, Stata, SPSS, SAS or R")
 
     columns = parser.add_argument_group("columns")
-    add = columns.add_mutually_exclusive_group(required=True).add_argument
-    add("--treatment", metavar="COLUMN", help="has two levels, or more with --reference")
-    add("--dose", metavar="COLUMN", help="a continuous treatment, for a dose-response curve")
-    add = columns.add_argument
+    add = _options_of(columns.add_mutually_exclusive_group(required=True))
+    add("--treatment", "COLUMN", "has two levels, or more with --reference")
+    add("--dose", "COLUMN", "a continuous treatment, for a dose-response curve")
+    add = _options_of(columns)
     add(
-        "--outcome",
-        required=True,
-        metavar="COLUMN",
-        help="a number, or has two levels; with --time, the status",
+        "--outcome", "COLUMN", "a number, or has two levels; with --time, the status", required=True
     )
-    add("--treated", metavar="LEVEL", help="the treated level, unless it is 1, true or yes")
-    add("--reference", metavar="LEVEL", help="compare every other arm with this one")
-    add("--event", metavar="LEVEL", help="the outcome to count, unless it is 1, true or yes")
-    add("--covariates", **several, help="adjust for these (default: all other columns)")
-    add("--exclude", **several, default=[], help="do not adjust for these")
-    add("--categorical", **several, default=[], help="these numbers are codes for categories")
-    add(
-        "--confirm",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="WORD",
-        help="data that a refusal names are as they look",
-    )
+    add("--treated", "LEVEL", "the treated level, unless it is 1, true or yes")
+    add("--reference", "LEVEL", "compare every other arm with this one")
+    add("--event", "LEVEL", "the outcome to count, unless it is 1, true or yes")
+    add("--covariates", "COLUMN", "adjust for these (default: all other columns)", **_SEVERAL)
+    add("--exclude", "COLUMN", "do not adjust for these", **_SEVERAL)
+    add("--categorical", "COLUMN", "these numbers are codes for categories", **_SEVERAL)
+    add("--confirm", "WORD", "data that a refusal names are as they look", **_SEVERAL)
 
-    add = parser.add_argument_group("time to an event").add_argument
-    add("--time", metavar="COLUMN", help="how long each row was followed")
-    add("--horizon", type=float, metavar="T", help="compare the arms' risks at this time")
-    add(
-        "--times",
-        type=_times,
-        nargs="+",
-        action=_Joined,
-        metavar="T",
-        help="also give the risks at these times",
-    )
-    add("--origin", metavar="COLUMN", help="when follow-up began, if the times are dates")
-    add(
-        "--competing",
-        metavar="COLUMN",
-        help="marks a competing cause, if the status has no level for it",
-    )
+    add = _options_of(parser.add_argument_group("time to an event"))
+    add("--time", "COLUMN", "how long each row was followed")
+    add("--horizon", "T", "compare the arms' risks at this time", type=float)
+    add("--times", "T", "also give the risks at these times", type=_times, **_SEVERAL)
+    add("--origin", "COLUMN", "when follow-up began, if the times are dates")
+    add("--competing", "COLUMN", "marks a competing cause, if the status has no level for it")
     add(
         "--censored",
+        "LEVEL",
+        "a status that means censored, unless it is 0; may be repeated",
         action="append",
-        metavar="LEVEL",
-        help="a status that means censored, unless it is 0; may be repeated",
     )
-    add = parser.add_argument_group("design").add_argument
-    add("--clusters", metavar="COLUMN", help="labels rows that are not independent")
-    add("--strata", metavar="COLUMN", help="the strata, within which clusters may be numbered")
-    add("--weights", metavar="COLUMN", help="survey weights")
-    add("--frequency", metavar="COLUMN", help="the number of people that each row stands for")
 
-    add = parser.add_argument_group("rows").add_argument
+    add = _options_of(parser.add_argument_group("design"))
+    add("--clusters", "COLUMN", "labels rows that are not independent")
+    add("--strata", "COLUMN", "the strata, within which clusters may be numbered")
+    add("--weights", "COLUMN", "survey weights")
+    add("--frequency", "COLUMN", "the number of people that each row stands for")
+
+    add = _options_of(parser.add_argument_group("rows"))
     add(
         "--where",
+        "FILTER",
+        "keep rows that pass, as in 'age >= 40 and site in a, b'",
         action="append",
-        default=[],
-        metavar="FILTER",
-        help="keep rows that pass, as in 'age >= 40 and site in a, b'",
     )
-    add(
-        "--imputations",
-        metavar="COLUMN",
-        help="numbers stacked imputations, which are fitted and pooled",
-    )
-    add("--trim", action="store_true", help="leave out rows with almost no counterpart")
-    add("--drop-missing", action="store_true", help="drop rows with no treatment or outcome")
+    add("--imputations", "COLUMN", "numbers stacked imputations, which are fitted and pooled")
+    add("--trim", None, "leave out rows with almost no counterpart")
+    add("--drop-missing", None, "drop rows with no treatment or outcome")
     add(
         "--missing-outcomes",
-        choices=["error", "adjust"],
-        default="error",
-        help="adjust: keep rows with no outcome, and allow for them",
+        ["error", "adjust"],
+        "adjust: keep rows with no outcome, and allow for them",
     )
 
-    add = parser.add_argument_group("method").add_argument
+    add = _options_of(parser.add_argument_group("method"))
+    add("--estimand", ["ate", "att", "atc"], "default: ate")
+    add("--model", ["auto", "nam", "mlp"], "auto: shapes and a remainder; nam: shapes alone")
+    add("--metric", ["auto", "learned", "standard"], "standard: weights never see the outcome")
     add(
-        "--estimand",
-        type=str.lower,
-        choices=["ate", "att", "atc"],
-        default="ate",
-        help="default: ate",
+        "--seed", "N", "default: 0", dest="random_state", type=partial(_whole, minimum=0), default=0
     )
-    add(
-        "--model",
-        type=str.lower,
-        choices=["auto", "nam", "mlp"],
-        default="auto",
-        help="auto: shapes and a remainder; nam: shapes alone",
-    )
-    add(
-        "--metric",
-        choices=["auto", "learned", "standard"],
-        default="auto",
-        help="standard: weights never see the outcome",
-    )
-    add("--seed", dest="random_state", type=_seed, default=0, metavar="N", help="default: 0")
-    add(
-        "--solver",
-        choices=["auto", "exact", "blocks"],
-        default="auto",
-        help="auto: approximate above 20,000 rows",
-    )
-    add(
-        "--jobs",
-        dest="n_jobs",
-        type=_workers,
-        metavar="N",
-        help="workers for the blocks; -1: one per core",
-    )
+    add("--solver", ["auto", "exact", "blocks"], "auto: approximate above 20,000 rows")
+    add("--jobs", "N", "workers for the blocks; -1: one per core", dest="n_jobs", type=_workers)
 
-    add = parser.add_argument_group("output").add_argument
-    add("--by", metavar="COLUMN", help="also give the effect in each subgroup")
+    add = _options_of(parser.add_argument_group("output"))
+    add("--by", "COLUMN", "also give the effect in each subgroup")
     add(
         "--rule",
-        type=str.lower,
-        choices=["higher", "lower"],
-        help="say whom to treat, given which outcome is better",
+        ["higher", "lower"],
+        "say whom to treat, given which outcome is better",
+        default=None,
     )
-    add(
-        "--cost",
-        type=_finite,
-        default=0.0,
-        metavar="C",
-        help="the rule's cost of treatment, in the outcome's units",
-    )
-    add("--json", action="store_true", help="print the summary as JSON")
-    add("--report", type=Path, metavar="FILE.html", help="write a self-contained report")
-    add(
-        "--rows",
-        type=Path,
-        metavar="FILE",
-        help="write each row's weight and effect, as .csv or .xlsx",
-    )
-    add("--save", type=Path, metavar="FILE", help="save the model, without anyone's row")
-    add(
-        "--save-rows",
-        type=Path,
-        nargs="?",
-        const=True,
-        metavar="FILE",
-        help="put the rows in the saved model too",
-    )
+    add("--cost", "C", "the rule's cost of treatment, in the outcome's units", default=0.0)
+    add("--json", None, "print the summary as JSON")
+    add("--report", "FILE.html", "write a self-contained report")
+    add("--rows", "FILE", "write each row's weight and effect, as .csv or .xlsx")
+    add("--save", "FILE", "save the model, without anyone's row")
+    add("--save-rows", "FILE", "put the rows in the saved model too", nargs="?", const=True)
 
-    add = parser.add_argument_group("if the file is unclear").add_argument
-    add("--encoding", metavar="NAME", help="such as cp1250")
-    add("--delimiter", metavar="CHARACTER", help="or the word tab")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
-    add("--header-row", type=_positive, metavar="N", help="the row with the column names")
-    add("--sheet", metavar="NAME", help="the Excel sheet, or the R or SAS table")
-    add("--catalog", type=Path, metavar="FILE", help="the SAS catalog of labels")
+    add = _options_of(parser.add_argument_group("if the file is unclear"))
+    add("--encoding", "NAME", "such as cp1250")
+    add("--delimiter", "CHARACTER", "or the word tab")
+    add("--decimal", "MARK", "a point or a comma", choices=[".", ","])
+    add("--header-row", "N", "the row with the column names")
+    add("--sheet", "NAME", "the Excel sheet, or the R or SAS table")
+    add("--catalog", "FILE", "the SAS catalog of labels")
     add(
         "--missing",
-        action="extend",
-        nargs="+",
-        default=[],
-        metavar="TEXT",
-        help="a code or label that means missing; COLUMN=TEXT for one column",
+        "TEXT",
+        "a code or label that means missing; COLUMN=TEXT for one column",
+        **_SEVERAL,
     )
 
-# %% ../../nbs/4_internals/package/05-options.ipynb #755dae7a
+# %% ../../nbs/4_internals/package/05-options.ipynb #1fb3b736
 def _add_reproduce(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(run=run_reproduce)
     competitions = [
@@ -254,42 +187,23 @@ def _add_reproduce(parser: argparse.ArgumentParser) -> None:
         metavar="BENCHMARK",
         help="one of: %(choices)s",
     )
-    parser.add_argument("--data", type=Path, metavar="PATH", help="published IHDP or ACIC files")
-    parser.add_argument(
-        "--methods",
-        nargs="+",
-        metavar="NAME",
-        help="such as auto, nam or bart; or all, ablations or doubled",
+    add = _options_of(parser)
+    add("--data", "PATH", "published IHDP or ACIC files")
+    add("--methods", "NAME", "such as auto, nam or bart; or all, ablations or doubled", nargs="+")
+    add(
+        "--protocol", ["all", "split", "tenth"], "all rows, the paper's thirds, or a tenth held out"
     )
-    parser.add_argument(
-        "--protocol",
-        choices=["all", "split", "tenth"],
-        default="all",
-        help="all rows, the paper's thirds, or a tenth held out",
+    add("--replications", "N", "use only the first N")
+    add("--jobs", "N", "workers (default: one per core)", type=_workers, default=-1)
+    either = _options_of(parser.add_mutually_exclusive_group())
+    either("--recompute", None, "replace saved rows that other commits computed")
+    either(
+        "--recheck", "N", "compare N replications with the saved rows, and write nothing", default=0
     )
-    parser.add_argument("--replications", type=_positive, metavar="N", help="use only the first N")
-    parser.add_argument(
-        "--jobs", type=_workers, default=-1, metavar="N", help="workers (default: one per core)"
-    )
-    saved_rows = parser.add_mutually_exclusive_group()
-    saved_rows.add_argument(
-        "--recompute", action="store_true", help="replace saved rows that other commits computed"
-    )
-    saved_rows.add_argument(
-        "--recheck",
-        type=_positive,
-        default=0,
-        metavar="N",
-        help="compare N replications with the saved rows, and write nothing",
-    )
-    parser.add_argument(
-        "--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address"
-    )
-    parser.add_argument(
-        "--output", type=Path, default=Path("results"), metavar="FOLDER", help="default: results"
-    )
+    add("--scheduler", "ADDRESS", "run on the Dask cluster at this address")
+    add("--output", "FOLDER", "default: results", default=Path("results"))
 
-# %% ../../nbs/4_internals/package/05-options.ipynb #0b1aa5f7
+# %% ../../nbs/4_internals/package/05-options.ipynb #683a9d2f
 def command_parser() -> argparse.ArgumentParser:
     """The parser for `cbate` and its four commands."""
     parser = _Parser(prog="cbate", description="Treatment effects from observational data.")
@@ -297,22 +211,16 @@ def command_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     demo = commands.add_parser("demo", help="estimate the effect of quitting smoking on weight")
     demo.set_defaults(run=run_demo)
-    demo.add_argument("--report", type=Path, metavar="FILE.html", help="also write the report")
+    _options_of(demo)("--report", "FILE.html", "also write the report")
     _add_estimate(commands.add_parser("estimate", help="estimate an effect from your own file"))
-    _add_reproduce(
-        commands.add_parser("reproduce", help="run a benchmark, resuming where it stopped")
-    )
-    benchmark = commands.add_parser(
+    rerun = commands.add_parser("reproduce", help="run a benchmark, resuming where it stopped")
+    _add_reproduce(rerun)
+    timing = commands.add_parser(
         "benchmark", help="measure time and memory beside OSQP and DoubleML"
     )
-    benchmark.set_defaults(run=run_benchmark)
-    benchmark.add_argument(
-        "--cases", nargs="+", default=[], metavar="NAME", help="such as ihdp or 20000x25"
-    )
-    benchmark.add_argument(
-        "--contestants", nargs="+", default=[], metavar="NAME", help="such as exact, osqp or nam"
-    )
-    benchmark.add_argument(
-        "--output", type=Path, default=Path("results"), metavar="FOLDER", help="default: results"
-    )
+    timing.set_defaults(run=run_benchmark)
+    add = _options_of(timing)
+    add("--cases", "NAME", "such as ihdp or 20000x25", nargs="+", default=[])
+    add("--contestants", "NAME", "such as exact, osqp or nam", nargs="+", default=[])
+    add("--output", "FOLDER", "default: results", default=Path("results"))
     return parser
