@@ -622,7 +622,6 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                    'cbate_nb.datasets._acic2018_set': ( '3_experiments/06-datasets.html#_acic2018_set',
                                                                         'cbate_nb/datasets.py'),
                                    'cbate_nb.datasets._bundled': ('3_experiments/06-datasets.html#_bundled', 'cbate_nb/datasets.py'),
-                                   'cbate_nb.datasets._csv_files': ('3_experiments/06-datasets.html#_csv_files', 'cbate_nb/datasets.py'),
                                    'cbate_nb.datasets._nhefs': ('3_experiments/06-datasets.html#_nhefs', 'cbate_nb/datasets.py'),
                                    'cbate_nb.datasets._read_exactly': ( '3_experiments/06-datasets.html#_read_exactly',
                                                                         'cbate_nb/datasets.py'),

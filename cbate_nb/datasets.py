@@ -6,7 +6,7 @@
 __all__ = ['Study', 'load_nhefs', 'load_nhefs_follow_up', 'simulate_ihdp', 'read_ihdp', 'load_acic2016', 'read_acic2018',
            'acic2018_track']
 
-# %% ../nbs/3_experiments/06-datasets.ipynb #0b4bdb8f
+# %% ../nbs/3_experiments/06-datasets.ipynb #ec390217
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -19,9 +19,9 @@ import numpy as np
 import pandas as pd
 
 from ._base.arrays import Floats
-from ._base.messages import InputError
+from ._base.messages import InputError, require_choice
 
-# %% ../nbs/3_experiments/06-datasets.ipynb #b57d2bdb
+# %% ../nbs/3_experiments/06-datasets.ipynb #12cd47b4
 @dataclass(frozen=True)
 class Study:
     """Observed data, with each row's expected outcome under control (`mu0`) and treatment (`mu1`)."""
@@ -39,12 +39,10 @@ class Study:
 
     def take(self, rows: np.ndarray) -> "Study":
         """The study restricted to the given row numbers."""
-        columns = (self.treated, self.outcome, self.mu0, self.mu1)
-        return Study(
-            self.X.iloc[rows].reset_index(drop=True), *(column[rows] for column in columns)
-        )
+        columns = [each[rows] for each in (self.treated, self.outcome, self.mu0, self.mu1)]
+        return Study(self.X.iloc[rows].reset_index(drop=True), *columns)
 
-# %% ../nbs/3_experiments/06-datasets.ipynb #77aa7e25
+# %% ../nbs/3_experiments/06-datasets.ipynb #646c5b41
 def _bundled(name: str) -> pd.DataFrame:
     with (files("cbate_nb") / "data" / name).open(encoding="utf-8") as file:
         return pd.read_csv(file)
@@ -71,8 +69,7 @@ def _nhefs(name: str) -> pd.DataFrame:
 def load_nhefs(outcome: str = "weight_gain_kg") -> tuple[pd.DataFrame, pd.Series, pd.Series]:
     """Covariates, whether each person quit smoking, and `"weight_gain_kg"` or `"died_by_1992"`."""
     outcomes = ["weight_gain_kg", "died_by_1992"]
-    if outcome not in outcomes:
-        raise InputError(f"NHEFS has no outcome {outcome!r}. Choose from {outcomes}.")
+    require_choice("outcome", outcome, outcomes)
     data = _nhefs("nhefs.csv")
     return data.drop(columns=["quit_smoking", *outcomes]), data["quit_smoking"], data[outcome]
 
@@ -123,7 +120,7 @@ def simulate_ihdp(seed: int = 0) -> Study:
     named = data.assign(sex=data["sex"].map({0: "male", 1: "female"})).rename(columns=_IHDP_NAMES)
     return Study(named, treated, outcome, mu0, mu1)
 
-# %% ../nbs/3_experiments/06-datasets.ipynb #6f6b3b8b
+# %% ../nbs/3_experiments/06-datasets.ipynb #d6e5bfb3
 def _read_ihdp_file(path: Path) -> list[Study]:
     if path.suffix.lower() == ".npz":
         with np.load(path) as archive:
@@ -133,14 +130,12 @@ def _read_ihdp_file(path: Path) -> list[Study]:
             for k in range(t.shape[1])
         ]
     else:
-        tables = [
-            np.loadtxt(path.read_text(encoding="utf-8-sig").replace(",", " ").splitlines(), ndmin=2)
-        ]
+        lines = path.read_text(encoding="utf-8-sig").replace(",", " ").splitlines()
+        tables = [np.loadtxt(lines, ndmin=2)]
     if tables[0].shape[1] != 30 or not np.isin(tables[0][:, 0], [0, 1]).all():
         raise InputError("it needs a 0/1 treatment, four outcome columns and 25 covariates")
     return [
-        Study(pd.DataFrame(table[:, 5:]), table[:, 0] == 1, table[:, 1], table[:, 3], table[:, 4])
-        for table in tables
+        Study(pd.DataFrame(each[:, 5:]), each[:, 0] == 1, *each.T[[1, 3, 4]]) for each in tables
     ]
 
 
@@ -163,7 +158,7 @@ def read_ihdp(path: str | Path) -> list[Study]:
             raise InputError(f"{file} is not in a published IHDP layout: {error}.") from error
     return studies
 
-# %% ../nbs/3_experiments/06-datasets.ipynb #a48ee595
+# %% ../nbs/3_experiments/06-datasets.ipynb #f0aba390
 def load_acic2016(number: int) -> Study:
     """One of the ten ACIC 2016 sets in `causallib`, numbered from 1."""
     package = find_spec("causallib")
@@ -175,15 +170,10 @@ def load_acic2016(number: int) -> Study:
     draws = pd.read_csv(folder / f"zymu_{number}.csv")
     treated = draws["z"].to_numpy() == 1
     outcome = np.where(treated, draws["y1"], draws["y0"])
-    return Study(
-        pd.read_csv(folder / "x.csv"),
-        treated,
-        outcome,
-        draws["mu0"].to_numpy(),
-        draws["mu1"].to_numpy(),
-    )
+    truth = draws["mu0"].to_numpy(), draws["mu1"].to_numpy()
+    return Study(pd.read_csv(folder / "x.csv"), treated, outcome, *truth)
 
-# %% ../nbs/3_experiments/06-datasets.ipynb #4f3b8a9b
+# %% ../nbs/3_experiments/06-datasets.ipynb #6bc44096
 def _read_exactly(path: Path, dtype: dict[str, type] | None = None) -> pd.DataFrame:
     # Before pandas 3.1 the default parser can miss the last digit, and so change the fingerprint.
     version = tuple(map(int, pd.__version__.split(".")[:2]))
@@ -191,9 +181,12 @@ def _read_exactly(path: Path, dtype: dict[str, type] | None = None) -> pd.DataFr
     return pd.read_csv(path, dtype=dtype, **precision)
 
 
-def _read_indexed(path: Path, index: str, columns: Sequence[str] = ()) -> pd.DataFrame:
-    if not path.is_file():
-        raise InputError(f"ACIC 2018 needs {path}, which is missing. Put the published file there.")
+def _read_indexed(folder: Path, name: str, index: str, columns: Sequence[str] = ()) -> pd.DataFrame:
+    """The file called `name`, from anywhere under `folder`."""
+    if (path := min(folder.rglob(name), default=None)) is None:
+        raise InputError(
+            f"ACIC 2018 needs {folder / name}, which is missing. Put the published file there."
+        )
     table = _read_exactly(path, dtype={index: str})
     if absent := [name for name in [index, *columns] if name not in table]:
         raise InputError(f"{path} lacks the columns {absent}. Use the published file.")
@@ -210,53 +203,37 @@ def _rows_for(table: pd.DataFrame, ids: pd.Index, name: str) -> pd.DataFrame:
     return table.loc[ids].reset_index(drop=True)
 
 
-def _csv_files(folder: Path) -> dict[str, Path]:
-    return {path.name: path for path in sorted(folder.rglob("*.csv"), reverse=True)}
-
-
-def _acic2018_set(
-    folder: Path, found: dict[str, Path], covariates: pd.DataFrame, ufid: str
-) -> Study:
-    factual, both = (found.get(name, folder / name) for name in [f"{ufid}.csv", f"{ufid}_cf.csv"])
-    observed = _read_indexed(factual, "sample_id", ["z", "y"])
-    truth = _rows_for(_read_indexed(both, "sample_id", ["y0", "y1"]), observed.index, both.name)
-    return Study(
-        _rows_for(covariates, observed.index, "x.csv"),
-        observed["z"].to_numpy() == 1,
-        observed["y"].to_numpy(),
-        truth["y0"].to_numpy(),
-        truth["y1"].to_numpy(),
-    )
+def _acic2018_set(folder: Path, covariates: pd.DataFrame, ufid: str) -> Study:
+    observed = _read_indexed(folder, f"{ufid}.csv", "sample_id", ["z", "y"])
+    both = _read_indexed(folder, f"{ufid}_cf.csv", "sample_id", ["y0", "y1"])
+    truth = _rows_for(both, observed.index, f"{ufid}_cf.csv")
+    columns = [
+        each.to_numpy() for each in (observed["z"] == 1, observed["y"], truth["y0"], truth["y1"])
+    ]
+    return Study(_rows_for(covariates, observed.index, "x.csv"), *columns)
 
 
 def read_acic2018(
     folder: str | Path, sizes: Sequence[int] = (5000, 10_000), per_setting: int = 3
 ) -> dict[str, Study]:
     """Up to `per_setting` studies of the given `sizes` from each setting, by `ufid`."""
-    folder = Path(folder)
-    found = _csv_files(folder)
-    covariates = _read_indexed(found.get("x.csv", folder / "x.csv"), "sample_id")
-    tables = [
-        path
-        for name, path in found.items()
-        if name.endswith("params.csv") and "censor" not in str(path.relative_to(folder))
-    ]
-    parameters = _read_indexed(
-        tables[0] if tables else folder / "scaling_params.csv", "ufid", ["dgp", "size"]
+    covariates = _read_indexed(folder := Path(folder), "x.csv", "sample_id")
+    tables = [path.relative_to(folder) for path in folder.rglob("*params.csv")]
+    table = max(
+        (each for each in tables if "censor" not in str(each)), default="scaling_params.csv"
     )
+    parameters = _read_indexed(folder, str(table), "ufid", ["dgp", "size"])
     eligible = parameters[parameters["size"].isin(sizes)].sort_index()
     if eligible.empty:
         raise InputError(
             f"The parameter table lists no set with {' or '.join(map(str, sizes))} rows. Use the full table."
         )
     chosen = eligible.sample(frac=1, random_state=0).groupby("dgp").head(per_setting)
-    return {ufid: _acic2018_set(folder, found, covariates, ufid) for ufid in sorted(chosen.index)}
+    return {ufid: _acic2018_set(folder, covariates, ufid) for ufid in sorted(chosen.index)}
 
 
 def acic2018_track(folder: str | Path, track: str) -> Sequence[Callable[[], Study]]:
     """A reader for each set of the "scaling" or the "censoring" track. A censored outcome is NaN."""
-    folder = Path(folder)
-    found, table = _csv_files(folder), f"{track}_params.csv"
-    covariates = _read_indexed(found.get("x.csv", folder / "x.csv"), "sample_id")
-    sets = _read_indexed(found.get(table, folder / table), "ufid").index
-    return [partial(_acic2018_set, folder, found, covariates, ufid) for ufid in sets]
+    covariates = _read_indexed(folder := Path(folder), "x.csv", "sample_id")
+    sets = _read_indexed(folder, f"{track}_params.csv", "ufid").index
+    return [partial(_acic2018_set, folder, covariates, ufid) for ufid in sets]
