@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['decode', 'choose_delimiter', 'read_grid']
 
-# %% ../../nbs/4_internals/read/02-text.ipynb #8a7c0a91
+# %% ../../nbs/4_internals/read/02-text.ipynb #a5d8f1c4
 import csv
 import io
 import re
@@ -18,32 +18,36 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from charset_normalizer import from_bytes
 from pyarrow import csv as arrow_csv
 
 from .._base.messages import InputError, reading_option
 from .cells import HEAD, has_names, require_size
 
-# %% ../../nbs/4_internals/read/02-text.ipynb #1a181009
-_ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_32", "utf_16_be"]
+# %% ../../nbs/4_internals/read/02-text.ipynb #a922b701
+_ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_32", "utf_16_le", "utf_16_be"]
 
 
 def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
     """The text of a file, with one kind of line ending."""
-    option = reading_option("encoding")
-    for name in [encoding] if encoding else _ENCODINGS:
-        try:
-            text = content.decode(name).lstrip("\ufeff").rstrip("\x1a")
-        except (LookupError, UnicodeError):
-            continue
+    names, option = [encoding] if encoding else _ENCODINGS, reading_option("encoding")
+    if encoding:
+        readings = {}
+        with suppress(LookupError, UnicodeError):
+            readings[encoding] = content.decode(encoding)
+    else:
+        matches = from_bytes(content, cp_isolation=names, threshold=np.inf)
+        readings = {match.encoding: str(match) for match in matches}
+    for name in filter(readings.__contains__, names):
+        text = readings[name].lstrip("\ufeff").rstrip("\x1a")
         if "\0" not in text and (text.isascii() or "\n" in text or "\r" in text):
             if name == "cp1252" and not encoding:
                 notes.append(
                     f"The file is not UTF-8, and was read as Windows-1252. If names look garbled, set {option}."
                 )
             return text.replace("\r\n", "\n").replace("\r", "\n")
-    tried = encoding or "UTF-8, UTF-16 or Windows-1252"
     raise InputError(
-        f"The file is not text in {tried}. Set {option}, or give it its format's ending."
+        f"The file is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}. Set {option}, or give it its format's ending."
     )
 
 # %% ../../nbs/4_internals/read/02-text.ipynb #fe30457c
