@@ -5,26 +5,23 @@
 # %% auto #0
 __all__ = ['linear_projection']
 
-# %% ../../nbs/4_internals/effects/09-projection.ipynb #8cc23415
+# %% ../../nbs/4_internals/effects/09-projection.ipynb #9b28aa20
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import pinvh
 
 from .._base.arrays import Floats
-from cbate_nb._base.messages import (
-    Concern,
-    Severity,
-    listed,
-)
+from .._base.messages import Concern, Severity, listed
 from .estimates import Estimates
 from .evidence import extrapolation_errors, for_each_comparison
 from .records import Fitted, Record, record_of
 from .scores import arm_degrees_of_freedom
+from ..study.design import SamplingDesign
 from ..study.sample import Sample
 
-# %% ../../nbs/4_internals/effects/09-projection.ipynb #0854774f
+# %% ../../nbs/4_internals/effects/09-projection.ipynb #c0dd70b8
 _INTERCEPT = "(intercept)"
 _DEPENDENT = 1e-8  # The share of a column's variance that the earlier ones leave.
 _REDUNDANT = Concern(
@@ -36,8 +33,8 @@ _REDUNDANT = Concern(
 _ONE_SIDED = Concern(
     "projection",
     Severity.ESTIMATE,
-    "The slope for {names} is extrapolated, since an arm has almost no rows that vary in it.",
-    "Leave it out, or merge its rare levels.",
+    "There is no slope for {names}, since an arm has too few rows that vary in it.",
+    "Choose fewer covariates, or merge rare levels.",
 )
 
 
@@ -64,35 +61,64 @@ def _projected_columns(sample: Sample, covariates: Iterable[object] | None) -> n
         columns += np.flatnonzero(encoder.owners == place)[int(has_reference) :].tolist()
     return np.array(columns, dtype=int)
 
-# %% ../../nbs/4_internals/effects/09-projection.ipynb #9763f47b
-def _regress(terms: Floats, values: Floats, shares: Floats) -> tuple[Floats, Floats, Floats]:
-    """The weighted least-squares coefficients, and each row's loading on them and its part in their error."""
-    loadings = shares[:, None] * terms @ pinvh((terms.T * shares) @ terms, rtol=1e-10)
+# %% ../../nbs/4_internals/effects/09-projection.ipynb #0d2a7fff
+class _Regression(NamedTuple):
+    coefficients: Floats
+    loadings: Floats  # Of each row, on each coefficient.
+    errors: Floats  # Each unit's part in each coefficient's error.
+    hidden: Floats  # The variance that those parts do not show.
+    determined: np.ndarray  # A mask of the coefficients.
+
+
+def _regress(terms: Floats, values: Floats, shares: Floats, design: SamplingDesign) -> _Regression:
+    """Weighted least squares, for `values` whose mean is near zero."""
+    gram = (terms.T * shares) @ terms
+    used, inverse = np.ix_(*[_independent(gram)] * 2), np.zeros_like(gram)
+    inverse[used] = np.linalg.inv(gram[used])
+    loadings = shares[:, None] * terms @ inverse
     coefficients = values @ loadings
-    unpulled = np.maximum(1 - np.einsum("ij,ij->i", loadings, terms), 0.01)
-    errors = (values - terms @ coefficients) / np.sqrt(unpulled)
-    return coefficients, loadings, loadings * errors[:, None]
 
+    def by_unit(each: Floats) -> Floats:
+        return design.deviations(loadings * each[:, None])
 
+    pulls = design.sums(loadings * values[:, None])[design.units]
+    self_fitted = np.einsum("ij,ij->i", terms, pulls)
+    hidden = 2 * np.abs(by_unit(self_fitted) * by_unit(values)).sum(axis=0)
+    determined = np.isclose(inverse @ gram, np.eye(len(gram)), atol=_DEPENDENT**0.5).all(axis=1)
+    errors = by_unit(values - terms @ coefficients)
+    return _Regression(coefficients, loadings, errors, hidden, determined)
+
+# %% ../../nbs/4_internals/effects/09-projection.ipynb #b85d9c53
 def _projection(record: Record, terms: Floats, pair: tuple[int, int]) -> Estimates:
     scores, weighting, design = record.require_scores(), record.weighting, record.sample.design
     effects = scores.expected[:, pair[0]] - scores.expected[:, pair[1]]
-    values, loadings, errors = _regress(terms, effects, weighting.target)
-    allowance = extrapolation_errors(record, pair, loadings)
-    sizes = np.zeros((design.units.max() + 1, len(values)))
-    for sign, arm in zip([1, -1], pair, strict=True):
-        correction, loadings, noise = _regress(terms, scores.residuals, weighting.masses[arm])
-        values, errors = values + sign * correction, errors + sign * noise
-        sizes += design.sums(loadings**2)
-    deviations = design.deviations(errors)
-    covariance = deviations.T @ deviations + allowance.T @ allowance
-    covariance[0, 0] += np.array([1, -1]) @ scores.allowance[np.ix_(pair, pair)] @ [1, -1]
-    degrees_of_freedom = sizes.sum(axis=0) ** 2 / np.square(sizes).sum(axis=0).clip(1e-300)
-    return Estimates(
-        values, covariance, degrees_of_freedom.clip(1, arm_degrees_of_freedom(weighting, pair))
-    )
+    average = weighting.target @ effects
+    predicted = _regress(terms, effects - average, weighting.target, design)
+    arms = [_regress(terms, scores.residuals, weighting.masses[arm], design) for arm in pair]
+    first, second = arms
 
-# %% ../../nbs/4_internals/effects/09-projection.ipynb #2c7f9ebb
+    values = predicted.coefficients + first.coefficients - second.coefficients
+    values[1:][~(first.determined & second.determined)[1:]] = np.nan
+    values[0] += average
+    variances = np.square(predicted.errors + first.errors - second.errors).sum(axis=0)
+    variances += predicted.hidden + first.hidden + second.hidden
+    variances += np.square(extrapolation_errors(record, pair, predicted.loadings)).sum(axis=0)
+    variances[0] += np.array([1, -1]) @ scores.allowance[np.ix_(pair, pair)] @ [1, -1]
+    for arm in arms:
+        squares = arm.loadings**2
+        typical = np.divide(
+            1, design.survey**2, where=design.survey > 0, out=np.zeros(len(squares))
+        )
+        variances += (
+            scores.unseen_events * (typical @ squares**2) / squares.sum(axis=0).clip(1e-300)
+        )
+
+    sizes = design.sums(first.loadings**2 + second.loadings**2)
+    degrees_of_freedom = sizes.sum(axis=0) ** 2 / np.square(sizes).sum(axis=0).clip(1e-300)
+    most = arm_degrees_of_freedom(weighting, pair)
+    return Estimates(values, np.diag(variances), degrees_of_freedom.clip(1, most))
+
+# %% ../../nbs/4_internals/effects/09-projection.ipynb #2dc10d75
 def linear_projection(
     fit: Fitted,
     covariates: Iterable[object] | None = None,
@@ -116,12 +142,13 @@ def linear_projection(
 
     def compare(pair: tuple[int, int]) -> tuple[pd.DataFrame, list[Concern]]:
         found = _projection(record, terms, pair)
-        slopes = found.contrast(
-            np.diag(1 / units), pd.Index(names, name="term"), found.degrees_of_freedom
+        covariance, index = found.covariance / units**2, pd.Index(names, name="term")
+        slopes = Estimates(found.values / units, covariance, found.degrees_of_freedom, index)
+        table, empty = slopes.table(level, p_values=True), np.isnan(found.values)
+        table[empty] = np.nan
+        doubts = (
+            [_ONE_SIDED.about(names=listed(shown[kept][empty].tolist()))] if empty.any() else []
         )
-        grams = [(terms.T * masses) @ terms for masses in record.weighting.masses[list(pair)]]
-        seen = np.all([_independent(gram) for gram in grams], axis=0)
-        doubts = [] if seen.all() else [_ONE_SIDED.about(names=listed(shown[kept][~seen].tolist()))]
-        return slopes.table(level, p_values=True), concerns + doubts
+        return table, concerns + doubts
 
     return for_each_comparison(record, arm, compare)
