@@ -2,11 +2,13 @@
 
 import inspect
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+import yaml
 from fastcore.nbio import mk_cell, new_nb, write_nb
 
 sys.path.insert(0, str(Path(__file__).parent.parent / ".ci"))
@@ -18,24 +20,17 @@ import notebook_downloads
 import notebook_links
 import offline
 import page_checks
-import render_pages
 import search_index
 import stored_listings
 
 ROOT = Path(__file__).parent.parent
 TITLE_BLOCK = '<header>Menu</header><header id="title-block-header"><h1>Title</h1></header>'
-# Like Quarto, this redirects the home page unless it renders it, and indexes only what it renders.
 STAND_IN = f"""
-import json, sys
+import json
 from pathlib import Path
 
-pages = [
-    path.with_suffix(".html")
-    for path in Path().rglob("*.ipynb")
-    if path.parts[0] in sys.argv
-]
+pages = [path.with_suffix(".html") for path in Path().rglob("*.ipynb")]
 Path("_docs").mkdir()
-Path("_docs/index.html").write_text("A redirect")
 Path("_docs/sitemap.xml").touch()
 Path("_docs/search.json").write_text(json.dumps([{{"href": str(page)}} for page in pages]))
 for page in pages:
@@ -214,34 +209,21 @@ def test_quarto_comes_from_pypi_otherwise(tmp_path: Path, monkeypatch: pytest.Mo
     assert install[-1].startswith("quarto-cli==1.")
 
 
-@pytest.mark.parametrize(
-    ("workers", "batches"),
-    [
-        (1, [["guide", "index.ipynb", "method"]]),
-        (2, [["guide"], ["index.ipynb", "method"]]),
-        (8, [["guide"], ["index.ipynb"], ["method"]]),
-    ],
-)
-def test_folders_are_shared_out_evenly(
-    tmp_path: Path, workers: int, batches: list[list[str]]
-) -> None:
-    assert render_pages.share_out(write_notebooks(tmp_path, PAGES), workers) == batches
-
-
 @pytest.fixture
 def checkout(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> Path:
     """A project of four pages, whose build has stand-ins for nbdev and Quarto."""
     notebooks = write_notebooks(tmp_path / "nbs", PAGES)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("os.cpu_count", lambda: 3)
-    monkeypatch.setattr(build_site, "proc_nbs", lambda: notebooks)
+    monkeypatch.setattr(
+        build_site, "proc_nbs", lambda: shutil.copytree(notebooks, tmp_path / "_proc")
+    )
     monkeypatch.setattr(build_site, "quarto_command", lambda: [sys.executable, "-c", STAND_IN])
     # KaTeX is installed only by `make site`.
     monkeypatch.setattr(build_site, "serve_katex_locally", lambda site: None)
     return tmp_path
 
 
-def test_the_batches_become_one_site(checkout: Path) -> None:
+def test_the_site_has_every_page_and_no_sitemap(checkout: Path) -> None:
     build_site.main()
     site = checkout / "_docs"
     searched = json.loads((site / "search.json").read_text())
@@ -252,12 +234,8 @@ def test_the_batches_become_one_site(checkout: Path) -> None:
     assert not (site / "sitemap.xml").exists()
 
 
-def test_the_internals_are_left_out_of_the_search(tmp_path: Path) -> None:
-    (part := tmp_path / "part").mkdir()
-    entries = [{"href": "2_practice/a.html"}, {"href": "4_internals/base/a.html"}]
-    (part / "search.json").write_text(json.dumps(entries))
-    render_pages.merge_sites([part], tmp_path / "site")
-    assert json.loads((tmp_path / "site" / "search.json").read_text()) == entries[:1]
+def test_the_internals_are_left_out_of_the_search() -> None:
+    assert yaml.safe_load((ROOT / "nbs/4_internals/_metadata.yml").read_text()) == {"search": False}
 
 
 def test_a_term_that_is_only_in_a_description_can_be_found(tmp_path: Path) -> None:
@@ -358,11 +336,9 @@ FONT = "https://fonts.googleapis.com/css2?family=Source+Sans+Pro:wght@300;400;70
 
 
 @pytest.mark.parametrize("rule", [f'"{FONT}"', f" url({FONT})", f" url('{FONT}')"])
-def test_the_web_font_is_removed(tmp_path: Path, rule: str) -> None:
+def test_a_web_font_is_reported(tmp_path: Path, rule: str) -> None:
     (tmp_path / "theme.css").write_text(f"@import{rule};body{{margin:0}}")
     assert len(list(page_checks.network_requests(tmp_path))) == 1
-    offline.drop_remote_extras(tmp_path)
-    assert (tmp_path / "theme.css").read_text() == "body{margin:0}"
 
 
 @pytest.mark.parametrize("folder", ["npm/library@1.0/dist", "ajax/libs/library/1.0"])
@@ -376,7 +352,7 @@ def test_the_widget_scripts_are_removed(tmp_path: Path, folder: str) -> None:
     call = "<script type=\"application/javascript\">define('jquery', [], () => jQuery)</script>"
     (tmp_path / "page.html").write_text("".join([*scripts, call, kept]))
     assert len(list(page_checks.network_requests(tmp_path))) == 2
-    offline.drop_remote_extras(tmp_path)
+    offline.drop_widget_scripts(tmp_path)
     assert (tmp_path / "page.html").read_text() == kept
 
 
@@ -395,7 +371,7 @@ def test_the_widget_scripts_are_removed(tmp_path: Path, folder: str) -> None:
 )
 def test_any_other_request_is_reported(tmp_path: Path, html: str, loads: bool) -> None:
     (tmp_path / "page.html").write_text(html)
-    offline.drop_remote_extras(tmp_path)
+    offline.drop_widget_scripts(tmp_path)
     assert len(list(page_checks.network_requests(tmp_path))) == loads
 
 
