@@ -183,3 +183,6 @@ website:
               - 4_internals/experiments/01-methods.ipynb
               - 4_internals/experiments/02-benchmarks.ipynb
               - 4_internals/experiments/03-runner.ipynb
+              - 4_internals/experiments/04-journal.ipynb
+              - 4_internals/experiments/05-tables.ipynb
+              - 4_internals/experiments/06-benefit.ipynb

@@ -13,10 +13,11 @@ import pytest
 from cbate_nb import CBATE
 from cbate_nb.cli import main
 from cbate_nb.datasets import read_acic2018, read_ihdp
-from cbate_nb.experiments.benchmarks import load_benchmark, read_acic2019, score, tabulate
+from cbate_nb.experiments.benchmarks import load_benchmark, read_acic2019, score
 from cbate_nb.experiments.methods import METHODS, Method, Result, known_methods
 from cbate_nb.experiments.runner import SUITES, read_checks, read_results, run
 from cbate_nb.experiments.simulations import confounded
+from cbate_nb.experiments.tables import tabulate
 
 SAVED = Path(__file__).parent / "saved"
 RESULTS = Path(__file__).parent.parent / "results"
@@ -190,7 +191,7 @@ def fits_at(tmp_path, monkeypatch):
     """Runs a method whose estimates are off by `drift`, as if from the given commit."""
 
     def fits(commit, drift, replications=4, **options):
-        monkeypatch.setattr("cbate_nb.experiments.runner.current_commit", lambda: commit)
+        monkeypatch.setattr("cbate_nb.experiments.journal.current_commit", lambda: commit)
         monkeypatch.setattr(f"{__name__}.DRIFT", [drift])
         methods = {"mine": Method("Mine", f"{__name__}:drifting")}
         options |= {"replications": replications, "jobs": 1, "progress": False}

@@ -9,14 +9,8 @@ import pytest
 from cbate_nb.balance.blocks import EXACT_ROWS
 from cbate_nb.cli import main
 from cbate_nb.dose_response.weights import EXACT_DOSE_ROWS
-from cbate_nb.experiments.benchmarks import (
-    LABELS,
-    league_table,
-    paired,
-    tabulate,
-    without_imitations,
-)
 from cbate_nb.experiments.runner import read_results
+from cbate_nb.experiments.tables import LABELS, league_table, paired, tabulate, without_imitations
 from cbate_nb.study import inputs
 
 ROOT = Path(__file__).parent.parent

@@ -49,18 +49,18 @@ def _chosen_methods(arguments: argparse.Namespace) -> dict[str, Any]:
         names = [name for name in names if name not in absent]
     return {name: known[name] for name in names}
 
-# %% ../../nbs/4_internals/package/07-reproduce.ipynb #229a97f5
+# %% ../../nbs/4_internals/package/07-reproduce.ipynb #64ef77dc
 def _tabulate_benchmark(arguments: argparse.Namespace, rows: Any) -> str:
-    from cbate_nb.experiments import benchmarks
+    from cbate_nb.experiments import benchmarks, tables
 
     year, replications = benchmarks.COMPETITIONS.get(arguments.benchmark, ("", ()))
     if year != "2016" or rows["failure"].notna().all():
-        return benchmarks.readable(benchmarks.tabulate(rows)).to_string()
+        return tables.readable(tables.tabulate(rows)).to_string()
     files = benchmarks.competition_files(arguments.data, year, replications)
     entries = benchmarks.score_entries(files)
     text = entries.to_csv(index=False, float_format="%.5g", lineterminator="\n")
     write_atomically(arguments.output / f"{arguments.benchmark}-entries.csv", text.encode())
-    return benchmarks.league_table(rows, entries).round(4).to_string()
+    return tables.league_table(rows, entries).round(4).to_string()
 
 
 SUITE_NAMES = ["calibration", "incomplete", "doses", "benefit", "acic2018-tracks"]
@@ -84,7 +84,7 @@ def _reproduced_rows(arguments: argparse.Namespace) -> Any:
     benchmark = load_benchmark(arguments.benchmark, arguments.data)
     return run(benchmark, methods, arguments.output, **running)
 
-# %% ../../nbs/4_internals/package/07-reproduce.ipynb #7f828614
+# %% ../../nbs/4_internals/package/07-reproduce.ipynb #cdf56025
 def _use_cluster(address: str, stack: ExitStack) -> None:
     import joblib
 
@@ -98,8 +98,8 @@ def _use_cluster(address: str, stack: ExitStack) -> None:
 
 def run_reproduce(arguments: argparse.Namespace) -> int:
     """Run a benchmark or a suite of checks, and print its table."""
-    from cbate_nb.experiments.benchmarks import tabulate_checks
     from cbate_nb.experiments.runner import count_fits, tabulate_comparison
+    from cbate_nb.experiments.tables import tabulate_checks
 
     with ExitStack() as stack:
         if arguments.scheduler:
