@@ -186,3 +186,4 @@ website:
               - 4_internals/experiments/04-journal.ipynb
               - 4_internals/experiments/05-tables.ipynb
               - 4_internals/experiments/06-benefit.ipynb
+              - 4_internals/experiments/07-networks.ipynb

@@ -44,7 +44,7 @@ def _fit(seed: int, *data: Any, **options: Any) -> Any:
 def _population(binary: bool) -> Study:
     return product_design(2_000_000, slope=_SLOPE, binary=binary)
 
-# %% ../../nbs/3_experiments/03-calibration.ipynb #5ae5bff2
+# %% ../../nbs/3_experiments/03-calibration.ipynb #b7bf5825
 def _reported(seed: int, binary: bool) -> Rows:
     """Means, their ratio, subgroups and bands. Risks have their odds ratio too."""
     study, everyone = product_design(1000, seed, slope=_SLOPE, binary=binary), _population(binary)
@@ -58,7 +58,7 @@ def _reported(seed: int, binary: bool) -> Rows:
         rows |= against(fit.contrasts("odds_ratio"), [odds_ratio], ["odds ratio"])
     groupings = [
         ("x3", [-0.5, 0.5], ["low x3", "middle x3", "high x3"]),
-        ("x1", [0], ["x1 negative", "x1 positive"]),
+        ("x1", [0.0], ["x1 negative", "x1 positive"]),
     ]
     for name, cuts, groups in groupings:
         truths = pd.Series(everyone.effects).groupby(np.digitize(everyone.X[name], cuts)).mean()
