@@ -25,7 +25,7 @@ from ..study.inputs import in_pandas, index_digest
 from ..study.leakage import is_recoding
 from ..study.sample import FEWEST_SHOWN
 
-# %% ../../nbs/4_internals/effects/06-grouping.ipynb #cfa8da2c
+# %% ../../nbs/4_internals/effects/06-grouping.ipynb #d793a197
 _MOST_GROUPS = 100
 _MOST_NUMBERED_GROUPS = 20  # Labels that are floats, and more varied than this, are a measurement.
 _USUAL_BINS = 4
@@ -55,81 +55,65 @@ def _bins(values: Floats, bins: int | Sequence[float] | None) -> pd.Series:
         *(f"over {low:.6g} to {high:.6g}" for low, high in pairwise(cuts)),
         f"over {cuts[-1]:.6g}",
     ]
-    return pd.Series(
-        pd.cut(values, [-np.inf, *cuts, np.inf], labels=names, ordered=False)
-    ).cat.reorder_categories(names)
+    return pd.Series(pd.cut(values, [-np.inf, *cuts, np.inf], labels=names).as_unordered())
 
-# %% ../../nbs/4_internals/effects/06-grouping.ipynb #7ca7e04a
-def _require_same_rows(record: Record, by: Any) -> None:
-    given = len(record.study.outcome if record.study.kept is None else record.study.kept)
-    if (
-        record.study.row_labels
-        and len(by) == given
-        and index_digest(by) not in (None, record.study.row_labels)
-    ):
+# %% ../../nbs/4_internals/effects/06-grouping.ipynb #3f2be821
+def _for_each_person(record: Record, by: Any) -> pd.Series:
+    """The labels `by` which the given rows are grouped, repeated by their frequencies."""
+    sample, study = record.sample, record.study
+    is_short_list = isinstance(by, list) and len(by) < sample.count_groups()
+    if is_short_list and set(map(str, by)) <= set(sample.names):
+        raise InputError("`by` names one covariate. To cross several, give a label for each row.")
+    given = len(study.outcome if study.kept is None else study.kept)
+    if study.row_labels and len(by) == given and index_digest(by) not in (None, study.row_labels):
         raise InputError(
             "The indexes of the covariates and the groups disagree. Align them with `.loc`, "
             "or pass `.to_numpy()` if the rows are already in the same order."
         )
-
-
-def _for_each_person(record: Record, labels: pd.Series) -> pd.Series:
-    counts = record.sample.frequency
+    counts = sample.frequency
     if counts is None:
-        return labels
-    for rows in (counts, counts[counts > 0]):
-        if len(labels) == len(rows):
-            return labels.iloc[for_each_person(rows)]
-    raise InputError(
-        f"There are {len(labels):,} group labels for {len(counts):,} rows. Give one for each fitted row."
-    )
+        _require_labels(len(by), len(sample.treated), given)
+        return pd.Series(by)
+    _require_labels(len(by), len(counts), int(np.count_nonzero(counts)))
+    return pd.Series(by).iloc[
+        for_each_person(counts if len(by) == len(counts) else counts[counts > 0])
+    ]
 
-# %% ../../nbs/4_internals/effects/06-grouping.ipynb #67107e76
+
+def _require_labels(labels: int, rows: int, or_else: int) -> None:
+    if labels not in (rows, or_else):
+        raise InputError(
+            f"There are {labels:,} group labels for {rows:,} rows. Give one for each fitted row."
+        )
+
+# %% ../../nbs/4_internals/effects/06-grouping.ipynb #ac63310f
+def _by_labels(record: Record, by: Any, bins: int | Sequence[float] | None) -> pd.Series:
+    groups = _for_each_person(record, by)
+    is_float = pd.api.types.is_float_dtype(groups)
+    is_measured = is_float and groups.nunique() > _MOST_NUMBERED_GROUPS
+    if is_measured or bins is not None and groups.dtype.kind in "iuf":
+        groups = _bins(groups.to_numpy(dtype=float), bins).rename(groups.name)
+    elif is_float and not (groups.dropna() % 1).any():
+        groups = groups.astype("Int64")
+    groups = groups.astype("category")
+    return groups if len(groups) == len(record.sample.treated) else groups[record.study.kept]
+
+
+def _by_covariate(record: Record, name: object, bins: int | Sequence[float] | None) -> pd.Series:
+    place = record.sample.encoder.position(name)
+    feature, values = record.sample.encoder.features[place], record.sample.values[:, place]
+    column = pd.Series(values, name=feature.name)
+    if feature.parent is not None and bins is None:
+        return np.sign(column).astype(int).astype("category").cat.rename_categories(FAR_SIDES)
+    if feature.continuous and (bins is not None or column.nunique() > _FEW_VALUES):
+        return _bins(values, bins).rename(feature.name)
+    return column.astype("category").cat.rename_categories(feature.describe)
+
+
 def groups_of(record: Record, by: Any, bins: int | Sequence[float] | None) -> pd.Series:
     """Each fitted row's group, as a categorical."""
-    sample = record.sample
-    if np.ndim(by := in_pandas(by)) == 0:
-        place = sample.encoder.position(by)
-        feature, values = sample.encoder.features[place], sample.values[:, place]
-        levels = np.unique(values[~np.isnan(values)])
-        if feature.parent is not None and bins is None:
-            sides = pd.Series(np.sign(values).astype(int), name=feature.name)
-            groups = sides.astype("category").cat.rename_categories(FAR_SIDES)
-        elif feature.continuous and (bins is not None or len(levels) > _FEW_VALUES):
-            groups = _bins(values, bins).rename(feature.name)
-        else:
-            groups = (
-                pd.Series(values, name=feature.name)
-                .astype("category")
-                .cat.rename_categories(feature.describe)
-            )
-    else:
-        if (
-            isinstance(by, list)
-            and len(by) < record.sample.count_groups()
-            and set(map(str, by)) <= set(sample.names)
-        ):
-            raise InputError(
-                "`by` names one covariate. To cross several, give a label for each row."
-            )
-        _require_same_rows(record, by)
-        groups = _for_each_person(record, pd.Series(by))
-        measured = pd.api.types.is_float_dtype(groups) and groups.nunique() > _MOST_NUMBERED_GROUPS
-        if measured or bins is not None and groups.dtype.kind in "iuf":
-            groups = _bins(groups.to_numpy(dtype=float), bins).rename(groups.name)
-        elif pd.api.types.is_float_dtype(groups) and not (groups.dropna() % 1).any():
-            groups = groups.astype("Int64")
-        groups = groups.astype("category")
-        if (
-            sample.frequency is None
-            and record.study.kept is not None
-            and len(groups) == len(record.study.kept)
-        ):
-            groups = groups[record.study.kept]
-        if len(groups) != len(sample.treated):
-            raise InputError(
-                f"There are {len(groups):,} group labels for {len(sample.treated):,} rows. Give one for each fitted row."
-            )
+    by = in_pandas(by)
+    groups = _by_labels(record, by, bins) if np.ndim(by) else _by_covariate(record, by, bins)
     if groups.isna().any():
         groups = groups.cat.add_categories("(missing)").fillna("(missing)")
     groups = groups.cat.remove_unused_categories()

@@ -61,7 +61,7 @@ def _projected_columns(sample: Sample, covariates: Iterable[object] | None) -> n
         columns += np.flatnonzero(encoder.owners == place)[int(has_reference) :].tolist()
     return np.array(columns, dtype=int)
 
-# %% ../../nbs/4_internals/effects/09-projection.ipynb #0d2a7fff
+# %% ../../nbs/4_internals/effects/09-projection.ipynb #6b7ba289
 class _Regression(NamedTuple):
     coefficients: Floats
     loadings: Floats  # Of each row, on each coefficient.
@@ -84,7 +84,7 @@ def _regress(terms: Floats, values: Floats, shares: Floats, design: SamplingDesi
     pulls = design.sums(loadings * values[:, None])[design.units]
     self_fitted = np.einsum("ij,ij->i", terms, pulls)
     hidden = 2 * np.abs(by_unit(self_fitted) * by_unit(values)).sum(axis=0)
-    determined = np.isclose(inverse @ gram, np.eye(len(gram)), atol=_DEPENDENT**0.5).all(axis=1)
+    determined = np.abs(inverse @ gram - np.eye(len(gram))).max(axis=1) < _DEPENDENT**0.5
     errors = by_unit(values - terms @ coefficients)
     return _Regression(coefficients, loadings, errors, hidden, determined)
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Rule', 'learn_rule']
 
-# %% ../../nbs/4_internals/effects/14-rules.ipynb #e566de5e
+# %% ../../nbs/4_internals/effects/14-rules.ipynb #2d3b2ecd
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -24,16 +24,9 @@ from .estimates import Estimates
 from .evidence import extrapolation_errors
 from .records import Fitted, Record, record_of
 from .scores import arm_degrees_of_freedom
-from cbate_nb.effects.trees import (
-    Tree,
-    arms_under,
-    best_tree,
-    cuts_for,
-    places_in,
-    questions_about,
-)
+from .trees import Tree, arms_under, best_tree, places_in, questions_about
 
-# %% ../../nbs/4_internals/effects/14-rules.ipynb #5dde6751
+# %% ../../nbs/4_internals/effects/14-rules.ipynb #545b6f5a
 _SEARCHED_ROWS = 5000
 
 
@@ -45,22 +38,15 @@ def _trees(record: Record, sign: int, costs: Floats, depth: int) -> list[Tree]:
     rows = np.random.default_rng(0).permutation(np.flatnonzero(shares))[:_SEARCHED_ROWS]
     values, shares = np.asfortranarray(sample.values[rows]), shares[rows] / shares[rows].sum()
     links = record.ensemble.links(sample.points[rows])
-    features = sample.encoder.features[: sample.encoder.given]
-    cuts = cuts_for(len(features))
 
     def tree_for(own: Floats) -> Tree:
         rewards = sign * record.ensemble.scale.to_outcome(own) - costs
-        questions = [
-            question
-            for place, feature in enumerate(features)
-            if feature.name != sample.cluster_label
-            for question in questions_about(feature, place, values[:, place], rewards, cuts)
-        ]
+        questions = list(questions_about(sample, values, rewards))
         return best_tree(questions, values, shares, rewards, depth)
 
     return list(thread_map(tree_for, [links.mean(axis=0), *links]))
 
-# %% ../../nbs/4_internals/effects/14-rules.ipynb #4e7c31db
+# %% ../../nbs/4_internals/effects/14-rules.ipynb #dacf1f25
 def _gain(
     record: Record,
     sign: int,
@@ -72,10 +58,8 @@ def _gain(
     scores, weighting, design = record.require_scores(), record.weighting, record.sample.design
     target, identity = weighting.target, np.eye(record.arms)
     moves = identity[held_out] - identity[baseline]
-    expected, noise = (
-        sign * scores.expected - costs,
-        sign * weighting.masses.T * scores.residuals[:, None],
-    )
+    expected = sign * scores.expected - costs
+    noise = sign * weighting.masses.T * scores.residuals[:, None]
 
     def terms_of(changes: Floats) -> tuple[float, Floats]:
         predicted, corrections = np.sum(changes * expected, axis=1), np.sum(changes * noise, axis=1)
@@ -117,7 +101,7 @@ def _leaves(tree: Tree, record: Record) -> Iterator[tuple[list[str], int]]:
         condition = tree.question.words(record, answer)
         yield from (([condition, *rest], arm) for rest, arm in _leaves(branch, record))
 
-# %% ../../nbs/4_internals/effects/14-rules.ipynb #b86060a7
+# %% ../../nbs/4_internals/effects/14-rules.ipynb #9dec3281
 @dataclass(frozen=True, repr=False, eq=False)
 class Rule:
     """Whom to treat. Printing it gives the rule in sentences, and what it gains."""
@@ -138,15 +122,10 @@ class Rule:
             # Where the fit saw no missing value, one is filled in as it is for a prediction.
             fills = [np.nan if each.missing else each.fill for each in encoder.features]
             asked = {encoder.features[place].column for place in places_in(self._tree)}
-            if isinstance(
-                X, pd.DataFrame
-            ):  # Covariates that the rule does not ask about may be absent.
-                absent = [
-                    each for each in encoder.features if each.column not in asked | set(map(str, X))
-                ]
-                X = X.assign(
-                    **{each.column: each.typical for each in absent if each.parent is None}
-                )
+            if isinstance(X, pd.DataFrame):  # Covariates that are not asked about may be absent.
+                given = (each for each in encoder.features if each.parent is None)
+                present = asked | set(map(str, X))
+                X = X.assign(**{f.column: f.typical for f in given if f.column not in present})
             values = encoder.values(X)
             arms = arms_under(self._tree, np.where(np.isnan(values), fills, values))
         return _own_levels(record.sample.treatment.labels)[arms]

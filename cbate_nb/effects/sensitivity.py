@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Robustness', 'robustness', 'e_value', 'Sensitivity', 'sensitivity']
 
-# %% ../../nbs/4_internals/effects/12-sensitivity.ipynb #317a3d6d
+# %% ../../nbs/4_internals/effects/12-sensitivity.ipynb #f315ee95
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -20,7 +20,7 @@ from .._base.arrays import Floats
 from .._base.messages import InputError
 from ..balance.weights import arm_masses
 from .contrasts import contrasts
-from .estimates import difference_of
+from .estimates import ESTIMATE_AND_LIMITS, difference_of
 from .heterogeneity import SMALL_SPLINE, additive_terms
 from .records import Comparison, Fitted, Record, record_of, required
 from .scores import critical_value, means_among
@@ -95,7 +95,7 @@ class Robustness:
         """The share of both that could bring zero into the interval."""
         return self._share_that_reaches_zero("ci_low", "ci_high")
 
-# %% ../../nbs/4_internals/effects/12-sensitivity.ipynb #f0f7e4af
+# %% ../../nbs/4_internals/effects/12-sensitivity.ipynb #f06e3c15
 _MOST_ROWS = 50_000
 
 
@@ -107,14 +107,12 @@ def _explained(terms: Floats, owners: np.ndarray, values: Floats, survey: Floats
     gains = np.zeros((owners.max() + 1, values.shape[1]))
     for place in np.unique(owners[1:]):
         own = owners == place
-        gain = np.sum(
-            coefficients[own] * np.linalg.solve(inverse[np.ix_(own, own)], coefficients[own]),
-            axis=0,
-        )
+        scaled = np.linalg.solve(inverse[np.ix_(own, own)], coefficients[own])
+        gain = np.sum(coefficients[own] * scaled, axis=0)
         gains[place] = gain - own.sum() * noise  # Even a useless term explains this much.
     return gains
 
-# %% ../../nbs/4_internals/effects/12-sensitivity.ipynb #1d1d0f75
+# %% ../../nbs/4_internals/effects/12-sensitivity.ipynb #f3263c8c
 def _per_person(record: Record, weights: Floats, pair: tuple[int, int]) -> Floats:
     """The `weights` of the two arms, for each unit of survey weight."""
     sample = record.sample
@@ -126,9 +124,8 @@ def _per_person(record: Record, weights: Floats, pair: tuple[int, int]) -> Float
 def _shares(record: Record, pair: tuple[int, int]) -> pd.DataFrame:
     """The share of the outcome and of the outcome-free weights that each covariate alone explains."""
     sample, weights = record.sample, _per_person(record, required(record.design_weights), pair)
-    rows = np.random.default_rng(0).permutation(np.flatnonzero(np.isin(sample.arms, pair)))[
-        :_MOST_ROWS
-    ]
+    compared = np.flatnonzero(np.isin(sample.arms, pair))
+    rows = np.random.default_rng(0).permutation(compared)[:_MOST_ROWS]
     terms, owners, _ = additive_terms(sample, rows=rows, **SMALL_SPLINE)
     values, survey = np.column_stack([record.study.outcome, weights])[rows], sample.survey[rows]
     gains = np.zeros((len(sample.names), 2))
@@ -222,25 +219,22 @@ def _ratios_without_scores(record: Record, effects: Floats, reference: int) -> F
     floor = 0.5 * event / len(untreated)  # Half an event keeps the ratio finite.
     return np.maximum(baseline + effects, floor) / max(baseline, floor)
 
-# %% ../../nbs/4_internals/effects/12-sensitivity.ipynb #073d5727
+# %% ../../nbs/4_internals/effects/12-sensitivity.ipynb #47e249b1
 def _estimate_and_limit(record: Record, scale: str, level: float, arm: object) -> Floats:
     """One contrast, and the end of its interval that is nearest to no effect."""
-    first, second = record.sample.treatment.pair(arm)
+    pair = record.sample.treatment.pair(arm)
     if not record.has_scores:
         estimate, (low, high) = record.answer.estimate, record.conf_int(level)
     else:
-        place = list(combinations(range(record.arms), 2)).index(
-            (min(first, second), max(first, second))
-        )
-        estimate, low, high = contrasts(record, scale, level, pairs="all").iloc[place][
-            ["estimate", "ci_low", "ci_high"]
-        ]
+        table = contrasts(record, scale, level, pairs="all")
+        place = list(combinations(range(record.arms), 2)).index((min(pair), max(pair)))
+        estimate, low, high = table[ESTIMATE_AND_LIMITS].iloc[place]
     found = np.array([estimate, np.clip(float(scale == "ratio"), low, high)])
-    if first > second:
+    if pair[0] > pair[1]:
         return found
     return 1 / found if scale == "ratio" else -found
 
-# %% ../../nbs/4_internals/effects/12-sensitivity.ipynb #10f58dc5
+# %% ../../nbs/4_internals/effects/12-sensitivity.ipynb #5257e04e
 def sensitivity(fit: Fitted, level: float = 0.95, *, arm: object = None) -> Sensitivity:
     """The E-values of a fit. That of the limit is 1 if the interval includes no effect."""
     record = record_of(fit)
@@ -249,21 +243,16 @@ def sensitivity(fit: Fitted, level: float = 0.95, *, arm: object = None) -> Sens
     scale = record.ensemble.scale
     effects = _estimate_and_limit(record, "difference", level, arm)
     lowest = scale.origin if scale.binary else 0.0
+    events = record.events if scale.binary else record.study.outcome > lowest
+    has_events = record.weighting.masses @ events > 0
     if approximate := not _has_natural_ratio(record):
         rows = record.sample.has_outcome
         variance = np.cov(record.study.outcome[rows], aweights=record.sample.survey[rows])
         ratios = np.exp(_LOG_RATIO_PER_SD * effects / np.sqrt(variance))
-    elif (
-        not record.has_scores
-        or record.require_scores().means.min() <= lowest
-        or not np.all(
-            record.weighting.masses
-            @ (record.events if scale.binary else record.study.outcome > lowest)
-        )
-    ):
-        ratios = _ratios_without_scores(record, effects, record.sample.treatment.pair(arm)[1])
-    else:
+    elif record.has_scores and record.require_scores().means.min() > lowest and has_events.all():
         ratios = _estimate_and_limit(record, "ratio", level, arm)
+    else:
+        ratios = _ratios_without_scores(record, effects, record.sample.treatment.pair(arm)[1])
     # With few events the ratio's own interval can disagree with the one that is reported.
     if effects[1] == 0 and record.has_scores and record.require_scores().unseen_events:
         ratios[1] = 1.0

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['group_effects', 'group_table', 'subgroup_estimates', 'subgroups']
 
-# %% ../../nbs/4_internals/effects/07-subgroups.ipynb #c8dfd99d
+# %% ../../nbs/4_internals/effects/07-subgroups.ipynb #c0f1dbd2
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,6 +25,7 @@ from .evidence import for_each_comparison, unverified
 from .grouping import groups_of, require_settled, shown_names
 from .records import Fitted, Record, record_of
 from .scores import critical_value, means_among
+from ..study.design import by_group
 from ..study.inputs import in_pandas
 from ..study.sample import MOSTLY
 
@@ -66,7 +67,7 @@ _NOTHING_TO_COMPARE = Concern(
     "Use other groups.",
 )
 
-# %% ../../nbs/4_internals/effects/07-subgroups.ipynb #f39a1246
+# %% ../../nbs/4_internals/effects/07-subgroups.ipynb #36db8684
 def _fewest_units(record: Record, rows: np.ndarray, pair: Sequence[int]) -> int:
     """The number of independent, weighted units that the smaller arm has among `rows`."""
     masses = record.weighting.masses
@@ -87,10 +88,10 @@ def _doubt(record: Record, rows: np.ndarray, pair: Sequence[int]) -> str | None:
     ):
         return f"is small: one arm has only {units} clusters in it"
     if record.ensemble.scale.binary:
-        events = record.events
-        fewest = min(
-            np.bincount(events[rows & (sample.arms == arm)], minlength=2).min() for arm in pair
-        )
+        counts = [
+            np.bincount(record.events[rows & (sample.arms == arm)], minlength=2) for arm in pair
+        ]
+        fewest = np.min(counts)
         if fewest < _LEAST_GROUP_EVENTS:
             some = f"only {fewest} row(s)" if fewest else "no row"
             return f"is small: one arm has {some} with one of the outcome's two values"
@@ -110,7 +111,7 @@ def _doubt(record: Record, rows: np.ndarray, pair: Sequence[int]) -> str | None:
         return f"is poorly balanced: its arms differ by {differences.max():.2f} standard deviations in {sample.anonymous.encoder.labels[differences.argmax()]!r}"
     return None
 
-# %% ../../nbs/4_internals/effects/07-subgroups.ipynb #d5bbbffd
+# %% ../../nbs/4_internals/effects/07-subgroups.ipynb #5290f71a
 def _covariance(
     record: Record, codes: np.ndarray, known: list[int], pair: tuple[int, int], variances: Floats
 ) -> Floats:
@@ -118,18 +119,11 @@ def _covariance(
     design = record.sample.design
     if design.clusters is None or len(known) < 2:
         return np.diag(variances)
-    contrast = np.eye(record.arms)[pair[0]] - np.eye(record.arms)[pair[1]]
-    noise = record.weighting.masses * record.require_scores().residuals
-    parts = []
-    for code in known:
-        shares = record.weighting.masses[:, codes == code].sum(axis=1)
-        parts.append(
-            (codes == code)
-            * (np.divide(contrast, shares, out=np.zeros(len(shares)), where=shares > 0) @ noise)
-        )
-    return np.corrcoef(design.deviations(np.transpose(parts)).T) * np.sqrt(
-        np.outer(variances, variances)
-    )
+    masses = record.weighting.masses[list(pair)].T
+    totals = by_group(masses, codes)[codes]
+    signed = np.divide(masses, totals, out=np.zeros_like(masses), where=totals > 0) @ [1, -1]
+    parts = (codes[:, None] == known) * (signed * record.require_scores().residuals)[:, None]
+    return np.corrcoef(design.deviations(parts).T) * np.sqrt(np.outer(variances, variances))
 
 # %% ../../nbs/4_internals/effects/07-subgroups.ipynb #9db5e682
 def _group_effect(
