@@ -116,12 +116,7 @@ def plot_weights(result: Any, *, ax: Axes | None = None) -> Axes:
     ax.legend(bars, labels)
     return ax
 
-# %% ../../nbs/4_internals/present/09-balance-plots.ipynb #e91d08b1
-def _masses(values: Floats, weights: Floats, dropna: bool) -> pd.Series:
-    """The share of the `weights` at each distinct value."""
-    return pd.Series(weights / weights.sum()).groupby(values, dropna=dropna).sum()
-
-
+# %% ../../nbs/4_internals/present/09-balance-plots.ipynb #16391fe0
 def _draw_cumulative(ax: Axes, grid: Floats, by_arm: list[pd.Series]) -> list[Any]:
     grid = grid[~np.isnan(grid)]
     lines = []
@@ -141,7 +136,7 @@ def _draw_proportions(ax: Axes, grid: Floats, by_arm: list[pd.Series]) -> list[A
     ax.margins(x=0.6)
     return bars
 
-# %% ../../nbs/4_internals/present/09-balance-plots.ipynb #fd07d76e
+# %% ../../nbs/4_internals/present/09-balance-plots.ipynb #44f8b5bf
 def plot_distribution(
     result: Any, covariate: object, *, weighted: bool = True, ax: Axes | None = None
 ) -> Axes:
@@ -155,8 +150,10 @@ def plot_distribution(
     grid = replace(feature, low=None, high=None).grid(values, size=300)
     title = as_text(sample.title(feature.name))
     arms = range(len(sample.treatment.labels))
-    in_arm = [sample.arms == arm for arm in arms]
-    by_arm = [_masses(values[rows], weights[rows], dropna=feature.continuous) for rows in in_arm]
+    by_arm = []  # The share of each arm's weight at each distinct value.
+    for rows in (sample.arms == arm for arm in arms):
+        masses = pd.Series(weights[rows] / weights[rows].sum())
+        by_arm.append(masses.groupby(values[rows], dropna=feature.continuous).sum())
     if feature.continuous:
         drawn = _draw_cumulative(ax, grid, by_arm)
         ax.set(xlabel=title, ylabel="cumulative proportion")

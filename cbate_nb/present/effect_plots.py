@@ -55,7 +55,7 @@ def plot_held_out(fit: Fitted, *, ax: Axes | None = None) -> Axes:
     ax.legend()
     return ax
 
-# %% ../../nbs/4_internals/present/10-effect-plots.ipynb #a57af07b
+# %% ../../nbs/4_internals/present/10-effect-plots.ipynb #926be869
 _WIDE = 4  # Times the typical width of an interval.
 _FURTHEST_RATIO = 50  # From the overall effect, unless an ordinary group's estimate is further.
 
@@ -102,10 +102,8 @@ def plot_subgroups(
     ax.plot(estimates, rows, "s", color=WEIGHTED)
     ax.axvline(overall, color=NEUTRAL, ls="--", lw=1)
     ax.axvline(int(scale != "difference"), color="black", lw=0.6)
-    for end, is_cut, arrow in [
-        (low, table["ci_low"] < low, "<"),
-        (high, table["ci_high"] > high, ">"),
-    ]:
+    arrows = [(low, table["ci_low"] < low, "<"), (high, table["ci_high"] > high, ">")]
+    for end, is_cut, arrow in arrows:
         if is_cut.any():
             ax.plot(np.full(is_cut.sum(), end), rows[is_cut], arrow, color=WEIGHTED)
     ax.set_yticks(rows, [f"{as_text(name)} ({size:,})" for name, size in table["rows"].items()])
@@ -132,26 +130,22 @@ def _use_ratio_axis(ax: Axes) -> None:
     ax.set_xscale("log")
     low, high = ax.get_xlim()
     steps = [1] if high / low > 100 else [1, 2, 5]
-    ticks = (
-        round_ticks(low, high, 6)
-        if high / low < 6
-        else LogLocator(subs=steps).tick_values(low, high)
-    )
+    ticks: Any = LogLocator(subs=steps).tick_values(low, high)
+    if high / low < 6:
+        ticks = round_ticks(low, high, 6)
     ticks = [tick for tick in ticks if low <= tick <= high]
     ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     ax.minorticks_off()
 
-# %% ../../nbs/4_internals/present/10-effect-plots.ipynb #9a475706
+# %% ../../nbs/4_internals/present/10-effect-plots.ipynb #3e5eaab6
 def plot_sorted_effects(
     fit: Fitted, groups: int = 5, *, arm: object = None, ax: Axes | None = None
 ) -> Axes:
     """The effect that was found in each group, with its 95% interval, against the one that was predicted."""
     record = record_of(fit)
     record.require_cross_fit("plot_sorted_effects")
-    overall, table = (
-        overall_effect(record, arm, "difference"),
-        sorted_effects(record, groups, arm=arm),
-    )
+    overall = overall_effect(record, arm, "difference")
+    table = sorted_effects(record, groups, arm=arm)
     ax = axes_or_new(ax)
     ax.vlines(table["predicted"], table["ci_low"], table["ci_high"], color=WEIGHTED)
     ax.plot(table["predicted"], table["estimate"], "s", color=WEIGHTED)
@@ -201,16 +195,11 @@ def plot_sensitivity(fit: Fitted, *, arm: object = None, ax: Axes | None = None)
         ax.legend(loc="upper right")
     return ax
 
-# %% ../../nbs/4_internals/present/10-effect-plots.ipynb #19774171
-def _shares(result: Robustness, benchmarks: pd.Series) -> Floats:
-    reach = min(0.95, max(0.02, 1.5 * result.value, 1.3 * benchmarks.max()))
-    return np.linspace(0, 1, 150) ** 2 * reach
-
-
+# %% ../../nbs/4_internals/present/10-effect-plots.ipynb #e3721786
 def _draw_contours(ax: Axes, result: Robustness, benchmarks: pd.DataFrame) -> None:
-    treatment_share, outcome_share = np.meshgrid(
-        _shares(result, benchmarks["treatment_share"]), _shares(result, benchmarks["outcome_share"])
-    )
+    reaches = 1.3 * benchmarks[["treatment_share", "outcome_share"]].max()
+    reaches = np.fmax(reaches, 1.5 * result.value).clip(0.02, 0.95)
+    treatment_share, outcome_share = np.meshgrid(*np.outer(reaches, np.linspace(0, 1, 150) ** 2))
     left = result.estimate - np.sign(result.estimate) * result.bias(outcome_share, treatment_share)
     surface = (100 * treatment_share, 100 * outcome_share, left)
     levels = round_ticks(left.min(), left.max(), 7)

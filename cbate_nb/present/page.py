@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['REPORT_LEVEL', 'reported_record', 'balance_parts', 'can_be_drawn', 'shapes_picture', 'pooled_picture', 'report_page']
 
-# %% ../../nbs/4_internals/present/13-page.ipynb #7846840e
+# %% ../../nbs/4_internals/present/13-page.ipynb #ff794fb4
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from itertools import islice
@@ -16,12 +16,13 @@ import pandas as pd
 
 from .._base.messages import each_concern_once
 from ..balance.diagnostics import titled_balance
+from ..effects.estimates import ESTIMATE_AND_LIMITS
 from ..effects.records import Fitted, Record, record_of
 from ..effects.shapes import shape_grid
 from .account import Account
 from .balance_plots import LOVE_COVARIATES, love_rows, plot_love
 from .effect_plots import plot_held_out
-from .plots import arm_colours, as_text
+from .plots import as_text, draw_curves
 from cbate_nb.present.sections import (
     Bullets,
     Facts,
@@ -45,7 +46,7 @@ def reported_record(fit: Fitted) -> Record:
     record.require_rows()
     return record
 
-# %% ../../nbs/4_internals/present/13-page.ipynb #ef9686a3
+# %% ../../nbs/4_internals/present/13-page.ipynb #c4293801
 def balance_parts(
     record: Record, summary: Account, caption: str, headings: Sequence[str], heading: str = ""
 ) -> list[Part]:
@@ -66,9 +67,8 @@ def can_be_drawn(record: Record, name: str) -> bool:
     """Whether a covariate has two values that may be shown, and for a measurement two numbers."""
     place = record.sample.encoder.position(name)
     grid = shape_grid(record, place)
-    return (
-        len(grid[~np.isnan(grid)] if record.sample.encoder.features[place].continuous else grid) > 1
-    )
+    is_measurement = record.sample.encoder.features[place].continuous
+    return len(grid[~np.isnan(grid)] if is_measurement else grid) > 1
 
 
 def shapes_picture(record: Record, ranked: Iterable[str], caption: str, **options: Any) -> Part:
@@ -79,46 +79,29 @@ def shapes_picture(record: Record, ranked: Iterable[str], caption: str, **option
     height = 6.6 if len(names) > PANELS_ACROSS else 3.4
     return Picture(partial(plot_shapes, record, names, **options), height, caption, panels=True)
 
-# %% ../../nbs/4_internals/present/13-page.ipynb #aac56031
+# %% ../../nbs/4_internals/present/13-page.ipynb #8b100a24
 def pooled_picture(by_name: Mapping[str, list[Any]], x: str, xlabel: str, ylabel: str) -> Picture:
     """Some curves, each a list of points that have their place under `x`."""
 
     def plot(ax: Any) -> None:
-        for (name, points), colour in zip(by_name.items(), arm_colours(len(by_name)), strict=True):
-            table = pd.DataFrame(points)
-            ax.plot(table[x], table["estimate"], color=colour, label=as_text(name))
-            ax.fill_between(
-                table[x], table["ci_low"], table["ci_high"], color=colour, alpha=0.17, lw=0
-            )
-        ax.legend(ax.lines, [line.get_label() for line in ax.lines])
+        tables = {as_text(name): pd.DataFrame(points) for name, points in by_name.items()}
+        columns = [x, *ESTIMATE_AND_LIMITS]
+        draw_curves(ax, [(name, *table[columns].to_numpy().T) for name, table in tables.items()])
         ax.set(xlabel=as_text(xlabel), ylabel=as_text(ylabel))
 
     return Picture(plot, 3.6, "The pooled curve. Shading joins 95% intervals, each for one point.")
 
-# %% ../../nbs/4_internals/present/13-page.ipynb #65cc5020
+# %% ../../nbs/4_internals/present/13-page.ipynb #bc04c89a
 _ASSUMPTIONS = [
     "No unmeasured confounding: everything that influenced both the treatment and the outcome is among the covariates.",
     "Every covariate was fixed before the treatment.",
     "Overlap (positivity): every kind of unit could have received any of the treatments.",
     "Consistency and no interference: the treatment means the same for all, and one unit's treatment does not affect another's outcome.",
 ]
-
-
-def _assumptions(summary: Account) -> Section:
-    """What must hold for the estimate to be a causal effect."""
-    units = "Clusters" if summary.n_clusters else "Rows"
-    independence = f"{units} are independent of each other."
-    assumptions = [*_ASSUMPTIONS, independence, *summary.further_assumptions]
-    return Section("Assumptions", [Bullets(assumptions)])
-
-
-def _model(record: Record, about: Sequence[Part]) -> Section:
-    """Something `about` the outcome model, and a picture of how well it predicts."""
-    caption = (
-        "Observed against predicted outcomes, in groups of rows that the model did not train on. "
-        "Points should lie along the line."
-    )
-    return Section("The model", [*about, Picture(partial(plot_held_out, record), 3.2, caption)])
+_HELD_OUT_CAPTION = (
+    "Observed against predicted outcomes, in groups of rows that the model did not train on. "
+    "Points should lie along the line."
+)
 
 # %% ../../nbs/4_internals/present/13-page.ipynb #2139214e
 def _recipe(record: Record, summary: Account, treatment: dict[str, str]) -> Section:
@@ -139,7 +122,7 @@ def _recipe(record: Record, summary: Account, treatment: dict[str, str]) -> Sect
         parts.append(Fold("The columns behind the labels", [Facts(summary.titles)]))
     return Section("To rerun this analysis", parts)
 
-# %% ../../nbs/4_internals/present/13-page.ipynb #bd699d6b
+# %% ../../nbs/4_internals/present/13-page.ipynb #0ed1c0f5
 _CONFOUNDING_CAVEAT = (
     "This is a causal effect only if every confounder is among the covariates, "
     "which the data cannot confirm."
@@ -169,9 +152,13 @@ def report_page(
         *(Paragraph(warning, "warning") for warning in summary.warnings),
         Bullets([_CONFOUNDING_CAVEAT, *(summary.notes if caveats is None else caveats)]),
     ]
+    independence = f"{'Clusters' if summary.n_clusters else 'Rows'} are independent of each other."
+    held_out = Picture(partial(plot_held_out, record), 3.2, _HELD_OUT_CAPTION)
     closing = [
-        _assumptions(titled),
-        *([_model(record, model)] if model else []),
+        Section(
+            "Assumptions", [Bullets([*_ASSUMPTIONS, independence, *titled.further_assumptions])]
+        ),
+        Section("The model", [*model, held_out] if model else []),
         Section("Methods", [Paragraph(methods)]),
         _recipe(record, summary, treatment),
     ]

@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = ['drawn_comparisons', 'baseline_section', 'comparison_page', 'render']
 
-# %% ../../nbs/4_internals/present/14-report.ipynb #1cfa79fb
+# %% ../../nbs/4_internals/present/14-report.ipynb #d9b14be9
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -40,13 +40,7 @@ from cbate_nb.present.page import (
 from .rounding import estimates_as_text, p_text, rounded
 from .sections import Facts, Fold, Paragraph, Part, Picture, Section, Table
 from .shape_plots import RANKED_FEATURES, plot_pair, plot_ranking
-from cbate_nb.present.summary import (
-    SCALE_HEADINGS,
-    Summary,
-    pairs_in_words,
-    subgroup_table,
-    summarise,
-)
+from .summary import SCALE_HEADINGS, Summary, pairs_in_words, summarise
 
 # %% ../../nbs/4_internals/present/14-report.ipynb #13cce9b2
 def _variation_in_words(summary: Summary) -> str:
@@ -82,7 +76,7 @@ def _variation_in_words(summary: Summary) -> str:
         )
     return " ".join(findings)
 
-# %% ../../nbs/4_internals/present/14-report.ipynb #c735cd57
+# %% ../../nbs/4_internals/present/14-report.ipynb #8a829ab5
 _MOST_COMPARISONS = 4
 
 
@@ -95,6 +89,13 @@ def drawn_comparisons(record: Record) -> dict[str, str]:
     }
 
 
+def _pictures(record: Record, plot: Callable[..., Any], height: float, caption: str) -> list[Part]:
+    return [
+        Picture(partial(plot, record, arm=arm), height, lead + caption)
+        for arm, lead in drawn_comparisons(record).items()
+    ]
+
+
 def _numbers(summary: Summary) -> Section:
     without_subgroups = replace(summary, subgroups=None)  # They have a section of their own.
     parts = [Facts(summary.answer()), *without_subgroups.table_parts()]
@@ -105,14 +106,11 @@ def _numbers(summary: Summary) -> Section:
 
 
 def _subgroup_parts(record: Record, summary: Summary, by: Any) -> list[Part]:
-    table = subgroup_table(summary)
-    height = 1.2 + 0.3 * len(table.cells) / (record.arms - 1)
+    cells = estimates_as_text(summary.subgroups or {}, summary.level)
+    height = 1.2 + 0.3 * len(cells) / (record.arms - 1)
     caption = "Each group's effect and 95% interval. The dashed line is the overall effect."
-    pictures = [
-        Picture(partial(plot_subgroups, record, by, arm=arm), height, lead + caption)
-        for arm, lead in drawn_comparisons(record).items()
-    ]
-    return [*pictures, table]
+    pictures = _pictures(record, partial(plot_subgroups, by=by), height, caption)
+    return [*pictures, Table(cells, f"Effect by {summary.subgroups_by}")]
 
 # %% ../../nbs/4_internals/present/14-report.ipynb #218f94da
 _LONG_TABLE = 60  # Lines.
@@ -174,7 +172,7 @@ def _variation(summary: Summary, shapes: Sequence[Part]) -> Section:
         parts.append(Paragraph(_REMAINDER.format(share=summary.shape_share, pairs=pairs)))
     return Section("Does the effect vary?", [*parts, *shapes])
 
-# %% ../../nbs/4_internals/present/14-report.ipynb #a85b5071
+# %% ../../nbs/4_internals/present/14-report.ipynb #de4885dc
 _SHAPES_CAPTION = (
     "How the effect departs from its average at each value of a covariate. Thin lines and small "
     "dots are ensemble members, and grey bars show where the data are."
@@ -201,23 +199,17 @@ def _effect_shapes(record: Record, drivers: list[str]) -> list[Part]:
     if record.settings.model == "mlp":
         return [Paragraph(_NO_SHAPES)]
     caption = _SHAPES_CAPTION + _BAND_CAPTION if record.has_scores else _SHAPES_CAPTION
-    ranking_height = 1 + 0.25 * min(len(record.sample.names), RANKED_FEATURES)
+    height = 1 + 0.25 * min(len(record.sample.names), RANKED_FEATURES)
     parts: list[Part] = []
     for arm, lead in drawn_comparisons(record).items():
         ranked = drivers or rank_features(record, arm=arm).index
-        pictures: list[Part] = [
-            shapes_picture(record, ranked, lead + caption, arm=arm),
-            Picture(
-                partial(plot_ranking, record, arm=arm), ranking_height, lead + _RANKING_CAPTION
-            ),
-        ]
-        if drivers:
-            parts += pictures
-        else:
-            parts.append(Fold(f"{lead}The fitted shapes, which may be noise", pictures))
+        ranking = Picture(partial(plot_ranking, record, arm=arm), height, lead + _RANKING_CAPTION)
+        pictures = [shapes_picture(record, ranked, lead + caption, arm=arm), ranking]
+        folded = Fold(f"{lead}The fitted shapes, which may be noise", pictures)
+        parts += pictures if drivers else [folded]
     return parts
 
-# %% ../../nbs/4_internals/present/14-report.ipynb #98c1ef3c
+# %% ../../nbs/4_internals/present/14-report.ipynb #aca8fb3f
 _SORTED_CAPTION = (
     "People in five groups, by the effect that a network predicted without seeing their outcomes. "
     "Each group's effect was then estimated from its outcomes, and has a 95% interval."
@@ -248,26 +240,20 @@ def _sorted_table(summary: Summary) -> Table:
 def _who_benefits(record: Record, summary: Summary, pairs: Sequence[Sequence[str]]) -> Section:
     if summary.sorted_effects is None:
         return Section("Who benefits?", [])
-    comparisons, test = drawn_comparisons(record), p_text(summary.ranking_p)
-    evidence: list[Part] = [
-        Picture(partial(_plot_sorted_quietly, record, arm=arm), 3.4, lead + _SORTED_CAPTION)
-        for arm, lead in comparisons.items()
-    ]
-    evidence.append(_sorted_table(summary))
-    if not summary.ranking_is_real:
-        words = f"There is no evidence that the model can tell who gains more from the treatment ({test})."
-        parts: list[Part] = [
-            Paragraph(words),
-            Fold("The effect in groups of predicted effect", evidence),
-        ]
-        return Section("Who benefits?", [*parts, *summary.closing_parts()])
-    evidence += [
-        Picture(partial(plot_pair, record, *pair, arm=arm), 4, lead + _PAIR_CAPTION)
-        for pair in pairs[:1]
-        if all(can_be_drawn(record, name) for name in pair)
-        for arm, lead in comparisons.items()
+    test = p_text(summary.ranking_p)
+    evidence = [
+        *_pictures(record, _plot_sorted_quietly, 3.4, _SORTED_CAPTION),
+        _sorted_table(summary),
     ]
     words = f"People who were predicted to have a larger effect did have one ({test})."
+    if not summary.ranking_is_real:
+        words = f"There is no evidence that the model can tell who gains more from the treatment ({test})."
+        evidence = [Fold("The effect in groups of predicted effect", evidence)]
+    elif pairs and all(can_be_drawn(record, name) for name in pairs[0]):
+        first, second = pairs[0]
+        evidence += _pictures(
+            record, partial(plot_pair, first=first, second=second), 4, _PAIR_CAPTION
+        )
     return Section("Who benefits?", [Paragraph(words), *evidence, *summary.closing_parts()])
 
 # %% ../../nbs/4_internals/present/14-report.ipynb #9154679b

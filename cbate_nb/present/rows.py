@@ -16,8 +16,6 @@ from itertools import chain, compress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .._base.machine import write_atomically
 from .._base.messages import InputError
 from ..effects.benefit import held_out_effects
@@ -29,20 +27,12 @@ def _inert(text: str) -> str:
     is_number = re.fullmatch(r"[-+]\d+(\.\d*)?", text)
     return f"'{text}" if starts_a_formula and not is_number else text
 
-# %% ../../nbs/4_internals/present/15-rows.ipynb #d02c8d83
+# %% ../../nbs/4_internals/present/15-rows.ipynb #43d961dc
 def _row_numbers(record: Record, numbers: Iterable[int] | None) -> list[int]:
     study = record.study
     kept = [True] * len(study.outcome) if study.kept is None else study.kept.tolist()
     numbers = list(range(1, len(kept) + 1) if numbers is None else numbers)
     return list(compress(numbers, kept)) if len(numbers) == len(kept) else numbers
-
-
-def _data_heading(name: str) -> str:
-    return f"{name} (data)" if name in ("row", "weight", "effect", "held-out effect") else name
-
-
-def _cells(values: np.ndarray) -> list[float | None]:
-    return [None if math.isnan(value) else value for value in values.tolist()]
 
 
 def _effect_columns(record: Record) -> dict[str, list[float]]:
@@ -106,7 +96,7 @@ def rows_writer(path: str | Path) -> Callable[..., bytes]:
         )
     return _WRITERS[ending]
 
-# %% ../../nbs/4_internals/present/15-rows.ipynb #e3c00db5
+# %% ../../nbs/4_internals/present/15-rows.ipynb #ee384563
 def write_rows(fit: Fitted, path: str | Path, numbers: Iterable[int] | None = None) -> None:
     """Write the treatment, outcome, weight and effect of each fitted row, labelled by `numbers`.
 
@@ -117,13 +107,16 @@ def write_rows(fit: Fitted, path: str | Path, numbers: Iterable[int] | None = No
     effects = _effect_columns(record)
     if write is _as_workbook and len(record.treatments) >= _SHEET_ROWS:
         raise InputError(f"A workbook holds under {_SHEET_ROWS:,} rows. Write a .csv file instead.")
-    data_names = [record.sample.treatment.name, *record.observations]
+    ours = ("row", "weight", "effect", "held-out effect")
+    names = [record.sample.treatment.name, *record.observations]
+    theirs = [f"{name} (data)" if name in ours else name for name in names]
+    observed = map(record.by_row, record.observations.values())
     columns: list[Iterable[object]] = [
         _row_numbers(record, numbers),
         record.treatments,
-        *(_cells(record.by_row(values)) for values in record.observations.values()),
+        *([None if math.isnan(each) else each for each in values.tolist()] for values in observed),
         record.by_row(record.weights, total=True).tolist(),
         *effects.values(),
     ]
-    headings = ["row", *map(_data_heading, data_names), "weight", *effects]
+    headings = ["row", *theirs, "weight", *effects]
     write_atomically(path, write(chain([headings], zip(*columns, strict=True))))

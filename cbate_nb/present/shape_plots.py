@@ -275,19 +275,14 @@ def plot_ranking(
     ax.set_xlabel(f"standard deviation of the shape ({as_text(record.shape_units)})")
     return ax
 
-# %% ../../nbs/4_internals/present/11-shape-plots.ipynb #6c62feaa
+# %% ../../nbs/4_internals/present/11-shape-plots.ipynb #e866d79f
 def _largest_steps(sample: Sample, row: Any, steps: Floats, top: int) -> tuple[list[str], Floats]:
-    values = zip(sample.encoder.features, sample.encoder.values(row)[0], strict=True)
-    names = [
-        f"{sample.title(feature.name)} = "
+    names = []
+    for feature, value in zip(sample.encoder.features, sample.encoder.values(row)[0], strict=True):
         # A new row is in none of the clusters that the fit added to the covariates.
-        + (
-            sample.level_title(feature, value)
-            if feature.column in sample.encoder.columns
-            else "(average)"
-        )
-        for feature, value in values
-    ]
+        is_given = feature.column in sample.encoder.columns
+        level = sample.level_title(feature, value) if is_given else "(average)"
+        names.append(f"{sample.title(feature.name)} = {level}")
     names.append("interactions (the remainder)")  # The last step, if the model has one.
     order = np.argsort(-np.abs(steps))
     labels, sizes = [as_text(names[place]) for place in order[:top]], steps[order[:top]]
