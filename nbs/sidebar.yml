@@ -79,6 +79,9 @@ website:
               - 4_internals/balance/06-diagnostics.ipynb
               - 4_internals/balance/07-features.ipynb
               - 4_internals/balance/08-disclosure.ipynb
+              - 4_internals/balance/09-propensity.ipynb
+              - 4_internals/balance/10-metric.ipynb
+              - 4_internals/balance/11-regression.ipynb
           - section: Outcome
             contents:
               - 4_internals/outcome/01-architectures.ipynb
@@ -87,6 +90,7 @@ website:
               - 4_internals/outcome/04-ensemble.ipynb
               - 4_internals/outcome/05-remainder.ipynb
               - 4_internals/outcome/06-jumps.ipynb
+              - 4_internals/outcome/07-calibration.ipynb
           - section: Effects
             contents:
               - 4_internals/effects/01-estimates.ipynb
@@ -188,3 +192,4 @@ website:
               - 4_internals/experiments/05-tables.ipynb
               - 4_internals/experiments/06-benefit.ipynb
               - 4_internals/experiments/07-networks.ipynb
+              - 4_internals/experiments/08-suite.ipynb

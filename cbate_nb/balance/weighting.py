@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['ESTIMANDS', 'Weighting', 'Solving', 'balance_arms', 'require_target_arm', 'energy_weights']
 
-# %% ../../nbs/4_internals/balance/05-weighting.ipynb #7efe6e18
+# %% ../../nbs/4_internals/balance/05-weighting.ipynb #e7252f35
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -36,16 +36,16 @@ from cbate_nb.balance.blocks import (
 from cbate_nb.balance.overlap import (
     check_categories,
     check_overlap,
-    scarce_rows,
-    share_of_any,
+    unsupported_share,
 )
+from .propensity import held_out_propensities
 from .solver import BalancingWeights, programmes, target_masses
 from .weights import arm_masses, exact_weights
 from ..study.inputs import lined_up
 from ..study.intake import read_sample
 from ..study.sample import Sample
 
-# %% ../../nbs/4_internals/balance/05-weighting.ipynb #61e8a3b6
+# %% ../../nbs/4_internals/balance/05-weighting.ipynb #4aa1c17f
 @dataclass(frozen=True)
 class Weighting(BalancingWeights):
     """`BalancingWeights` together with the sample that they balance.
@@ -60,12 +60,15 @@ class Weighting(BalancingWeights):
         The warnings about convergence and overlap that were raised.
     unsupported : float
         The share of the target rows that have almost no counterpart in some arm.
+    propensities : ndarray of shape (rows, arms)
+        Each row's held-out probability of being in each arm, with an outcome.
     """
 
     estimand: str
     sample: Sample = field(repr=False)
     concerns: list[str]
-    unsupported: float = 0.0
+    unsupported: float
+    propensities: Floats = field(repr=False)
 
     @property
     def target(self) -> Floats:
@@ -136,7 +139,7 @@ def _solve(
     detail = detail if settled else "the tilt towards the survey's population was unfinished"
     return replace(solved, weights=weights, converged=solved.converged and settled), detail
 
-# %% ../../nbs/4_internals/balance/05-weighting.ipynb #2d2c15e4
+# %% ../../nbs/4_internals/balance/05-weighting.ipynb #b8be51a7
 _UNFINISHED = Concern(
     CONVERGENCE,
     Severity.ESTIMATE,
@@ -157,10 +160,9 @@ def balance_arms(
         raise InputError("Three-way balance needs exactly two arms. Use three_way=False.")
     solved, detail = _solve(sample, estimand, how, three_way, ridge)
     with running_clock("Checking the overlap", how.progress):
-        scarce = scarce_rows(sample.points, sample.arms, estimand, sample.design)
-        weighted = (sample.points, sample.anonymous.encoder.labels, sample.arms, solved.weights)
+        propensities = held_out_propensities(sample)
         concerns = check_categories(sample, estimand)
-        concerns += check_overlap(*weighted, estimand, sample.arm_names, scarce, sample.design)
+        concerns += check_overlap(sample, propensities, solved.weights, estimand)
     if not solved.converged:
         concerns.append(_UNFINISHED.about(detail=detail))
     weighting = Weighting(
@@ -168,7 +170,8 @@ def balance_arms(
         estimand=estimand,
         sample=sample,
         concerns=worded(concerns),
-        unsupported=share_of_any(scarce),
+        unsupported=unsupported_share(sample, propensities, estimand),
+        propensities=propensities,
     )
     return weighting, concerns
 

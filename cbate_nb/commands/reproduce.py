@@ -49,7 +49,7 @@ def _chosen_methods(arguments: argparse.Namespace) -> dict[str, Any]:
         names = [name for name in names if name not in absent]
     return {name: known[name] for name in names}
 
-# %% ../../nbs/4_internals/package/07-reproduce.ipynb #64ef77dc
+# %% ../../nbs/4_internals/package/07-reproduce.ipynb #40b4d13b
 def _tabulate_benchmark(arguments: argparse.Namespace, rows: Any) -> str:
     from cbate_nb.experiments import benchmarks, tables
 
@@ -63,13 +63,14 @@ def _tabulate_benchmark(arguments: argparse.Namespace, rows: Any) -> str:
     return tables.league_table(rows, entries).round(4).to_string()
 
 
-SUITE_NAMES = ["calibration", "incomplete", "doses", "benefit", "acic2018-tracks"]
+SUITE_NAMES = ["calibration", "incomplete", "doses", "benefit", "acic2018-tracks", "suite"]
 
 
 def _reproduced_rows(arguments: argparse.Namespace) -> Any:
     from cbate_nb.experiments.benchmarks import load_benchmark
     from cbate_nb.experiments.calibration import acic2018_checks
     from cbate_nb.experiments.runner import run, run_checks
+    from cbate_nb.experiments.suite import suite_checks
 
     options = ["replications", "jobs", "recheck", "recompute"]
     running = {name: getattr(arguments, name) for name in options}
@@ -78,13 +79,15 @@ def _reproduced_rows(arguments: argparse.Namespace) -> Any:
         running |= {"suite": arguments.benchmark, "command": _recorded(arguments, names)}
         if arguments.benchmark == "acic2018-tracks":
             running["checks"] = acic2018_checks(arguments.data)
+        if arguments.benchmark == "suite":
+            running["checks"] = suite_checks(arguments.data)
         return run_checks(names, arguments.output, **running)
     methods = _chosen_methods(arguments)
     running |= {"protocol": arguments.protocol, "command": _recorded(arguments, list(methods))}
     benchmark = load_benchmark(arguments.benchmark, arguments.data)
     return run(benchmark, methods, arguments.output, **running)
 
-# %% ../../nbs/4_internals/package/07-reproduce.ipynb #cdf56025
+# %% ../../nbs/4_internals/package/07-reproduce.ipynb #d622b5b6
 def _use_cluster(address: str, stack: ExitStack) -> None:
     import joblib
 
@@ -99,6 +102,7 @@ def _use_cluster(address: str, stack: ExitStack) -> None:
 def run_reproduce(arguments: argparse.Namespace) -> int:
     """Run a benchmark or a suite of checks, and print its table."""
     from cbate_nb.experiments.runner import count_fits, tabulate_comparison
+    from cbate_nb.experiments.suite import release_rows, score_table
     from cbate_nb.experiments.tables import tabulate_checks
 
     with ExitStack() as stack:
@@ -113,6 +117,8 @@ def run_reproduce(arguments: argparse.Namespace) -> int:
                 f"{differing} of {len(rows)} rows differ. To replace the saved rows, use --recompute."
             )
         print("Nothing was written." if differing else "Every row matches. Nothing was written.")
+    elif arguments.benchmark == "suite":
+        print(score_table(rows, release_rows()).round(3).to_string(na_rep=""))
     elif arguments.benchmark in SUITE_NAMES:
         print(tabulate_checks(rows).round(3).to_string(na_rep=""))
     else:

@@ -242,12 +242,10 @@ def _curve(record: DoseRecord, summary: DoseSummary) -> Section:
     picture = Picture(partial(plot_dose_response, record), 3.8, caption)
     return Section("The curve", [picture, Facts(summary.answer()), *summary.table_parts()])
 
-# %% ../../nbs/4_internals/dose_response/06-presentation.ipynb #d29a0935
-_AIMED = "Rows were weighted to make the dose {}unrelated to what the model missed, as learned from held-out residuals, so the weights depend on the outcomes."
+# %% ../../nbs/4_internals/dose_response/06-presentation.ipynb #e22d07fc
 _WEIGHTS = {
     "outcome-free": "Rows were weighted to make the dose independent of the covariates (Huling, Greifer and Chen, 2024), without using the outcomes.",
-    "refined": _AIMED.format(""),
-    "partly refined": _AIMED.format("partly "),
+    "refined": "Rows were weighted to make the dose unrelated to what the model missed, as learned from held-out residuals, so the weights depend on the outcomes.",
     "equal": "Overlap was too poor for balancing weights, so the adjustment rests on the outcome model alone.",
 }
 

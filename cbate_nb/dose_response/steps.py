@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DoseRefinement', 'rebalance_doses', 'DoseSettings', 'DoseQuestion']
 
-# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #967d8c39
+# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #d129d258
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self, cast
@@ -17,17 +17,16 @@ from .._base.arrays import Floats
 from .._base.machine import one_blas_thread, running_clock
 from .._base.messages import Concern, Review
 from ..balance.distances import LazyColumns, column_sums, lazily_side_by_side
-from cbate_nb.balance.features import (
+from ..balance.features import confounding_products, linear_scores
+from ..balance.overlap import check_events
+from ..balance.refine import SLOPE_SPREAD, error_features
+from cbate_nb.balance.regression import (
     anchored_masses,
     coefficient_covariance,
-    confounding_products,
     fold_grams,
     held_out_pattern,
-    linear_scores,
     variances_in,
 )
-from ..balance.overlap import check_events
-from ..balance.refine import ALIGNMENT, error_features, trust_in
 from ..balance.weighting import Weighting
 from .curve import DoseAnswer, change_basis, low_and_high
 from .doses import DoseScale, read_dose_study
@@ -44,8 +43,8 @@ from ..effects.estimates import Estimates
 from ..effects.records import Study
 from ..effects.scores import unseen_squares
 from ..effects.settings import Settings
+from ..outcome.calibration import with_corrections
 from ..outcome.ensemble import RECIPES, Ensemble, train_ensemble
-from ..outcome.jumps import with_corrections
 from ..outcome.objective import Factual
 from ..outcome.observed import CHUNK_ROWS, OutcomeScale
 from ..pipeline import Findings, Modelled, Question, least_arm, with_placeholders
@@ -111,17 +110,17 @@ def _model(
         grid_heads=on_grid,
     )
 
-# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #cbdc5ae7
+# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #dab76157
 # Features of the kernel that may change along the dose. More cost time, and add little.
 _LEADING = 20
 _KERNEL, _PREDICTS_DOSE = 0, 1  # The numbers of those terms.
-_MOST_ENTRIES = 5e7  # For the kernel. Half as many again are needed for the products.
 
 
 def _features(
-    sample: Sample, contrasts: Floats, residuals: Floats, seed: int
+    outcome_free: Weighting, contrasts: Floats, prognosis: Floats, residuals: Floats, seed: int
 ) -> tuple[Floats, np.ndarray, np.ndarray]:
     """Features of the covariates that average zero in the target, each one's term, and a mask of the leading ones."""
+    sample = outcome_free.sample
     # The dose's spread may depend on the covariates, as well as its mean.
     moments = np.column_stack([contrasts[:, 0], contrasts[:, 0] ** 2])
     predicting_dose = np.hstack(
@@ -132,8 +131,8 @@ def _features(
     )
     sizes, axes = np.linalg.eigh(sample.points.T @ sample.points / len(sample.points))
     components = sample.points @ axes[:, -_LEADING:] / np.sqrt(sizes[-_LEADING:].sum())
-    rng, further = np.random.default_rng(seed), [predicting_dose, components]
-    features, terms, _ = error_features(sample, residuals, further, rng, _MOST_ENTRIES)
+    further = [predicting_dose, components]
+    features, terms, _ = error_features(outcome_free, prognosis[:, None], residuals, further, seed)
     features -= column_sums(features, sample.survey / sample.survey.sum())[1:].astype(np.float32)
     # The kernel's features are in order of size, with the largest last.
     from_end = np.bincount(terms).cumsum()[terms] - np.arange(len(terms))
@@ -154,28 +153,30 @@ class DoseRefinement:
     converged: bool
     steady_pattern: Floats | float = 0.0  # The part of the pattern that is the same at every dose.
 
-# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #a4aaa430
+# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #fa58c7b2
 @one_blas_thread
 def rebalance_doses(
     outcome_free: DoseWeighting,
     contrasts: Floats,
     curve: Floats,
+    prognosis: Floats,
     residuals: Floats,
     folds: np.ndarray,
     seed: int,
 ) -> DoseRefinement:
-    """Rebalance, given the dose's `contrasts`, the columns of a flexible `curve`, and held-out `residuals`."""
+    """Rebalance, given the dose's `contrasts`, the columns of a flexible `curve`, and the held-out `prognosis` and `residuals`."""
     sample, survey = outcome_free.sample, outcome_free.sample.survey
-    steady, terms, leading = _features(sample, contrasts, residuals, seed)
+    steady, terms, leading = _features(outcome_free, contrasts, prognosis, residuals, seed)
     count, kinds = contrasts.shape[1], terms.max() + 1
     main = LazyColumns(lambda rows: steady[rows][:, leading], (len(steady), leading.sum()))
     changing = crossed(main, contrasts)
     changing_terms = np.concatenate([terms[leading] + kinds * (1 + k) for k in range(count)])
-    features = lazily_side_by_side([steady, changing, curve])
-    of_covariates = np.arange(features.shape[1]) < len(terms) + len(changing_terms)
-    all_terms = np.concatenate(
-        [terms, changing_terms, np.full(curve.shape[1], changing_terms.max() + 1)]
-    )
+    spread = prognosis.std() or 1.0
+    slopes = np.insert(contrasts, 0, 1, axis=1) * prognosis[:, None] / spread
+    features = lazily_side_by_side([steady, changing, slopes, curve])
+    last = np.repeat([1, 2], [slopes.shape[1], curve.shape[1]]) + changing_terms.max()
+    all_terms = np.concatenate([terms, changing_terms, last])
+    of_covariates, of_slopes = all_terms < last[-1], all_terms == last[0]
 
     grams = fold_grams(features, survey, folds)
     gram = np.sum(grams, axis=0)
@@ -183,6 +184,7 @@ def rebalance_doses(
     inflation = np.broadcast_to(variances.inflation, len(all_terms))
     signal, noise = variances.signal, variances.noise
     ridges = np.where(of_covariates, variances.ridges, 1e-3)
+    ridges[of_slopes] = noise * inflation[of_slopes] / (SLOPE_SPREAD * spread) ** 2
     pattern = held_out_pattern(features, residuals, survey, folds, ridges, grams, of_covariates)
     is_steady = np.arange(len(all_terms)) < len(terms)
     steady_pattern = held_out_pattern(features, residuals, survey, folds, ridges, grams, is_steady)
@@ -190,17 +192,15 @@ def rebalance_doses(
     spreads = of_covariates * np.sqrt(inflation)
     uncertainty *= np.outer(spreads, spreads)
 
-    own, crossings = np.flatnonzero(leading), slice(len(terms), of_covariates.sum())
+    own, crossings = np.flatnonzero(leading), slice(len(terms), of_slopes.argmax())
     harm = signal[own] + np.vstack([np.zeros(len(own)), signal[crossings].reshape(count, -1)])
     harm[1, terms[own] == _PREDICTS_DOSE] += _LEAST_HARM * noise
     balanced = lazily_side_by_side([main, changing, contrasts])
     noises = noise * np.append(inflation[own], inflation[crossings])
-    ridges = np.append((1 + count) * noises / (ALIGNMENT * harm.ravel()), np.ones(count))
-    masses, converged = anchored_masses(
-        balanced, np.zeros(len(ridges)), outcome_free.target, survey, ridges
-    )
-
-    weights = survey + trust_in(outcome_free) * (masses * len(masses) - survey)
+    ridges = np.append((1 + count) * noises / harm.ravel(), np.ones(count))
+    anchor = outcome_free.weights / outcome_free.weights.sum()
+    masses, converged = anchored_masses(balanced, np.zeros(len(ridges)), anchor, survey, ridges)
+    weights = masses * len(masses)
     return DoseRefinement(weights, pattern, features, uncertainty, converged, steady_pattern)
 
 # %% ../../nbs/4_internals/dose_response/05-steps.ipynb #bba6637e
@@ -221,24 +221,6 @@ def _flat_test(
     projection = (centred.T * masses) @ basis @ pinvh(gram, rtol=1e-9)
     return Estimates(sums, covariance, degrees_of_freedom).contrast(projection).wald()
 
-# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #77e9ba3c
-_NEAR_SHARE = 0.25
-
-
-def _borrowed(used: DoseWeighting, model: _Model) -> Floats:
-    """At each dose of the grid, half of the mean prediction that lies beyond those for its own rows."""
-    counted = np.flatnonzero(used.sample.informative)
-    ordered = counted[np.argsort(used.doses[counted], kind="stable")]
-    doses, reach = used.doses[ordered], int(_NEAR_SHARE * len(ordered) / 2)
-    errors = []
-    for place, dose in enumerate(model.grid):
-        predictions = model.on_grid(doses=place)
-        first, last = np.searchsorted(doses, dose), np.searchsorted(doses, dose, side="right")
-        first = min(first - reach, len(doses) - 2 * reach)
-        own = predictions[ordered[max(first, 0) : max(last + reach, 2 * reach)]]
-        errors.append(used.target @ (predictions - predictions.clip(own.min(), own.max())) / 2)
-    return np.array(errors)
-
 # %% ../../nbs/4_internals/dose_response/05-steps.ipynb #c813dd35
 def _floor(used: DoseWeighting, heads: Floats, weighted: Floats, outcome: Floats) -> Floats:
     """What unseen events add to the covariance of the sums of the `weighted` basis."""
@@ -248,7 +230,7 @@ def _floor(used: DoseWeighting, heads: Floats, weighted: Floats, outcome: Floats
     shares = np.divide(leverage, sample.survey**2, out=np.zeros(len(masses)), where=masses > 0)
     return squares * (weighted.T * shares) @ weighted
 
-# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #21116481
+# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #32f630c3
 def _combine(
     used: DoseWeighting,
     scale: DoseScale,
@@ -276,9 +258,7 @@ def _combine(
     sampling -= target @ sampling
     sampling *= target[:, None]
     unbalanced = np.sum([weighted[rows].T @ refinement.features[rows] for rows in chunks], axis=0)
-    borrowed = _borrowed(used, model) @ by_grid
-    allowance = unbalanced @ refinement.uncertainty @ unbalanced.T + np.outer(borrowed, borrowed)
-    allowance += floor
+    allowance = unbalanced @ refinement.uncertainty @ unbalanced.T + floor
     parts += sampling
     covariance = covariance_of(parts, design) + allowance
     np.multiply(weighted, (pseudo - masses @ pseudo)[:, None], out=parts)
@@ -343,7 +323,7 @@ def _answer(
         stderr=change.errors.item(),
     )
 
-# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #ee4f46e9
+# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #53b130e3
 _MOST_ARM_LIKE = 4
 
 
@@ -386,7 +366,7 @@ class DoseQuestion(Question[_Model, DoseRefinement]):
     def refine(self, outcome_free: Weighting, model: _Model) -> DoseRefinement:
         doses, scale = self.doses, self._scale
         columns = (scale.contrasts(doses, outcome_free.target), curve_basis(scale, doses))
-        missed = (model.residuals, model.folds)
+        missed = (model.held_out - model.averages, model.residuals, model.folds)
         return rebalance_doses(
             cast(DoseWeighting, outcome_free), *columns, *missed, self.settings.seed
         )

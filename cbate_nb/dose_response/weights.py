@@ -6,7 +6,7 @@
 __all__ = ['EXACT_DOSE_ROWS', 'crossed', 'DoseWeighting', 'check_dose_overlap', 'weigh_doses', 'independence_weights',
            'dose_correlations', 'dose_parts', 'dose_balance_summary']
 
-# %% ../../nbs/4_internals/dose_response/02-weights.ipynb #37bb7da2
+# %% ../../nbs/4_internals/dose_response/02-weights.ipynb #abbd5cf8
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -22,23 +22,25 @@ from .._base.machine import one_blas_thread, running_clock
 from cbate_nb._base.messages import (
     CONVERGENCE,
     Concern,
+    InputError,
     Review,
     Severity,
     either,
+    listed,
     show,
     worded,
 )
 from ..balance.blocks import BLOCK_ROWS, require_memory, solved_blocks
 from ..balance.diagnostics import covariate_balance, overall_balance
-from ..balance.distances import LazyColumns, side_by_side
-from ..balance.features import anchored_masses
+from ..balance.distances import LazyColumns, gram_matrix, lazily_side_by_side, side_by_side
 from cbate_nb.balance.overlap import (
     MOST_UNSUPPORTED,
     check_sizes,
     gaps_in_arms,
-    scarce_rows,
-    share_of_any,
+    unsupported_share,
 )
+from ..balance.propensity import held_out_propensities
+from ..balance.regression import anchored_masses
 from ..balance.solver import BalancingWeights, minimise
 from ..balance.weighting import Solving, Weighting
 from ..balance.weights import effective_sample_size
@@ -46,6 +48,7 @@ from .doses import DoseScale, read_doses
 from .independence import IndependenceForm
 from ..study.features import winsorised, winsorising_limits
 from cbate_nb.study.inputs import (
+    MIN_ARM,
     lined_up,
 )
 from ..study.sample import FEWEST_SHOWN, Sample
@@ -165,7 +168,25 @@ def check_dose_overlap(sample: Sample, weights: Floats, unsupported: float) -> l
         concerns.append(_ONE_HALF.about(*columns, gaps="; ".join(named[:_MOST_GAPS]) + more))
     return concerns + check_sizes(sample.treated, weights, sample.arm_names)
 
-# %% ../../nbs/4_internals/dose_response/02-weights.ipynb #7de74860
+# %% ../../nbs/4_internals/dose_response/02-weights.ipynb #9c004fc7
+_LEAST_FREE = 1e-3  # The share of the dose's variance that the covariates must leave.
+
+
+def _require_free_dose(sample: Sample, doses: Floats) -> None:
+    counted = 1.0 * sample.informative
+    standard = standardise(doses, doses.mean(), doses.std())
+    gram = gram_matrix(lazily_side_by_side([sample.points, standard[:, None]]), counted)
+    slopes, _, rank, _ = np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], rcond=1e-10)
+    spare = counted.sum() - rank
+    if spare >= MIN_ARM and gram[-1, -1] - slopes @ gram[:-1, -1] < _LEAST_FREE * spare:
+        sizes = np.bincount(sample.encoder.owners, slopes[1:] ** 2)
+        names = [sample.names[place] for place in np.flatnonzero(sizes > _LEAST_FREE)]
+        raise InputError(
+            f"The dose is determined by {listed(names)}, so its effect cannot be told from theirs. "
+            "Leave out any covariate that was computed from the dose, or that the dose was computed from."
+        )
+
+# %% ../../nbs/4_internals/dose_response/02-weights.ipynb #2578df8c
 _UNFINISHED = Concern(
     CONVERGENCE,
     Severity.ESTIMATE,
@@ -177,8 +198,10 @@ _UNFINISHED = Concern(
 @one_blas_thread
 def weigh_doses(sample: Sample, doses: Floats, how: Solving) -> tuple[DoseWeighting, list[Concern]]:
     """The outcome-free weights, and any reasons to doubt them."""
+    _require_free_dose(sample, doses)
     solved = _weights_for(sample, doses, how)
-    unsupported = share_of_any(scarce_rows(sample.points, sample.treated, "ate", sample.design))
+    propensities = held_out_propensities(sample)
+    unsupported = unsupported_share(sample, propensities, "ate")
     concerns = check_dose_overlap(sample, solved.weights, unsupported)
     if not solved.converged:
         concerns.append(_UNFINISHED)
@@ -188,6 +211,7 @@ def weigh_doses(sample: Sample, doses: Floats, how: Solving) -> tuple[DoseWeight
         sample=sample,
         concerns=worded(concerns),
         unsupported=unsupported,
+        propensities=propensities,
         doses=doses,
     )
     return weighting, concerns

@@ -21,27 +21,32 @@ from ..balance.overlap import lacks_overlap
 from .records import Record
 from ..outcome.jumps import Residualised
 
-# %% ../../nbs/4_internals/effects/05-evidence.ipynb #b60af134
+# %% ../../nbs/4_internals/effects/05-evidence.ipynb #b43123de
 def residualised(record: Record, pair: tuple[int, int], log_odds: bool = False) -> Residualised:
     """Robinson's residuals for a `pair` of arms."""
-    scores, propensities = record.require_scores(), record.answer.propensities
+    scores, propensities = record.require_scores(), record.weighting.propensities
     expected, events, scale = scores.expected, None, record.ensemble.scale
     if log_odds:
         expected, events = (expected - scale.origin) / scale.unit, record.events
     return Residualised.of(record.sample, expected, scores.residuals, propensities, pair, events)
 
-# %% ../../nbs/4_internals/effects/05-evidence.ipynb #4ce1bec9
+# %% ../../nbs/4_internals/effects/05-evidence.ipynb #97a35574
 def unverified(record: Record, pair: tuple[int, int]) -> Floats:
     """The part of each row's predicted effect that no comparison of the arms supports."""
     expected = record.require_scores().expected
-    lacking = lacks_overlap(record.sample, record.answer.propensities, pair)
+    lacking = lacks_overlap(record.sample, record.weighting.propensities, pair)
     effects = expected[:, pair[0]] - expected[:, pair[1]]
     return lacking * (effects - residualised(record, pair).constant)
 
 
 def extrapolation_errors(record: Record, pair: tuple[int, int], loadings: Floats) -> Floats:
     """For each column of `loadings`, the errors in that sum of effects from what is unverified, and from what is borrowed."""
-    by_arm = record.require_scores().doubted(record.sample)
+    scores = record.require_scores()
+    by_arm = np.zeros_like(scores.expected) + (0 if scores.guesses is None else scores.guesses)
+    if scores.doubts is not None:  # Where an arm has rows, their residuals correct its slope.
+        for arm in pair:
+            lacking = lacks_overlap(record.sample, record.weighting.propensities, [arm])
+            by_arm[:, arm] += lacking * scores.doubts[:, arm]
     return np.stack([unverified(record, pair), by_arm[:, pair[0]] - by_arm[:, pair[1]]]) @ loadings
 
 # %% ../../nbs/4_internals/effects/05-evidence.ipynb #ed598690

@@ -141,7 +141,7 @@ class Answer:
         """This answer, without any one person's value that a model with no rows can spare."""
         return self
 
-# %% ../../nbs/4_internals/effects/03-records.ipynb #67a7961b
+# %% ../../nbs/4_internals/effects/03-records.ipynb #1d15e227
 @dataclass(frozen=True)
 class CrossFit:
     """The member that held out each row, and its predictions for that row in each arm."""
@@ -155,7 +155,6 @@ class Comparison(Answer):
     """The arms' scores, and the second arm against the first under the chosen `formula` and under each."""
 
     scores: Scores | Absent
-    propensities: Floats
     cross_fit: CrossFit | Absent = Absent("This comparison has no held-out effects.")
     formula: str = "regularised"
     estimates: dict[str, float]

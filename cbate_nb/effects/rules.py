@@ -26,14 +26,14 @@ from .records import Fitted, Record, record_of
 from .scores import arm_degrees_of_freedom
 from .trees import Tree, arms_under, best_tree, places_in, questions_about
 
-# %% ../../nbs/4_internals/effects/14-rules.ipynb #545b6f5a
+# %% ../../nbs/4_internals/effects/14-rules.ipynb #38950ed1
 _SEARCHED_ROWS = 5000
 
 
 def _trees(record: Record, sign: int, costs: Floats, depth: int) -> list[Tree]:
     """The ensemble's tree, and then each member's."""
     sample, target = record.sample, record.weighting.target
-    shares = target * ~lacks_overlap(sample, record.answer.propensities, range(record.arms))
+    shares = target * ~lacks_overlap(sample, record.weighting.propensities, range(record.arms))
     shares = shares if shares.any() else target
     rows = np.random.default_rng(0).permutation(np.flatnonzero(shares))[:_SEARCHED_ROWS]
     values, shares = np.asfortranarray(sample.values[rows]), shares[rows] / shares[rows].sum()

@@ -67,7 +67,7 @@ _NOTHING_TO_COMPARE = Concern(
     "Use other groups.",
 )
 
-# %% ../../nbs/4_internals/effects/07-subgroups.ipynb #36db8684
+# %% ../../nbs/4_internals/effects/07-subgroups.ipynb #a51a30fe
 def _fewest_units(record: Record, rows: np.ndarray, pair: Sequence[int]) -> int:
     """The number of independent, weighted units that the smaller arm has among `rows`."""
     masses = record.weighting.masses
@@ -95,7 +95,7 @@ def _doubt(record: Record, rows: np.ndarray, pair: Sequence[int]) -> str | None:
         if fewest < _LEAST_GROUP_EVENTS:
             some = f"only {fewest} row(s)" if fewest else "no row"
             return f"is small: one arm has {some} with one of the outcome's two values"
-    lacking = lacks_overlap(sample, record.answer.propensities[rows], pair)
+    lacking = lacks_overlap(sample, record.weighting.propensities[rows], pair)
     if (guesses := record.require_scores().guesses) is not None:
         lacking |= guesses[rows].any(axis=1)
     if (share := np.average(lacking, weights=record.weighting.target[rows])) > MOSTLY:

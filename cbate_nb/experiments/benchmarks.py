@@ -6,7 +6,7 @@
 __all__ = ['COMPETITIONS', 'Rows', 'Checks', 'Benchmark', 'competition_files', 'read_competition_set', 'score_entries',
            'read_acic2019', 'load_benchmark', 'score', 'against', 'all_at_once', 'as_test', 'any_warning']
 
-# %% ../../nbs/4_internals/experiments/02-benchmarks.ipynb #dd1255ed
+# %% ../../nbs/4_internals/experiments/02-benchmarks.ipynb #fa63eba6
 import hashlib
 import time
 import warnings
@@ -39,6 +39,7 @@ from cbate_nb.experiments.simulations import (
     kang_schafer,
     product_design,
     rare_outcome,
+    sharp_edges,
     uneven_noise,
     varying_effect,
     weak_confounders,
@@ -64,7 +65,7 @@ class Benchmark:
     population_effect: float | None = None
     population_only: bool = False
 
-# %% ../../nbs/4_internals/experiments/02-benchmarks.ipynb #473a9643
+# %% ../../nbs/4_internals/experiments/02-benchmarks.ipynb #254ab1b4
 _Draw = Callable[..., Study]
 _DESIGNS: dict[str, _Draw] = {
     "": confounded,
@@ -82,6 +83,7 @@ _SIMULATED: dict[str, tuple[list[_Draw], int, float | None]] = {
     "coverage-blocks": ([partial(draw, 21_000) for draw in _DESIGNS.values()], 120, 1.0),
     **{f"weak-{width}": ([partial(weak_confounders, width)], 200, 1.0) for width in [60, 200]},
     **{f"interaction-{n}": ([partial(interaction, n)], 100, 1.0) for n in [1000, 3000, 10_000]},
+    "sharp-edges": ([sharp_edges], 100, 1.0),
     "nie-wager-a": ([partial(varying_effect, "A")], 200, 0.5),
     "rare-events": ([partial(rare_outcome, *design) for design in _RARE], 270, 0.0),
     "rare-costs": ([partial(rare_outcome, n, 0.025, costs=True) for n in _TREATED_ROWS], 210, 0.0),

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['ARM_EFFECTS', 'confounded', 'product_design', 'uneven_noise', 'several_arms', 'kang_schafer', 'weak_confounders',
-           'interaction', 'rare_outcome', 'poor_overlap', 'untreated_debtors', 'varying_effect']
+           'interaction', 'rare_outcome', 'poor_overlap', 'untreated_debtors', 'sharp_edges', 'varying_effect']
 
 # %% ../../nbs/3_experiments/07-simulations.ipynb #d98a07f8
 from dataclasses import replace
@@ -132,13 +132,14 @@ def rare_outcome(treated_rows: int, risk: float, seed: int = 0, *, costs: bool =
     sizes = rng.lognormal(-0.5, 1, len(x)) if costs else 1  # Their mean is one.
     return replace(study, outcome=study.outcome * sizes)
 
-# %% ../../nbs/3_experiments/07-simulations.ipynb #173f9126
-def poor_overlap(rows: int = 1500, seed: int = 0) -> Study:
-    """Draw a study in which most rows have almost no counterpart."""
+# %% ../../nbs/3_experiments/07-simulations.ipynb #4568a874
+def poor_overlap(rows: int = 1500, seed: int = 0, *, proportion: float = 0.0) -> Study:
+    """Draw a study in which most rows have almost no counterpart. The effect adds a `proportion` of the untreated outcome."""
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(rows, 5))
     mu0 = 2 * x[:, 0] * (2 + x[:, 0] + x[:, 1])
-    return _observe(x, rng.random(rows) < expit(4 * x[:, 0] + x[:, 1]), mu0, mu0 + 1, False, rng)
+    treated = rng.random(rows) < expit(4 * x[:, 0] + x[:, 1])
+    return _observe(x, treated, mu0, (1 + proportion) * mu0 + 1, False, rng)
 
 
 def untreated_debtors(rows: int = 1000, seed: int = 0, *, relief: float = 0.0) -> Study:
@@ -149,6 +150,15 @@ def untreated_debtors(rows: int = 1000, seed: int = 0, *, relief: float = 0.0) -
     mu0 = x[:, 0] - 6 * debt
     treated = (debt == 0) & (rng.random(rows) < 0.5)
     return _observe(x, treated, mu0, mu0 + 1 + relief * 6 * debt, False, rng)
+
+# %% ../../nbs/3_experiments/07-simulations.ipynb #6f4c797d
+def sharp_edges(rows: int = 100_000, seed: int = 0) -> Study:
+    """Draw the design above, with unit normal noise."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(rows, 6))
+    edges = ((x[:, 0] > 0.3) == (x[:, 1] > -0.2)) + np.cos(4 * x[:, 2]) / 2
+    mu0 = 2 * edges + x[:, 3]
+    return _observe(x, rng.random(rows) < expit(edges - 0.5), mu0, mu0 + 1, False, rng)
 
 # %% ../../nbs/3_experiments/07-simulations.ipynb #d3a27733
 def varying_effect(design: str, rows: int = 1000, seed: int = 0) -> Study:

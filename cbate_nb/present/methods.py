@@ -70,7 +70,7 @@ def _about_the_rows(record: Record) -> Iterator[str]:
     if names := [sample.title(each.name) for each in features if each.wild]:
         yield f"Outliers of {in_a_list(names)} were winsorised, and their excess was adjusted for separately."
 
-# %% ../../nbs/4_internals/present/07-methods.ipynb #a0912fa1
+# %% ../../nbs/4_internals/present/07-methods.ipynb #03b49628
 def network_words(record: Record) -> str:
     """The ensemble, as a noun."""
     network = record.ensemble.network
@@ -109,6 +109,10 @@ def estimate_words(record: Record) -> str:
     cross_fitting = (
         " Each row was predicted by the network that had not trained on it (cross-fitting)."
     )
+    if record.has_scores and record.require_scores().doubts is not None:
+        cross_fitting += (
+            " Each arm's predictions were recalibrated by regressing its residuals on them."
+        )
     return _ESTIMATES[record.answer.formula] + cross_fitting * is_held_out
 
 

@@ -5,13 +5,12 @@
 # %% auto #0
 __all__ = ['encoding_notes', 'solver_notes', 'missed_notes', 'comparison_notes']
 
-# %% ../../nbs/4_internals/present/05-notes.ipynb #ad50e6e9
+# %% ../../nbs/4_internals/present/05-notes.ipynb #cb70b559
 import numpy as np
 
 from .._base.messages import listed
 from ..balance.blocks import EXACT_ROWS
-from ..balance.refine import trust_in
-from ..effects.findings import FULL_TRUST
+from ..effects.findings import extrapolated_share
 from ..effects.records import Record
 from ..effects.withheld import kept
 from ..outcome.networks import Additive
@@ -42,7 +41,7 @@ def solver_notes(blocks: int) -> list[str]:
         reason = "the exact programme over all the rows was not solved"
     return [f"The outcome-free weights are approximate: {reason}."] if blocks else []
 
-# %% ../../nbs/4_internals/present/05-notes.ipynb #ed2a7a04
+# %% ../../nbs/4_internals/present/05-notes.ipynb #8d3e22dc
 def missed_notes(record: Record, remedy: str) -> list[str]:
     """A sentence about any pattern that the outcome model missed, and one with the `remedy`."""
     if not record.remarks.missed:
@@ -61,7 +60,7 @@ def missed_notes(record: Record, remedy: str) -> list[str]:
 def _remedy_for_missed(record: Record) -> str:
     if not record.settings.refines or record.answer.formula not in ("regularised", "weights_only"):
         return "The interval allows for it"
-    if trust_in(record.weighting) < FULL_TRUST:
+    if extrapolated_share(record):
         return (
             "As overlap is poor, the weights balance it at most in part. The interval allows for it"
         )

@@ -51,8 +51,8 @@ from ..study.features import Feature, hidden
 from ..study.inputs import Treatment
 from ..study.sample import Sample
 
-# %% ../../nbs/4_internals/storage/02-schema.ipynb #46331a3b
-FORMAT_VERSION = 9
+# %% ../../nbs/4_internals/storage/02-schema.ipynb #315c3ce4
+FORMAT_VERSION = 10
 _FEATURE = part(
     Feature,
     name=TEXT,
@@ -79,7 +79,7 @@ _ENCODER = part(
     scales=ARRAY,
 )
 
-# %% ../../nbs/4_internals/storage/02-schema.ipynb #26690450
+# %% ../../nbs/4_internals/storage/02-schema.ipynb #bf0fcf9d
 def weighting_part(kind: type = Weighting, treatment: type = Treatment, **own: Any) -> Codec:
     """A `Weighting` of this `kind`, with its sample and any keys of its `own`."""
     sample = part(
@@ -107,6 +107,7 @@ def weighting_part(kind: type = Weighting, treatment: type = Treatment, **own: A
         "sample": sample,
         "concerns": many(TEXT),
         "unsupported": NUMBER,
+        "propensities": optional(ROWS),
     }
     return part(kind, **keys, **own)
 
@@ -160,7 +161,7 @@ def settings_part(kind: type, **own: Any) -> Codec:
         **own,
     )
 
-# %% ../../nbs/4_internals/storage/02-schema.ipynb #8e7df55d
+# %% ../../nbs/4_internals/storage/02-schema.ipynb #b5402223
 SCORES = part(
     Scores,
     means=ARRAY,
@@ -168,7 +169,7 @@ SCORES = part(
     residuals=ARRAY,
     allowance=ARRAY,
     unseen_events=NUMBER,
-    borrows=FLAG,
+    doubts=optional(ARRAY),
     guesses=optional(ARRAY),
 )
 
@@ -178,7 +179,6 @@ def comparison_part(kind: type, **own: Any) -> Codec:
     return part(
         kind,
         scores=or_absent(per_row(SCORES)),
-        propensities=optional(ROWS),
         cross_fit=or_absent(per_row(part(CrossFit, folds=ARRAY, predictions=ARRAY))),
         formula=TEXT,
         estimates=named(NUMBER),

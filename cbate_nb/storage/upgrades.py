@@ -5,16 +5,15 @@
 # %% auto #0
 __all__ = ['upgraded', 'completed', 'estimator_in']
 
-# %% ../../nbs/4_internals/storage/04-upgrades.ipynb #b0fa7149
+# %% ../../nbs/4_internals/storage/04-upgrades.ipynb #3804bab4
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._base.machine import one_blas_thread
 from .._base.messages import Concern, Severity
-from ..balance.overlap import held_out_propensities
-from ..effects.records import Comparison, Record
+from ..balance.propensity import held_out_propensities
+from ..effects.records import Record
 from ..study.features import round_span
 
 # %% ../../nbs/4_internals/storage/04-upgrades.ipynb #975378c5
@@ -161,8 +160,34 @@ def _to_format_9(header: dict[str, Any]) -> dict[str, Any]:
         header["answer"]["propensities"] = None
     return header | {"version": 9, "digest": None}
 
-# %% ../../nbs/4_internals/storage/04-upgrades.ipynb #96758a90
-_STEPS = {6: _to_format_6, 7: _to_format_7, 8: _to_format_8, 9: _to_format_9}
+# %% ../../nbs/4_internals/storage/04-upgrades.ipynb #8af3fd01
+def _without_borrowing(scores: Any, sample: dict[str, Any]) -> Any:
+    if not isinstance(scores, dict) or "absent" in scores:
+        return scores
+    guesses, expected = scores["guesses"], scores["expected"]
+    if scores["borrows"]:
+        counted = np.ones(len(expected), bool)
+        for column in (sample["observed"], sample["sample_weight"]):
+            counted &= True if column is None else column > 0
+        own = [each[counted & (sample["treated"] == arm)] for arm, each in enumerate(expected.T)]
+        within = expected.clip([each.min() for each in own], [each.max() for each in own])
+        guesses = (expected - within) / 2 + (0 if guesses is None else guesses)
+    return scores | {"guesses": guesses, "doubts": None}
+
+
+def _to_format_10(header: dict[str, Any]) -> dict[str, Any]:
+    answer, weighting = header["answer"], header["weighting"]
+    sample = weighting["sample"]
+    for key in filter(answer.get, ["scores", "restricted"]):
+        answer[key] = _without_borrowing(answer[key], sample)
+    if isinstance(answer.get("earlier"), list):
+        answer["earlier"] = [_without_borrowing(each, sample) for each in answer["earlier"]]
+    is_withheld = isinstance(weighting["weights"], str)
+    weighting["propensities"] = weighting["weights"] if is_withheld else answer.get("propensities")
+    return header | {"version": 10}
+
+# %% ../../nbs/4_internals/storage/04-upgrades.ipynb #4e730cb7
+_STEPS = {6: _to_format_6, 7: _to_format_7, 8: _to_format_8, 9: _to_format_9, 10: _to_format_10}
 
 
 def upgraded(header: dict[str, Any]) -> dict[str, Any]:
@@ -175,11 +200,10 @@ def upgraded(header: dict[str, Any]) -> dict[str, Any]:
 
 def completed(record: Record) -> Record:
     """`record`, with its propensity scores if its file had none."""
-    if not isinstance(record.answer, Comparison) or record.answer.propensities is not None:
+    if record.weighting.propensities is not None:
         return record
-    with one_blas_thread:
-        answer = replace(record.answer, propensities=held_out_propensities(record.sample))
-    return replace(record, answer=answer)
+    weighting = replace(record.weighting, propensities=held_out_propensities(record.sample))
+    return replace(record, weighting=weighting)
 
 
 def estimator_in(header: dict[str, Any]) -> str:

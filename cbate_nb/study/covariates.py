@@ -38,12 +38,18 @@ def require_room(table: pd.DataFrame) -> None:
     ]
     _require_width(sum(counts))
 
-# %% ../../nbs/4_internals/study/06-covariates.ipynb #ee40aec3
+# %% ../../nbs/4_internals/study/06-covariates.ipynb #e326fb7d
 _NEWLY_MISSING = Concern(
     "missing covariate",
     Severity.ESTIMATE,
     "Covariate {column} has missing values, but had none in the fit.",
     "They were imputed with a typical value; impute them yourself for a better answer.",
+)
+_FAR_OUTSIDE = Concern(
+    "extrapolation",
+    Severity.ESTIMATE,
+    "Covariate {column} lay between {low:.6g} and {high:.6g} in the fit. Some new rows are far outside that range, so their predictions are extrapolated.",
+    "Check their units, and do not rely on those predictions.",
 )
 
 
@@ -178,6 +184,10 @@ class Encoder:
                 f"Covariate {feature.name!r} is {codes[0]:.12g} in some new rows, far outside the range of the fit, "
                 "as a code for a missing value would be. Replace it with NaN."
             )
+        if feature.span:
+            low, high = feature.span
+            if (np.abs(values - values.clip(low, high)) > high - low).any():
+                show([_FAR_OUTSIDE.about(feature.name, low=low, high=high)])
         if not feature.missing and np.isnan(values).any():
             show([_NEWLY_MISSING.about(feature.name)])
         return values

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['unfollowed_rows', 'check_censoring']
 
-# %% ../../nbs/4_internals/survival/05-censoring.ipynb #51df6ef5
+# %% ../../nbs/4_internals/survival/05-censoring.ipynb #0bfa27fe
 from dataclasses import replace
 
 import numpy as np
@@ -16,9 +16,9 @@ from cbate_nb.balance.overlap import (
     LEAST_EVENTS,
     MOST_UNSUPPORTED,
     gaps_in_arms,
-    held_out_propensities,
     lacks_overlap,
 )
+from ..balance.propensity import held_out_propensities
 from ..balance.weighting import Weighting
 from ..study.inputs import MIN_ARM, Treatment
 from cbate_nb.survival.follow_up import (

@@ -28,7 +28,7 @@ from ..study.features import round_step
 from ..study.values import snapped
 from .follow_up import EVENT, OTHER_CAUSE, FollowUp, running_out
 
-# %% ../../nbs/4_internals/survival/03-curves.ipynb #f908f0a8
+# %% ../../nbs/4_internals/survival/03-curves.ipynb #385d2566
 @dataclass(frozen=True, kw_only=True)
 class _Followed(Comparison):
     """A comparison that needs follow-up to the last of its `times`."""
@@ -56,9 +56,7 @@ class _Restricted(_Followed):
 
 @kept("restricted difference")
 def _restricted_difference(record: Record) -> dict[str, Any]:
-    found = Comparison.of(
-        record.answer.restricted, record.weighting, propensities=record.answer.propensities
-    )
+    found = Comparison.of(record.answer.restricted, record.weighting)
     names = ["estimates", "estimate", "stderr", "sample_stderr"]
     return {name: getattr(found, name) for name in names}
 
@@ -92,7 +90,7 @@ class SurvivalAnswer(_Followed):
         if measure == "risk":
             return record
         in_time = replace(record.ensemble, scale=replace(record.ensemble.scale, binary=False))
-        shared = {name: getattr(self, name) for name in ("propensities", "follow_up", "times")}
+        shared = {name: getattr(self, name) for name in ("follow_up", "times")}
         answer = _Restricted(scores=self.restricted, **shared, **_restricted_difference(record))
         return replace(record, ensemble=in_time, answer=answer)
 
@@ -181,7 +179,7 @@ def _covariance_over_time(record: SurvivalRecord, at: Floats, arm: int) -> Float
     )
     return noise + sampling
 
-# %% ../../nbs/4_internals/survival/03-curves.ipynb #bcb34020
+# %% ../../nbs/4_internals/survival/03-curves.ipynb #914d808a
 def _chosen_times(answer: SurvivalAnswer, times: Any) -> Floats:
     given = list(times) if np.ndim(times) else [times]
     numbers = [answer.follow_up.in_own_units(time, "time") for time in given]
@@ -209,13 +207,8 @@ def _scores_at(record: SurvivalRecord, time: float) -> Scores:
         is_within &= ~answer.follow_up.events_by(answer.times[place - 1])
     has_come = answer.follow_up.meeting(time).times <= time
     share = np.mean(has_come[is_within]) if is_within.any() else 0.0
-    parts = [
-        "means",
-        "expected",
-        "residuals",
-        "allowance",
-        *["guesses"] * (after.guesses is not None),
-    ]
+    parts = ["means", "expected", "residuals", "allowance", "doubts", "guesses"]
+    parts = [part for part in parts if getattr(after, part) is not None]
     between = {part: before(part) + share * (getattr(after, part) - before(part)) for part in parts}
     corrections = is_within * (has_come - share) * (after.residuals - before("residuals"))
     between["residuals"] = between["residuals"] + corrections

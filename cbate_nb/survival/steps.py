@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SurvivalSettings', 'SurvivalQuestion']
 
-# %% ../../nbs/4_internals/survival/06-steps.ipynb #1669c233
+# %% ../../nbs/4_internals/survival/06-steps.ipynb #94159c97
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -17,10 +17,7 @@ from scipy.special import expit
 from .._base.arrays import Floats
 from .._base.machine import running_clock
 from .._base.messages import Concern, Review, require_number
-from cbate_nb.balance.overlap import (
-    held_out_propensities,
-)
-from ..balance.refine import Refinement, refine
+from ..balance.refine import Refinement, prognostic_slopes, refine
 from ..balance.weighting import Weighting, require_target_arm
 from ..effects.formulas import augmented_means
 from ..effects.records import Study
@@ -43,7 +40,7 @@ from .hazards import HazardEnsemble, train_hazards
 from .intake import read_follow_up
 from .life_table import LifeTable, risk_residuals, risks
 
-# %% ../../nbs/4_internals/survival/06-steps.ipynb #0b72152f
+# %% ../../nbs/4_internals/survival/06-steps.ipynb #02b424c9
 _LEAST_FOLLOWED = 0.05  # Relative to the arm. A lower bound trades bias for noise.
 
 
@@ -53,13 +50,14 @@ class _Outcome:
 
     held_out: Floats  # Predictions, of shape (rows, arms).
     residuals: Floats
+    doubts: Floats  # What an error in each arm's prognostic slope would add.
     guesses: Floats | None = None  # The part of the effect that arises after follow-up has run out.
 
     def pseudo(self, treated: np.ndarray) -> Floats:
         """The prediction for each row's own arm, plus its residual."""
         return self.held_out[np.arange(len(treated)), treated.astype(int)] + self.residuals
 
-# %% ../../nbs/4_internals/survival/06-steps.ipynb #79083986
+# %% ../../nbs/4_internals/survival/06-steps.ipynb #982adfd8
 def _followed_by_arm(ensemble: HazardEnsemble) -> Floats:
     """The share of each arm that censoring leaves for each interval."""
     return np.cumprod(expit(-ensemble.baseline[CENSORED]), axis=1)
@@ -84,7 +82,13 @@ def _over_time(
 
     for_each_chunk(fill, count)
     residuals *= sample.informative[:, None]
-    return list(map(_Outcome, held_out, residuals.T)), followed
+    outcomes = []
+    for predictions, own in zip(held_out, residuals.T, strict=True):
+        changes, doubts = prognostic_slopes(sample, predictions, own)
+        predictions += changes
+        own -= sample.in_own_arm(changes) * sample.informative
+        outcomes.append(_Outcome(predictions, own, doubts))
+    return outcomes, followed
 
 
 def _adjustments(ensemble: HazardEnsemble, points: Floats, imbalance: Floats) -> Floats:
@@ -102,7 +106,7 @@ def _adjustments(ensemble: HazardEnsemble, points: Floats, imbalance: Floats) ->
     for_each_chunk(add, len(points))
     return np.sum([sums[top] for top in sorted(sums)], axis=0)
 
-# %% ../../nbs/4_internals/survival/06-steps.ipynb #9c146ad7
+# %% ../../nbs/4_internals/survival/06-steps.ipynb #835f1fb7
 def _restricted_mean(
     outcomes: list[_Outcome], table: LifeTable, times: Floats, followed: Floats, counted: np.ndarray
 ) -> tuple[_Outcome, Floats]:
@@ -123,9 +127,9 @@ def _restricted_mean(
     residuals = -area("residuals")
     residuals[events] += (times[events] - typical[interval]) / followed[events, interval]
     guesses = None if outcomes[0].guesses is None else -area("guesses")
-    return _Outcome(horizon - area("held_out"), residuals, guesses), spans
+    return _Outcome(horizon - area("held_out"), residuals, area("doubts"), guesses), spans
 
-# %% ../../nbs/4_internals/survival/06-steps.ipynb #c65362df
+# %% ../../nbs/4_internals/survival/06-steps.ipynb #c4f70ee3
 def _scores(
     outcome: _Outcome,
     adjustments: Floats,
@@ -137,14 +141,11 @@ def _scores(
 ) -> Scores:
     """`event_square` is the mean square of what one event adds to a row's residual."""
     slope = outcome.residuals @ refined_on / (refined_on @ refined_on or 1.0)
-    pattern = slope * refinement.pattern
     scaled = replace(
-        refinement,
-        pattern=pattern,
-        expected=outcome.held_out + pattern,
-        unbalanced=slope**2 * refinement.unbalanced,
+        refinement, pattern=slope * refinement.pattern, unbalanced=slope**2 * refinement.unbalanced
     )
-    scores = gather_scores(means, used, scaled, outcome.pseudo(used.sample.treated), adjustments)
+    predicted = (outcome.held_out, outcome.doubts, adjustments)
+    scores = gather_scores(means, used, scaled, outcome.pseudo(used.sample.treated), *predicted)
     return replace(scores, unseen_events=UNSEEN_EVENTS * event_square, guesses=outcome.guesses)
 
 # %% ../../nbs/4_internals/survival/06-steps.ipynb #07833f02
@@ -225,12 +226,11 @@ class _Model(Modelled):
     followed_to_end: Floats  # Each row's, in the last.
     concerns: list[Concern]
 
-# %% ../../nbs/4_internals/survival/06-steps.ipynb #6dc94cf1
+# %% ../../nbs/4_internals/survival/06-steps.ipynb #e978282c
 def _answer(
     follow_up: FollowUp, events: np.ndarray, used: Weighting, model: _Model, refinement: Refinement
 ) -> SurvivalAnswer:
     residuals, horizon = model.residuals, model.times[-1]
-    propensities = held_out_propensities(used.sample)
     adjustments = _adjustments(model.ensemble, used.sample.points, imbalance_left(used, refinement))
     by_time = _risk_scores(model.by_time, adjustments, used, refinement, residuals, model.followed)
     earlier = [_compact(next(by_time)) for _ in model.times[:-1]]
@@ -241,7 +241,6 @@ def _answer(
     return SurvivalAnswer.of(
         scores,
         used,
-        propensities=propensities,
         follow_up=follow_up,
         times=model.times,
         earlier=earlier,
