@@ -169,8 +169,8 @@ def test_a_fit_that_was_saved_without_rows_gives_every_answer_that_it_gave(kind,
 
 @pytest.mark.parametrize("kind", ["arms", "survival"])
 def test_an_old_file_gains_the_propensities_and_the_baseline_table_of_a_new_fit(kind):
-    old, new = (CLASSES[kind].load(SAVED / f"format-{each}-{kind}.cbate") for each in (5, 9))
-    gained, stored = (each.record_.answer.propensities for each in (old, new))
+    old, new = (CLASSES[kind].load(SAVED / f"format-{each}-{kind}.cbate") for each in (5, 10))
+    gained, stored = (each.record_.weighting.propensities for each in (old, new))
     assert gained == pytest.approx(stored, abs=1e-3)
     tables = (baseline_table(each)["before weighting"] for each in (old, new))
     pd.testing.assert_frame_equal(*tables)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['ArmSettings', 'project_to_simplex', 'Joint', 'train_arms', 'ArmAnswer', 'ArmQuestion']
 
-# %% ../../nbs/4_internals/arms/01-steps.ipynb #fb2af0a9
+# %% ../../nbs/4_internals/arms/01-steps.ipynb #7de0c106
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -31,12 +31,14 @@ from ..outcome.calibration import calibrated
 from cbate_nb.outcome.ensemble import (
     RECIPES,
     Ensemble,
+    network_parts,
     solve_intercepts,
     train_ensemble,
     with_means,
 )
 from ..outcome.objective import Regularised, Staged
 from ..outcome.observed import OutcomeScale
+from ..outcome.remainder import WithRemainder
 from ..pipeline import Findings, Modelled, Question, least_arm, with_placeholders
 from ..study.intake import read_arms, require_variation
 from ..study.sample import Sample
@@ -285,7 +287,7 @@ class ArmAnswer(Comparison):
 
     epsilon: float
 
-# %% ../../nbs/4_internals/arms/01-steps.ipynb #c5e9ef7d
+# %% ../../nbs/4_internals/arms/01-steps.ipynb #8a9f7222
 @dataclass(frozen=True)
 class ArmQuestion(Question[_Model, Refinement]):
     """What did a treatment with levels do to an outcome?"""
@@ -323,15 +325,11 @@ class ArmQuestion(Question[_Model, Refinement]):
         return _model(self.settings, outcome_free, self._outcome, self.train)
 
     def refine(self, outcome_free: Weighting, model: _Model) -> Refinement:
-        settings = self.settings
-        return refine(
-            outcome_free,
-            model.recalibrated,
-            model.residuals,
-            model.folds,
-            settings.seed,
-            settings.ridge,
-        )
+        settings, network, parts = self.settings, model.ensemble.network, []
+        if isinstance(network, WithRemainder):
+            parts = [network_parts(network, self.sample.points, model.folds)[1]]
+        missed = (model.held_out, model.residuals, model.folds)
+        return refine(outcome_free, *missed, settings.seed, settings.ridge, parts)
 
     def combine(self, used: Weighting, model: _Model, refinement: Refinement) -> Findings:
         settings, sample, outcome = self.settings, self.sample, self._outcome

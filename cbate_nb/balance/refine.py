@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SLOPE_SPREAD', 'prognostic_slopes', 'error_features', 'Refinement', 'refine']
 
-# %% ../../nbs/1_method/12-refine.ipynb #c1bef797
+# %% ../../nbs/1_method/12-refine.ipynb #44935be8
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -19,10 +19,12 @@ from cbate_nb.balance.features import (
     confounding_products,
     kernel_columns,
     linear_scores,
+    standardised,
     tree_columns,
     without_cluster_effects,
 )
 from .metric import Metric
+from .overlap import lacks_overlap
 from .regression import anchored_masses, fold_grams, held_out_pattern, variances_in
 from .solver import reweighted_arms
 from .weighting import Weighting
@@ -50,19 +52,19 @@ def prognostic_slopes(
         changes[:, arm], doubts[:, arm] = slope * z, error * z
     return changes, doubts
 
-# %% ../../nbs/1_method/12-refine.ipynb #4c67daea
+# %% ../../nbs/1_method/12-refine.ipynb #f51d783a
 def error_features(
-    outcome_free: Weighting,
+    sample: Sample,
     predictions: Floats,
     residuals: Floats,
     further: Sequence[Floats],
     seed: int,
 ) -> tuple[Floats, np.ndarray, Metric]:
     """The features of the kernel, of the `further` terms and of the trees, the term that each is in, and the metric."""
-    sample, rng = outcome_free.sample, np.random.default_rng(seed)
+    rng = np.random.default_rng(seed)
     if sample.clusters is not None and not sample.adjusts_for_clusters:
         residuals = without_cluster_effects(residuals, sample.clusters)
-    trees = tree_columns(sample, outcome_free.propensities, predictions, residuals, rng)
+    trees = tree_columns(sample, predictions, residuals, rng)
     kernel, metric = kernel_columns(sample, residuals, rng)
     blocks: list[Columns] = [kernel, *further, trees]
     terms = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks])
@@ -71,7 +73,18 @@ def error_features(
 # %% ../../nbs/1_method/12-refine.ipynb #ce334fa6
 _LEAST_VARIANCE = 0.005  # For the directions in which the arms differ, as a share of the noise's.
 
-# %% ../../nbs/1_method/12-refine.ipynb #40b51dc8
+# %% ../../nbs/1_method/12-refine.ipynb #fe29fb2d
+def _unverified(outcome_free: Weighting, predictions: Floats, arm: int) -> Floats:
+    """Where `arm` has no counterparts, how far its predicted effect is from the one in the overlap."""
+    sample, propensities = outcome_free.sample, outcome_free.propensities
+    others = propensities * (np.arange(propensities.shape[1]) != arm) + 1e-12
+    effects = predictions[:, arm] - np.average(predictions, axis=1, weights=others)
+    overlap = sample.survey * propensities[:, arm] * others.sum(axis=1)
+    return lacks_overlap(sample, propensities, [arm]) * (
+        effects - np.average(effects, weights=overlap)
+    )
+
+# %% ../../nbs/1_method/12-refine.ipynb #ed6517ad
 @dataclass(frozen=True)
 class Refinement:
     """What was learned from the residuals."""
@@ -91,20 +104,29 @@ def refine(
     folds: np.ndarray,
     seed: int,
     ridge: float = 0.0,
+    parts: Sequence[Floats] = (),
 ) -> Refinement:
-    """Correct the `outcome_free` weights, given held-out `predictions` for every arm and their `residuals`."""
+    """Correct the `outcome_free` weights, given held-out `predictions` for every arm and the `residuals`.
+
+    Any `parts` of those predictions are further inputs for the trees.
+    """
     sample = outcome_free.sample
-    # One arm is implied by the others, if every row is in one.
-    arms = 1.0 * sample.arm_masks[int(sample.observed is None) :].T
+    modelled = slice(
+        int(sample.observed is None), None
+    )  # One arm is implied, if all rows have one.
+    arms = 1.0 * sample.arm_masks[modelled].T
     directions = [
-        find(sample.points, arms, sample.survey) for find in (linear_scores, confounding_products)
+        standardised(outcome_free.propensities[:, modelled]),
+        linear_scores(sample.points, arms, sample.survey),
+        confounding_products(sample.points, arms, sample.survey),
     ]
-    features, terms, metric = error_features(outcome_free, predictions, residuals, directions, seed)
-    least = _LEAST_VARIANCE * np.isin(terms, [1, 2])
+    inputs = np.hstack([predictions, *parts])
+    features, terms, metric = error_features(sample, inputs, residuals, directions, seed)
+    least = _LEAST_VARIANCE * np.isin(terms, [1, 2, 3])
     goal = column_sums(features, outcome_free.target)[1:]
 
-    weights, pattern = outcome_free.weights.copy(), np.empty_like(predictions)
-    unbalanced, converged = np.zeros(predictions.shape[1]), True
+    weights, pattern = outcome_free.weights.copy(), np.empty_like(outcome_free.propensities)
+    unbalanced, converged = np.zeros(pattern.shape[1]), True
     for arm, rows in enumerate(sample.arm_masks):
         survey = rows * sample.survey / sample.survey[rows].mean()
         grams = fold_grams(features, survey, folds)
@@ -118,6 +140,9 @@ def refine(
             ridges, anchor = wary.ridges + ridge * rows.mean() ** 2, outcome_free.masses[arm]
             masses, settled = anchored_masses(features, goal, anchor, survey, ridges, gram)
             weights[rows] = masses[rows] * rows.sum()
-            unbalanced[arm] = variances.signal @ (column_sums(features, masses)[1:] - goal) ** 2
+            before, after = (column_sums(features, each)[1:] - goal for each in (anchor, masses))
+            unbalanced[arm] = variances.signal @ (after**2 + 2 * (terms == 1) * before**2)
+            beyond = (outcome_free.target - masses) @ _unverified(outcome_free, predictions, arm)
+            unbalanced[arm] += (beyond / 2) ** 2
             converged &= settled
     return Refinement(weights, pattern, unbalanced, metric, converged)

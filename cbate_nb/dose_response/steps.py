@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DoseRefinement', 'rebalance_doses', 'DoseSettings', 'DoseQuestion']
 
-# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #d129d258
+# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #cd4d868f
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self, cast
@@ -17,7 +17,7 @@ from .._base.arrays import Floats
 from .._base.machine import one_blas_thread, running_clock
 from .._base.messages import Concern, Review
 from ..balance.distances import LazyColumns, column_sums, lazily_side_by_side
-from ..balance.features import confounding_products, linear_scores
+from ..balance.features import confounding_products, linear_scores, standardised
 from ..balance.overlap import check_events
 from ..balance.refine import SLOPE_SPREAD, error_features
 from cbate_nb.balance.regression import (
@@ -110,7 +110,7 @@ def _model(
         grid_heads=on_grid,
     )
 
-# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #dab76157
+# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #6c27808c
 # Features of the kernel that may change along the dose. More cost time, and add little.
 _LEADING = 20
 _KERNEL, _PREDICTS_DOSE = 0, 1  # The numbers of those terms.
@@ -127,12 +127,13 @@ def _features(
         [
             linear_scores(sample.points, moments, sample.survey),
             confounding_products(sample.points, contrasts[:, :1], sample.survey),
+            standardised(outcome_free.propensities[:, 1:]),
         ]
     )
     sizes, axes = np.linalg.eigh(sample.points.T @ sample.points / len(sample.points))
     components = sample.points @ axes[:, -_LEADING:] / np.sqrt(sizes[-_LEADING:].sum())
     further = [predicting_dose, components]
-    features, terms, _ = error_features(outcome_free, prognosis[:, None], residuals, further, seed)
+    features, terms, _ = error_features(sample, prognosis[:, None], residuals, further, seed)
     features -= column_sums(features, sample.survey / sample.survey.sum())[1:].astype(np.float32)
     # The kernel's features are in order of size, with the largest last.
     from_end = np.bincount(terms).cumsum()[terms] - np.arange(len(terms))
