@@ -82,6 +82,7 @@ website:
               - 4_internals/balance/09-propensity.ipynb
               - 4_internals/balance/10-metric.ipynb
               - 4_internals/balance/11-regression.ipynb
+              - 4_internals/balance/12-smoothing.ipynb
           - section: Outcome
             contents:
               - 4_internals/outcome/01-architectures.ipynb

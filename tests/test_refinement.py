@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from cbate_nb import CBATE, balance_table
-from cbate_nb.balance import blocks, features
+from cbate_nb.balance import blocks, regression
 from cbate_nb.experiments.simulations import (
     confounded,
     kang_schafer,
@@ -86,7 +86,7 @@ def test_the_literal_estimate_moves_part_of_the_way(fit):
 
 
 def test_weights_that_did_not_converge_are_reported(parts, monkeypatch):
-    monkeypatch.setattr(features, "_MOST_STEPS", 1)
+    monkeypatch.setattr(regression, "_MOST_STEPS", 1)
     with pytest.warns(UserWarning, match="refined weights did not converge"):
         assert CBATE(steps=15).fit(*parts).warnings_
 

@@ -227,7 +227,7 @@ def train_arms(
         objective, scale, recipe.schedule, *running, design=sample.design
     )
 
-# %% ../../nbs/4_internals/arms/01-steps.ipynb #7d12404a
+# %% ../../nbs/4_internals/arms/01-steps.ipynb #d268b3e5
 def _model(
     settings: ArmSettings, outcome_free: Weighting, outcome: Floats, train: Callable[..., Any]
 ) -> _Model:
@@ -241,7 +241,7 @@ def _model(
     held_out_links = links[folds, np.arange(len(folds))]
     held_out = ensemble.scale.to_outcome(held_out_links)
     residuals = (outcome - sample.in_own_arm(held_out)) * sample.informative
-    changes, doubts = prognostic_slopes(sample, held_out, residuals)
+    changes, doubts = prognostic_slopes(sample, held_out, residuals, folds)
     moved = objective.weights().detach().mean(0).cpu().numpy()
     return _Model(
         ensemble=ensemble,

@@ -6,7 +6,7 @@
 __all__ = ['landmark_columns', 'centred_features', 'without_cluster_effects', 'kernel_columns', 'standardised', 'tree_columns',
            'linear_scores', 'confounding_products', 'covariates_behind']
 
-# %% ../../nbs/4_internals/balance/07-features.ipynb #19b37b50
+# %% ../../nbs/4_internals/balance/07-features.ipynb #63564ab1
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,7 +23,7 @@ from cbate_nb.balance.distances import (
     side_by_side,
 )
 from .metric import Metric, learn_metric, powered_distances
-from .propensity import binned, boosted
+from .propensity import binned, boosted, tree_folds
 from ..study.design import SAMPLED_ROWS
 from ..study.sample import Sample
 
@@ -84,7 +84,7 @@ def kernel_columns(
     metric = learn_metric(points, sample.encoder.owners, sample.arms, weighted, rng)
     return landmark_columns(points, metric.scales, metric.power, rng), metric
 
-# %% ../../nbs/4_internals/balance/07-features.ipynb #79a39875
+# %% ../../nbs/4_internals/balance/07-features.ipynb #c66b7b79
 def standardised(columns: Floats) -> Floats:
     """`columns`, each with a mean of zero and, unless it is constant, a variance of one."""
     return (columns - columns.mean(axis=0)) / np.maximum(columns.std(axis=0), 1e-6)
@@ -106,7 +106,7 @@ def tree_columns(
             by_arm.append(trees.predict(rows))
         return np.column_stack(by_arm)
 
-    folds, weights = sample.design.turns(sample.treated, rng), sample.survey * sample.has_outcome
+    folds, weights = tree_folds(sample, sample.treated, rng), sample.survey * sample.has_outcome
     found = boosted(codes, residuals, weights, folds, in_each_arm, arms)
     return standardised(found).clip(-_CLIP, _CLIP)
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DoseRefinement', 'rebalance_doses', 'DoseSettings', 'DoseQuestion']
 
-# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #cd4d868f
+# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #84e6b4d2
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self, cast
@@ -19,7 +19,7 @@ from .._base.messages import Concern, Review
 from ..balance.distances import LazyColumns, column_sums, lazily_side_by_side
 from ..balance.features import confounding_products, linear_scores, standardised
 from ..balance.overlap import check_events
-from ..balance.refine import SLOPE_SPREAD, error_features
+from ..balance.refine import SLOPE_SPREAD, error_features, smoothing_ridge
 from cbate_nb.balance.regression import (
     anchored_masses,
     coefficient_covariance,
@@ -27,6 +27,7 @@ from cbate_nb.balance.regression import (
     held_out_pattern,
     variances_in,
 )
+from ..balance.smoothing import smoothed_masses
 from ..balance.weighting import Weighting
 from .curve import DoseAnswer, change_basis, low_and_high
 from .doses import DoseScale, read_dose_study
@@ -154,7 +155,7 @@ class DoseRefinement:
     converged: bool
     steady_pattern: Floats | float = 0.0  # The part of the pattern that is the same at every dose.
 
-# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #fa58c7b2
+# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #9bc5ab35
 @one_blas_thread
 def rebalance_doses(
     outcome_free: DoseWeighting,
@@ -199,7 +200,10 @@ def rebalance_doses(
     balanced = lazily_side_by_side([main, changing, contrasts])
     noises = noise * np.append(inflation[own], inflation[crossings])
     ridges = np.append((1 + count) * noises / harm.ravel(), np.ones(count))
-    anchor = outcome_free.weights / outcome_free.weights.sum()
+    both, everyone = np.hstack([sample.points, contrasts[:, :1]]), np.ones(len(survey), bool)
+    anchor = smoothed_masses(
+        outcome_free, both, everyone, (1 + count) * smoothing_ridge(outcome_free)
+    )
     masses, converged = anchored_masses(balanced, np.zeros(len(ridges)), anchor, survey, ridges)
     weights = masses * len(masses)
     return DoseRefinement(weights, pattern, features, uncertainty, converged, steady_pattern)

@@ -57,7 +57,7 @@ class _Outcome:
         """The prediction for each row's own arm, plus its residual."""
         return self.held_out[np.arange(len(treated)), treated.astype(int)] + self.residuals
 
-# %% ../../nbs/4_internals/survival/06-steps.ipynb #982adfd8
+# %% ../../nbs/4_internals/survival/06-steps.ipynb #11a16150
 def _followed_by_arm(ensemble: HazardEnsemble) -> Floats:
     """The share of each arm that censoring leaves for each interval."""
     return np.cumprod(expit(-ensemble.baseline[CENSORED]), axis=1)
@@ -84,7 +84,7 @@ def _over_time(
     residuals *= sample.informative[:, None]
     outcomes = []
     for predictions, own in zip(held_out, residuals.T, strict=True):
-        changes, doubts = prognostic_slopes(sample, predictions, own)
+        changes, doubts = prognostic_slopes(sample, predictions, own, folds)
         predictions += changes
         own -= sample.in_own_arm(changes) * sample.informative
         outcomes.append(_Outcome(predictions, own, doubts))
