@@ -7,7 +7,7 @@ export PATH := $(BIN):$(PATH)
 # Notebooks run side by side, and would only slow each other with threads of their own.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: demo test lint fresh site notebooks page export test-baselines test-install small-table table reproduce benchmark
+.PHONY: demo test lint fresh site notebooks page export test-baselines test-install small-table table suite reproduce benchmark
 
 demo: .venv/core.stamp
 	$(BIN)/cbate demo --report nhefs-report.html
@@ -64,7 +64,7 @@ CHANGES := mlp-beta0 mlp-beta5 mlp-weighted mlp-joint
 COVERAGE := $(foreach design,- -product- -uneven-,$(addprefix coverage$(design),ate att binary))
 # Each design, with its number of studies.
 UNFAMILIAR := coverage-blocks:6 weak-60:30 weak-200:8 interaction-1000:30 interaction-3000:10 \
-	interaction-10000:4 nie-wager-a:20 rare-events:27 rare-costs:21
+	interaction-10000:4 nie-wager-a:20 rare-events:27 rare-costs:21 sharp-edges:20
 
 # Without the `baselines` extra, this skips the methods that need it.
 small-table: .venv/core.stamp
@@ -78,6 +78,10 @@ ifdef ACIC2018
 	$(REPRODUCE) acic2018 --data "$(ACIC2018)" --methods all
 	$(REPRODUCE) acic2018 --data "$(ACIC2018)" --methods dragonnet-untrimmed
 endif
+
+# SUITE=folder holds acic/, acic2018/, realcause/ and ihdp.npz. Without it, only simulations run.
+suite: .venv/core.stamp
+	$(REPRODUCE) suite $(if $(SUITE),--data "$(SUITE)")
 
 reproduce: table
 ifdef ACIC

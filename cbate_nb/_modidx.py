@@ -847,6 +847,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                        'cbate_nb/dose_response/steps.py'),
                                               'cbate_nb.dose_response.steps._model': ( '4_internals/dose_response/05-steps.html#_model',
                                                                                        'cbate_nb/dose_response/steps.py'),
+                                              'cbate_nb.dose_response.steps._unverified': ( '4_internals/dose_response/05-steps.html#_unverified',
+                                                                                            'cbate_nb/dose_response/steps.py'),
                                               'cbate_nb.dose_response.steps._with_shapes': ( '4_internals/dose_response/05-steps.html#_with_shapes',
                                                                                              'cbate_nb/dose_response/steps.py'),
                                               'cbate_nb.dose_response.steps.rebalance_doses': ( '4_internals/dose_response/05-steps.html#rebalance_doses',

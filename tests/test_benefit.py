@@ -260,3 +260,13 @@ def test_a_jump_in_the_effect_is_drawn_sharply(corner):
     fit, X, effects = corner
     clear_of_the_cut = (X["age"] - 50).abs() > 4
     assert np.abs(fit.effect() - effects)[clear_of_the_cut].max() < 0.6
+
+
+def test_in_a_large_trial_the_effects_average_to_each_subgroups_estimate():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(40_000, 3)), columns=list("abc"))
+    X["kind"], treated = rng.choice(list("pqr"), 40_000), rng.random(40_000) < 0.5
+    risk = expit(-2 + X["a"] / 2) + treated * X["kind"].map({"p": 0.01, "q": 0.07, "r": 0.07})
+    fit = CBATE().fit(X, treated, rng.random(40_000) < risk)
+    table, means = fit.subgroups("kind"), pd.Series(fit.effect()).groupby(X["kind"]).mean()
+    assert means.between(table["ci_low"], table["ci_high"]).all()

@@ -303,10 +303,13 @@ def test_matched_pairs_are_taken_as_clusters_and_give_the_paired_error():
 
 
 def test_many_copies_of_finely_measured_rows_can_be_fitted():
-    rng = np.random.default_rng(0)
-    X, treated, outcome = rng.normal(size=(160, 2)), np.arange(160) % 2, rng.normal(size=160)
-    fit = CBATE(steps=10).fit(X, treated, outcome, frequency=np.full(160, 10))
-    assert fit.estimate_ == pytest.approx(outcome[1::2].mean() - outcome[::2].mean(), abs=0.15)
+    gaps = []
+    for rng in map(np.random.default_rng, range(4)):
+        X, treated, outcome = rng.normal(size=(160, 2)), np.arange(160) % 2, rng.normal(size=160)
+        fit = CBATE(steps=10).fit(X, treated, outcome, frequency=np.full(160, 10))
+        assert "no counterpart" not in " ".join(fit.warnings_)
+        gaps.append(fit.estimate_ - outcome[1::2].mean() + outcome[::2].mean())
+    assert np.abs(gaps).mean() < 0.15
 
 
 @pytest.mark.parametrize("binary", [False, True])

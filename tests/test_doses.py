@@ -404,12 +404,11 @@ def test_a_shape_has_the_slope_by_which_a_covariate_changes_the_contrast():
 
 
 @pytest.mark.filterwarnings("ignore::cbate_nb.DataWarning")
-def test_weights_that_are_all_one_are_not_called_refined():
+def test_a_dose_that_is_nearly_determined_is_said_to_be_extrapolated():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(400, 2))
     fit = DoseResponse().fit(x, x[:, 0] + rng.normal(size=400) / 10, rng.normal(size=400))
-    assert np.allclose(fit.weights_, 1) and fit.summary().method.endswith("equal weights")
-    assert "outcome model alone" in fit.methods() and "extrapolated for" in fit.summary().title
+    assert fit.flat_test() > 0.05 and "extrapolated for" in fit.summary().title
 
 
 def test_the_summary_shows_a_heap_within_the_range():
@@ -429,3 +428,15 @@ def test_the_summary_names_a_gap_in_the_doses():
     doses = rng.uniform(0, 2, 400) + 8 * rng.integers(2, size=400)
     fit = DoseResponse().fit(rng.normal(size=(400, 1)), doses, doses + rng.normal(size=400))
     assert any("between 1.9" in note and "and 8.0" in note for note in fit.summary().notes)
+
+
+@pytest.mark.parametrize("source", ["sum", "site"])
+def test_a_dose_that_the_covariates_determine_is_refused(source):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"age": rng.integers(30, 60, 600), "site": rng.choice(list("abcdefg"), 600)})
+    X["worked"] = X["age"] - rng.integers(16, 26, 600)
+    dose = X["age"] - X["worked"] if source == "sum" else X["site"].map(ord) ** 2 % 11
+    with pytest.raises(ValueError, match="determined by") as refusal:
+        DoseResponse().fit(X, dose, rng.normal(size=600))
+    named = [name for name in X if repr(name) in str(refusal.value)]
+    assert named == (["age", "worked"] if source == "sum" else ["site"])

@@ -246,3 +246,11 @@ def test_intervals(fit):
         fit.conf_int(95)
     with pytest.raises(NotFittedError):
         CBATE().conf_int()
+
+
+def test_only_new_rows_far_outside_the_fit_are_called_extrapolated(fit, parts, recwarn):
+    X = parts[0]
+    fit.effect(X.assign(age=X["age"] + 5))
+    assert not recwarn.list
+    with pytest.warns(UserWarning, match="'age'.*extrapolated"):
+        fit.effect(X.assign(age=12 * X["age"] + 0.5))

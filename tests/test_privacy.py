@@ -117,8 +117,9 @@ def test_a_measurement_that_one_person_has_is_not_described(parts, tmp_path):
     known = X.index.isin([treatment.idxmax(), *X.index[treatment == 0][:30]])
     marker = np.where(treatment == 1, 41.75, X["age"])
     fit = CBATE(steps=5).fit(X.assign(marker=np.where(known, marker, np.nan)), treatment, outcome)
-    assert "41.8 (" in cbate_nb.baseline_table(fit).to_string()
-    assert "41.8 (" not in report_of(fit, tmp_path / "page.html")
+    own = re.compile(r"41\.(8|75) \(")
+    assert own.search(cbate_nb.baseline_table(fit).to_string())
+    assert not own.search(report_of(fit, tmp_path / "page.html"))
 
 
 def test_the_figures_of_a_report_mark_no_single_row(fits, table):

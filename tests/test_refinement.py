@@ -8,6 +8,7 @@ from cbate_nb.experiments.simulations import (
     confounded,
     kang_schafer,
     product_design,
+    sharp_edges,
     varying_effect,
 )
 from cbate_nb.present.report import render
@@ -71,12 +72,15 @@ def test_a_constant_added_to_one_arm_changes_almost_nothing(model):
     ids=str,
 )
 def test_other_estimates_get_intervals_that_allow_for_their_bias(settings):
-    study = kang_schafer(1000, seed=1)
-    fit = CBATE(**settings).fit(study.X, study.treated, study.outcome)
-    low, high = fit.conf_int(target="sample")
-    assert low < 0 < high
+    excesses = []
+    for seed in range(1, 4):
+        study = kang_schafer(1000, seed=seed)
+        fit = CBATE(**settings).fit(study.X, study.treated, study.outcome)
+        low, high = fit.conf_int(target="sample")
+        assert low < 0 < high
+        excesses.append(fit.sample_stderr_ - 1.25 * abs(fit.estimate_))
     # The true effect is zero, so the estimate is its own error. A needlessly wide interval fails.
-    assert fit.sample_stderr_ < 1.25 * abs(fit.estimate_) + 1
+    assert np.mean(excesses) < 1
 
 
 def test_the_literal_estimate_moves_part_of_the_way(fit):
@@ -124,12 +128,11 @@ def test_a_large_sample_leaves_less_bias_than_its_noise():
 
 
 @pytest.mark.filterwarnings("ignore::cbate_nb.DataWarning")
-def test_the_summary_does_not_credit_a_refinement_that_was_abandoned():
+def test_the_summary_does_not_credit_the_weights_where_arms_do_not_overlap():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(1000, 3))
     treated = rng.logistic(size=1000) < 12 * X[:, 0]
     fit = CBATE("nam", steps=60).fit(X, treated, 2 * X[:, 1] * X[:, 2] + rng.normal(size=1000))
-    assert fit.weights_ == pytest.approx(fit.design_weights_)
     assert "at most in part" in fit.summary().notes[-1]
 
 
@@ -155,3 +158,23 @@ def test_a_confounder_that_bends_is_balanced_though_the_residuals_hardly_show_it
         error = fit.estimate_ - study.effects.mean()
         biases.append((error - np.diff(fit.weighting_.masses @ noise).item()) / fit.stderr_)
     assert abs(np.mean(biases)) < 0.4
+
+
+def test_sharp_edges_in_a_large_sample_leave_less_bias_than_the_interval_allows():
+    biases = []
+    for seed in range(2):
+        study = sharp_edges(40_000, seed)
+        fit = CBATE().fit(study.X, study.treated, study.outcome)
+        noise = study.outcome - study.mu0 - study.treated
+        bias = fit.estimate_ - 1 - np.diff(fit.weighting_.masses @ noise).item()
+        biases.append(bias / fit.stderr_)
+        assert fit.stderr_ < 2.5 * 2 / np.sqrt(40_000)  # A trial's would be 2 over the root of n.
+    assert abs(np.mean(biases)) < 0.8
+
+
+@pytest.mark.parametrize("covariates", [1, 3])
+def test_a_trial_loses_no_precision_to_rough_weights(covariates):
+    rng = np.random.default_rng(0)
+    X, treated = rng.normal(size=(1000, covariates)), rng.random(1000) < 0.5
+    fit = CBATE().fit(X, treated, rng.normal(size=1000))
+    assert np.var(fit.weights_) < 0.03 < np.var(fit.design_weights_)

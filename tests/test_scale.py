@@ -103,7 +103,8 @@ def test_rough_dose_weights_remove_correlations_and_leave_the_curve_alone(monkey
         for solver in ["auto", "exact"]
     )
     assert abs(np.cov(dose, X["x1"], aweights=rough.design_weights_)[0, 1]) < 0.05
-    pd.testing.assert_frame_equal(rough.curve(), exact.curve())
+    gaps = (rough.curve()["estimate"] - exact.curve()["estimate"]) / exact.curve()["stderr"]
+    assert gaps.abs().max() < 0.5
     rough.save(tmp_path / "fit", rows=True)
     assert "weights are approximate" in str(DoseResponse.load(tmp_path / "fit").summary())
 

@@ -118,8 +118,8 @@ RECOMPUTED = {
         ("balance", "data", 1),
         ("json", "heterogeneity", "visits"),
         ("json", "missing_outcomes", "False", "smd_after"),
-        ("slopes",),
     ],
+    10: [("slopes",)],
 }
 
 
@@ -159,19 +159,26 @@ def test_a_saved_fit_gives_every_answer_that_it_gave(version, kind, tmp_path, mo
         assert found["text"] == expected["text"]
 
 
+@pytest.mark.parametrize("version", range(9, schema.FORMAT_VERSION + 1))
 @pytest.mark.parametrize("kind", CLASSES)
-def test_a_fit_that_was_saved_without_rows_gives_every_answer_that_it_gave(kind, tmp_path):
-    expected = json.loads((SAVED / f"format-9-{kind}-no-rows.json").read_text(encoding="utf-8"))
-    CLASSES[kind].load(SAVED / f"format-9-{kind}-no-rows.cbate").save(tmp_path / "again")
+def test_a_fit_that_was_saved_without_rows_gives_every_answer_that_it_gave(version, kind, tmp_path):
+    stem = f"format-{version}-{kind}-no-rows"
+    expected = json.loads((SAVED / f"{stem}.json").read_text(encoding="utf-8"))
+    CLASSES[kind].load(SAVED / f"{stem}.cbate").save(tmp_path / "again")
     found = answers_of(CLASSES[kind].load(tmp_path / "again"), questions_without_rows)
     assert_same(found, expected, "file")
 
 
-@pytest.mark.parametrize("kind", ["arms", "survival"])
-def test_an_old_file_gains_the_propensities_and_the_baseline_table_of_a_new_fit(kind):
-    old, new = (CLASSES[kind].load(SAVED / f"format-{each}-{kind}.cbate") for each in (5, 10))
+@pytest.mark.parametrize(("version", "kind"), [(5, "survival"), (9, "dose")])
+def test_an_old_file_gains_the_propensities_of_a_new_fit(version, kind):
+    old, new = (CLASSES[kind].load(SAVED / f"format-{each}-{kind}.cbate") for each in (version, 10))
     gained, stored = (each.record_.weighting.propensities for each in (old, new))
     assert gained == pytest.approx(stored, abs=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["arms", "survival"])
+def test_an_old_file_gains_the_baseline_table_of_a_later_one(kind):
+    old, new = (CLASSES[kind].load(SAVED / f"format-{each}-{kind}.cbate") for each in (5, 9))
     tables = (baseline_table(each)["before weighting"] for each in (old, new))
     pd.testing.assert_frame_equal(*tables)
 

@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['DoseRefinement', 'rebalance_doses', 'DoseSettings', 'DoseQuestion']
 
-# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #84e6b4d2
+# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #abacac1c
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self, cast
 
 import numpy as np
 from scipy.linalg import pinvh
+from sklearn.linear_model import LinearRegression
 
 from .._base.arrays import Floats
 from .._base.machine import one_blas_thread, running_clock
@@ -140,8 +141,8 @@ def _features(
     from_end = np.bincount(terms).cumsum()[terms] - np.arange(len(terms))
     return features, terms, (terms != _KERNEL) | (from_end <= _LEADING)
 
-# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #2dd2079b
-_LEAST_HARM = 0.05  # As a share of the noise's variance. More removes more correlation, at a cost in precision.
+# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #f18adbd8
+_LEAST_VARIANCE = 0.07  # As a share of the noise's variance. More removes more correlation, at a cost in precision.
 
 
 @dataclass(frozen=True)
@@ -155,7 +156,7 @@ class DoseRefinement:
     converged: bool
     steady_pattern: Floats | float = 0.0  # The part of the pattern that is the same at every dose.
 
-# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #9bc5ab35
+# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #13fe5985
 @one_blas_thread
 def rebalance_doses(
     outcome_free: DoseWeighting,
@@ -195,11 +196,11 @@ def rebalance_doses(
     uncertainty *= np.outer(spreads, spreads)
 
     own, crossings = np.flatnonzero(leading), slice(len(terms), of_slopes.argmax())
-    harm = signal[own] + np.vstack([np.zeros(len(own)), signal[crossings].reshape(count, -1)])
-    harm[1, terms[own] == _PREDICTS_DOSE] += _LEAST_HARM * noise
+    wary = signal[own] + np.vstack([np.zeros(len(own)), signal[crossings].reshape(count, -1)])
+    wary[1, terms[own] == _PREDICTS_DOSE] += _LEAST_VARIANCE * noise
     balanced = lazily_side_by_side([main, changing, contrasts])
     noises = noise * np.append(inflation[own], inflation[crossings])
-    ridges = np.append((1 + count) * noises / harm.ravel(), np.ones(count))
+    ridges = np.append((1 + count) * noises / wary.ravel(), np.ones(count))
     both, everyone = np.hstack([sample.points, contrasts[:, :1]]), np.ones(len(survey), bool)
     anchor = smoothed_masses(
         outcome_free, both, everyone, (1 + count) * smoothing_ridge(outcome_free)
@@ -226,6 +227,20 @@ def _flat_test(
     projection = (centred.T * masses) @ basis @ pinvh(gram, rtol=1e-9)
     return Estimates(sums, covariance, degrees_of_freedom).contrast(projection).wald()
 
+# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #ddcec7e5
+def _unverified(used: DoseWeighting, basis: Floats, model: _Model) -> Floats:
+    """For each column of the curve's `basis`, the line's mean for the target less the network's."""
+    shared = model.ensemble.scale.to_outcome(model.links @ model.grid_heads.mean(axis=1))
+    shared = (shared - used.target @ shared)[:, None]
+    return np.array(
+        [
+            LinearRegression().fit(shared, model.held_out - model.averages, own).intercept_
+            if own.any()
+            else 0.0
+            for own in basis.T.clip(0) * used.weights
+        ]
+    )
+
 # %% ../../nbs/4_internals/dose_response/05-steps.ipynb #c813dd35
 def _floor(used: DoseWeighting, heads: Floats, weighted: Floats, outcome: Floats) -> Floats:
     """What unseen events add to the covariance of the sums of the `weighted` basis."""
@@ -235,7 +250,7 @@ def _floor(used: DoseWeighting, heads: Floats, weighted: Floats, outcome: Floats
     shares = np.divide(leverage, sample.survey**2, out=np.zeros(len(masses)), where=masses > 0)
     return squares * (weighted.T * shares) @ weighted
 
-# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #32f630c3
+# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #b822c534
 def _combine(
     used: DoseWeighting,
     scale: DoseScale,
@@ -250,7 +265,8 @@ def _combine(
     weighted = basis * masses[:, None]
     pseudo = model.averages + model.residuals - refinement.pattern
 
-    floor = _floor(used, scale.heads(doses), weighted, outcome)
+    heads = scale.heads(doses)
+    floor = _floor(used, heads, weighted, outcome)
     parts = influence(scale, basis, pseudo, masses, design)
     nearest = np.searchsorted(model.grid, doses)
     by_grid = np.column_stack(
@@ -264,6 +280,8 @@ def _combine(
     sampling *= target[:, None]
     unbalanced = np.sum([weighted[rows].T @ refinement.features[rows] for rows in chunks], axis=0)
     allowance = unbalanced @ refinement.uncertainty @ unbalanced.T + floor
+    unverified = _unverified(used, basis, model) * weighted.sum(axis=0)
+    allowance += np.outer(unverified, unverified)
     parts += sampling
     covariance = covariance_of(parts, design) + allowance
     np.multiply(weighted, (pseudo - masses @ pseudo)[:, None], out=parts)
@@ -273,7 +291,6 @@ def _combine(
 
     gram, sums = basis.T @ weighted, pseudo @ weighted
     degrees_of_freedom = design.degrees_of_freedom(masses[:, None])
-    heads = scale.heads(doses)
     joint = design.joint_degrees_of_freedom(masses[:, None], heads.shape[1] - 1)
     effective = min(joint, _FREEDOM_PER_ROW / (masses @ masses))
     p_value = _flat_test(heads, basis, gram, masses, sums, if_flat, effective)
