@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Modelled', 'Refined', 'Findings', 'Question', 'with_placeholders', 'least_arm', 'fit_record', 'answer']
 
-# %% ../nbs/4_internals/package/01-pipeline.ipynb #a576506c
+# %% ../nbs/4_internals/package/01-pipeline.ipynb #f66235ed
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -32,14 +32,14 @@ from cbate_nb.balance.overlap import (
     trimming_note,
 )
 from .balance.weighting import Weighting, balance_arms
-from .effects.records import Answer, Provenance, Record, Remarks, Study
+from .effects.records import Answer, Outcomes, Provenance, Record, Remarks
 from .effects.settings import Settings
 from .outcome.ensemble import Ensemble
 from .present.notes import encoding_notes
 from .study.inputs import MIN_ARM, index_digest
 from .study.sample import Sample, nesting_hint
 
-# %% ../nbs/4_internals/package/01-pipeline.ipynb #2240112a
+# %% ../nbs/4_internals/package/01-pipeline.ipynb #25e3d1ee
 @dataclass(frozen=True, kw_only=True)
 class Modelled:
     """A trained ensemble. A question extends this with the predictions that it needs."""
@@ -64,7 +64,7 @@ class Refined(Protocol):
 class Findings:
     """The question's share of the record."""
 
-    study: Study
+    study: Outcomes
     ensemble: Ensemble
     held_out: Floats
     pattern: Floats  # What the model missed, under each row's own treatment.

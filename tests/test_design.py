@@ -131,7 +131,7 @@ def test_with_two_arms_the_test_agrees_with_the_interval():
 
 def test_folds_keep_clusters_whole_and_spread_each_stratum():
     design = SamplingDesign.read(1200, clusters=SURVEY["unit"], strata=SURVEY["stratum"])
-    folds = deal_folds(design.piles(np.zeros(1200)), 5, seed=0)[design.units]
+    folds = deal_folds(design.fold_strata(np.zeros(1200)), 5, seed=0)[design.units]
     assert (pd.Series(folds).groupby(SURVEY["stratum"]).nunique() == 2).all()
 
 

@@ -167,7 +167,7 @@ def test_a_dose_band_reaches_an_effect_that_only_the_unseen_have(dosed_debtors):
 @pytest.mark.parametrize("dosed", [False, True])
 def test_an_effect_that_scales_the_outcome_is_covered_beyond_the_overlap(dosed):
     for seed in range(3):
-        study, rng = untreated_debtors(2000, seed), np.random.default_rng(seed)
+        study, rng = untreated_debtors(2000, seed), np.random.default_rng(seed + 10)
         dose = rng.uniform(0, np.where(study.X["x5"] > 0, 0.4, 1)) if dosed else study.treated
         # The full dose halves what the covariates do, as the rows without debts show.
         outcome = (1 - dose / 2) * study.mu0 + rng.normal(size=2000) / 2

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['ArmSettings', 'project_to_simplex', 'Joint', 'train_arms', 'ArmAnswer', 'ArmQuestion']
 
-# %% ../../nbs/4_internals/arms/01-steps.ipynb #7de0c106
+# %% ../../nbs/4_internals/arms/01-steps.ipynb #6ed8b034
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -24,7 +24,7 @@ from ..balance.refine import Refinement, prognostic_slopes, refine
 from ..balance.solver import energy_matrices
 from ..balance.weighting import Weighting, require_target_arm
 from ..effects.formulas import arm_means, best_epsilon
-from ..effects.records import Comparison, CrossFit, Study
+from ..effects.records import Comparison, CrossFit, Outcomes
 from ..effects.scores import gather_scores
 from ..effects.settings import Settings
 from ..outcome.calibration import calibrated
@@ -287,13 +287,13 @@ class ArmAnswer(Comparison):
 
     epsilon: float
 
-# %% ../../nbs/4_internals/arms/01-steps.ipynb #8a9f7222
+# %% ../../nbs/4_internals/arms/01-steps.ipynb #c50bd5bc
 @dataclass(frozen=True)
 class ArmQuestion(Question[_Model, Refinement]):
     """What did a treatment with levels do to an outcome?"""
 
     settings: ArmSettings
-    study: Study
+    study: Outcomes
     train: Callable[..., Any] = train_arms  # An experiment may cache its networks.
 
     @classmethod
@@ -306,7 +306,7 @@ class ArmQuestion(Question[_Model, Refinement]):
             missing_outcomes=settings.missing_outcomes,
         )
         require_target_arm(sample, settings.estimand, arguments.get("treated"))
-        return cls(settings, sample, Study(outcome.name, outcome.values, outcome.event))
+        return cls(settings, sample, Outcomes(outcome.name, outcome.values, outcome.event))
 
     @cached_property
     def _outcome(self) -> Floats:

@@ -54,7 +54,7 @@ def require_memory(arms: Sequence[int], remedy: str) -> None:
             f"and {available / 1e9:,.1f} GB is free. {remedy}"
         )
 
-# %% ../../nbs/4_internals/balance/03-blocks.ipynb #b1b9c792
+# %% ../../nbs/4_internals/balance/03-blocks.ipynb #c88b248a
 _LEAST_ARM = 10  # Rows of each arm in a three-way block. Fewer could not be balanced.
 
 
@@ -74,9 +74,9 @@ def _deal(
         own = [rows[number::count] for rows in shuffled]
         # A small target is reused: split many ways, its shares would be too few rows to match.
         whole = not target[own[0][0]] and len(others) < count * BLOCK_ROWS // 4
-        turns = max(1, len(others) // BLOCK_ROWS) if whole else count
+        shares = max(1, len(others) // BLOCK_ROWS) if whole else count
         share = np.concatenate(
-            [others[number % turns :: turns], *(rows[target[rows]] for rows in own)]
+            [others[number % shares :: shares], *(rows[target[rows]] for rows in own)]
         )
         blocks.append((own, rng.permutation(share)))
     return blocks

@@ -20,7 +20,7 @@ from ..study.design import SAMPLED_ROWS, SamplingDesign
 from ..study.rows import row_codes
 from ..study.sample import Sample
 
-# %% ../../nbs/4_internals/balance/09-propensity.ipynb #3af5ee59
+# %% ../../nbs/4_internals/balance/09-propensity.ipynb #d52361d2
 _FOLDS = 3
 _FEW_PROFILES = 100
 
@@ -32,7 +32,7 @@ def tree_folds(sample: Sample, kinds: np.ndarray, rng: np.random.Generator) -> n
         profiles = row_codes(sample.points)
         if _FEW_PROFILES < profiles.max() + 1 < design.rows:
             design = SamplingDesign(design.rows, profiles)
-    return design.turns(kinds, rng) % _FOLDS
+    return design.dealing_order(kinds, rng) % _FOLDS
 
 
 def _splits(folds: np.ndarray, usable: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DoseRefinement', 'rebalance_doses', 'DoseSettings', 'DoseQuestion']
 
-# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #abacac1c
+# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #c9c88bb1
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self, cast
@@ -42,7 +42,7 @@ from cbate_nb.dose_response.smoothing import (
 )
 from .weights import DoseWeighting, crossed, weigh_doses
 from ..effects.estimates import Estimates
-from ..effects.records import Study
+from ..effects.records import Outcomes
 from ..effects.scores import unseen_squares
 from ..effects.settings import Settings
 from ..outcome.calibration import with_corrections
@@ -141,8 +141,8 @@ def _features(
     from_end = np.bincount(terms).cumsum()[terms] - np.arange(len(terms))
     return features, terms, (terms != _KERNEL) | (from_end <= _LEADING)
 
-# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #f18adbd8
-_LEAST_VARIANCE = 0.07  # As a share of the noise's variance. More removes more correlation, at a cost in precision.
+# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #7bead1bf
+_LEAST_VARIANCE = 0.08  # As a share of the noise's variance. More removes more correlation, at a cost in precision.
 
 
 @dataclass(frozen=True)
@@ -345,7 +345,7 @@ def _answer(
         stderr=change.errors.item(),
     )
 
-# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #53b130e3
+# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #70c221de
 _MOST_ARM_LIKE = 4
 
 
@@ -354,7 +354,7 @@ class DoseQuestion(Question[_Model, DoseRefinement]):
     """What would the outcome be at each dose?"""
 
     doses: Floats
-    study: Study
+    study: Outcomes
 
     @classmethod
     def read(cls, settings: DoseSettings, review: Review, **arguments: Any) -> Self:
@@ -365,7 +365,7 @@ class DoseQuestion(Question[_Model, DoseRefinement]):
                 f"The dose has only {count} values, so the curve says nothing about doses between them. "
                 "As the arms of a treatment, they would also have subgroups and a sensitivity analysis."
             )
-        return cls(settings, sample, doses, Study(outcome.name, outcome.values, outcome.event))
+        return cls(settings, sample, doses, Outcomes(outcome.name, outcome.values, outcome.event))
 
     @cached_property
     def _scale(self) -> DoseScale:

@@ -5,16 +5,16 @@
 # %% auto #0
 __all__ = ['LEAST_PROPENSITY', 'bounded_propensities', 'DenseHeads', 'AdditiveHeads', 'FlexNAM']
 
-# %% ../../nbs/4_internals/experiments/07-networks.ipynb #e80aefd1
+# %% ../../nbs/4_internals/experiments/07-networks.ipynb #2526db00
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from .._base.arrays import Floats
 from cbate_nb.outcome.bases import (
-    Design,
     KnotGrid,
     Layers,
+    Layout,
     OutcomeNetwork,
     subnetworks,
     to_arms,
@@ -52,15 +52,15 @@ class _Headed(OutcomeNetwork):
         scores, logits, _ = self.parts(inputs)
         return self.targeted(scores, logits) if hasattr(self, "epsilon") else scores
 
-# %% ../../nbs/4_internals/experiments/07-networks.ipynb #cbaeb2de
+# %% ../../nbs/4_internals/experiments/07-networks.ipynb #80463493
 class DenseHeads(_Headed):
     """Two fully connected layers, then one hidden layer in each arm's head."""
 
     width = _WIDTH
 
-    def __init__(self, design: Design, members: int, generator: torch.Generator) -> None:
-        super().__init__(design, members)
-        self.body = Layers([members], (len(design.owners), self.width, self.width), generator)
+    def __init__(self, layout: Layout, members: int, generator: torch.Generator) -> None:
+        super().__init__(layout, members)
+        self.body = Layers([members], (len(layout.owners), self.width, self.width), generator)
         self.heads = Layers([members, 2], (self.width, self.width, 1), generator)
         self.propensity = Layers([members], (self.width, 1), generator)
 
@@ -72,17 +72,17 @@ class DenseHeads(_Headed):
             shared,
         )
 
-# %% ../../nbs/4_internals/experiments/07-networks.ipynb #91468465
+# %% ../../nbs/4_internals/experiments/07-networks.ipynb #ca55a030
 class AdditiveHeads(_Headed):
     """A representation and three heads for each feature."""
 
-    def __init__(self, design: Design, members: int, generator: torch.Generator) -> None:
-        super().__init__(design, members)
-        self.grid = KnotGrid(design)
-        self.body = subnetworks(members, design, (_WIDTH, _WIDTH), generator)
-        self.heads = Layers([members, len(design.knots), 3], (_WIDTH, _WIDTH, 1), generator)
+    def __init__(self, layout: Layout, members: int, generator: torch.Generator) -> None:
+        super().__init__(layout, members)
+        self.grid = KnotGrid(layout)
+        self.body = subnetworks(members, layout, (_WIDTH, _WIDTH), generator)
+        self.heads = Layers([members, len(layout.knots), 3], (_WIDTH, _WIDTH, 1), generator)
         self.heads.scale_(-1, 0)
-        self.slopes = uniform((members, 3, len(design.owners)), 0, generator)
+        self.slopes = uniform((members, 3, len(layout.owners)), 0, generator)
         self.intercepts = uniform((members, 3, 1), 0, generator)
 
     def prepare(self, points: Floats) -> Tensor:
@@ -96,22 +96,22 @@ class AdditiveHeads(_Headed):
         sums = self.grid(inputs, curves, self.slopes) + self.intercepts
         return sums[:, :2], sums[:, 2], shared
 
-# %% ../../nbs/4_internals/experiments/07-networks.ipynb #3a95d271
+# %% ../../nbs/4_internals/experiments/07-networks.ipynb #7711921e
 class FlexNAM(OutcomeNetwork):
     """A FlexTENet for each feature."""
 
     def __init__(
-        self, design: Design, members: int, generator: torch.Generator, width: int = _WIDTH // 2
+        self, layout: Layout, members: int, generator: torch.Generator, width: int = _WIDTH // 2
     ) -> None:
-        super().__init__(design, members)
-        self.grid, stack = KnotGrid(design), (members, len(design.knots))
-        self.first = subnetworks(members, design, [3 * width], generator)
+        super().__init__(layout, members)
+        self.grid, stack = KnotGrid(layout), (members, len(layout.knots))
+        self.first = subnetworks(members, layout, [3 * width], generator)
         sizes = (width, width, 1)
         self.shared = nn.ModuleList(Layers(stack, (width, size), generator) for size in sizes)
         self.private = nn.ModuleList(
             Layers((*stack, 2), (2 * width, size), generator) for size in sizes
         )
-        self.slopes = uniform((members, 3, len(design.owners)), 0, generator)
+        self.slopes = uniform((members, 3, len(layout.owners)), 0, generator)
         self.intercepts = uniform((members, 2, 1), 0, generator)
 
     def prepare(self, points: Floats) -> Tensor:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Baseline', 'TARNet', 'Dragonnet', 'FlexTENet', 'SITE', 'GANITE', 'PerfectMatch', 'CBPSNetwork', 'run_baseline']
 
-# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #1974e4e7
+# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #d65d76fc
 from dataclasses import replace
 from typing import Any
 
@@ -25,13 +25,13 @@ from cbate_nb.experiments.networks import (
     FlexNAM,
     bounded_propensities,
 )
-from ..outcome.bases import Design, Layers, uniform
+from ..outcome.bases import Layers, Layout, uniform
 from ..outcome.descent import Schedule
 from ..outcome.ensemble import folds_for, train_ensemble
 from ..outcome.objective import Factual
 from ..outcome.observed import OutcomeScale
 
-# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #028231c7
+# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #e36727d5
 class Baseline(Factual):
     """A baseline's network and loss. The plain version minimises the factual error."""
 
@@ -43,14 +43,14 @@ class Baseline(Factual):
         self.task, self.generator = task, torch.Generator().manual_seed(task.seed)
         self.members, self.scale = task.folds or 3, OutcomeScale.learn(task.outcome, task.treated)
         network = self.build(
-            Design.learn(self.points, encoder.owners, encoder.continuous), additive
+            Layout.learn(self.points, encoder.owners, encoder.continuous), additive
         )
         super().__init__(network, self.points, task.treated, task.outcome, self.scale)
         self.extend()
 
-    def build(self, design: Design, additive: bool) -> Any:
+    def build(self, layout: Layout, additive: bool) -> Any:
         """The outcome network."""
-        return (AdditiveHeads if additive else DenseHeads)(design, self.members, self.generator)
+        return (AdditiveHeads if additive else DenseHeads)(layout, self.members, self.generator)
 
     def extend(self) -> None:
         """Add whatever else the method trains or looks up."""
@@ -112,14 +112,14 @@ class _UntrimmedDragonnet(Dragonnet):
 
     averaged_rows = Baseline.averaged_rows
 
-# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #66c40abe
+# %% ../../nbs/3_experiments/09-neural-baselines.ipynb #e1b69762
 class FlexTENet(Baseline):
     """Shared and private subspaces in each feature's subnetwork."""
 
     schedule = Schedule(steps=150, batch=192, rate=0.01, patience=10)
 
-    def build(self, design: Design, additive: bool) -> FlexNAM:
-        return FlexNAM(design, self.members, self.generator)
+    def build(self, layout: Layout, additive: bool) -> FlexNAM:
+        return FlexNAM(layout, self.members, self.generator)
 
     def loss(self, rows: Tensor, training: Tensor) -> Tensor:
         shared, private, overlap = self.network.sizes()

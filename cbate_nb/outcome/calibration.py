@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['supported_weights', 'calibrated', 'with_corrections']
 
-# %% ../../nbs/4_internals/outcome/07-calibration.ipynb #9fceaab0
+# %% ../../nbs/4_internals/outcome/07-calibration.ipynb #9e19074d
 from copy import deepcopy
 from dataclasses import replace
 from itertools import product
@@ -140,7 +140,7 @@ def calibrated(
     network.mixtures.copy_(torch.stack([_mixture(shares, each, of_prognosis) for each in of_parts]))
     return replace(ensemble, network=network)
 
-# %% ../../nbs/4_internals/outcome/07-calibration.ipynb #6b1b8bb3
+# %% ../../nbs/4_internals/outcome/07-calibration.ipynb #8d07a592
 _ROUNDS = 3
 
 
@@ -187,7 +187,7 @@ def with_corrections(
             )
             left = found.outcome - parts[place]
 
-    network = Corrected(plain.design, plain.members, plain.hidden, 0, plain.shortcut, len(loadings))
+    network = Corrected(plain.layout, plain.members, plain.hidden, 0, plain.shortcut, len(loadings))
     network.double().requires_grad_(False).load_state_dict(plain.state_dict(), strict=False)
     by_head = fitting.steps.on_grid(np.einsum("hc,cmq->mhq", loadings, by_contrast))
     for tensor, added in zip(

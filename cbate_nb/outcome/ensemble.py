@@ -6,7 +6,7 @@
 __all__ = ['PAPER_SCHEDULE', 'RECIPES', 'Recipe', 'for_each_chunk', 'Ensemble', 'folds_for', 'train_ensemble', 'network_parts',
            'with_means', 'solve_intercepts']
 
-# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #9048147a
+# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #9a9bbe97
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,7 +18,7 @@ from scipy.special import expit
 
 from .._base.arrays import Floats
 from .._base.machine import thread_map
-from .bases import Design, OutcomeNetwork
+from .bases import Layout, OutcomeNetwork
 from .descent import BASE_ROWS, Schedule, SharedFirst, torch_threads
 from .networks import Additive, FullyConnected
 from .objective import Factual
@@ -28,7 +28,7 @@ from .training import deal_folds, train
 from ..study.design import SamplingDesign
 from ..study.sample import Sample
 
-# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #2092c3f2
+# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #0b05a2d1
 _MOST_EASE = 2  # Easing the penalty further lets noise into the fit.
 
 
@@ -45,14 +45,14 @@ class Recipe:
     most_steps: int = 8000  # Longer training would gain little, and large fits would be slow.
     lengthens: bool = True  # Whether an eased penalty also brings more steps.
 
-    def build(self, design: Design, members: int, seed: int, arms: int = 2) -> OutcomeNetwork:
+    def build(self, layout: Layout, members: int, seed: int, arms: int = 2) -> OutcomeNetwork:
         """An untrained ensemble."""
-        return self.network(design, members, self.hidden, seed, self.shortcut, arms)
+        return self.network(layout, members, self.hidden, seed, self.shortcut, arms)
 
     def build_for(self, sample: Sample, members: int, seed: int, outputs: int) -> Any:
         """An untrained ensemble, with its knots placed among the rows of `sample`."""
-        knots = Design.learn(sample.points, sample.encoder.owners, sample.encoder.continuous)
-        return self.build(knots, members, seed, outputs)
+        layout = Layout.learn(sample.points, sample.encoder.owners, sample.encoder.continuous)
+        return self.build(layout, members, seed, outputs)
 
     def adjusted(
         self,
@@ -136,7 +136,7 @@ class Ensemble:
         """Expected outcomes in each arm, of shape (rows, arms)."""
         return self.scale.to_outcome(self.links(points).mean(axis=0))
 
-# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #fedb09bc
+# %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #c199391c
 def folds_for(
     objective: Factual,
     seed: int,
@@ -151,7 +151,7 @@ def folds_for(
     design = design or SamplingDesign(len(kinds), clusters)
     if design.clusters is None and objective.binary:
         kinds = 2 * kinds + objective.outcome.numpy().astype(int)
-    return deal_folds(design.piles(kinds), objective.network.members, seed)[design.units]
+    return deal_folds(design.fold_strata(kinds), objective.network.members, seed)[design.units]
 
 # %% ../../nbs/4_internals/outcome/04-ensemble.ipynb #318adc8a
 def train_ensemble(

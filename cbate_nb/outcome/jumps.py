@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['bounded_risks', 'Residualised', 'WithJumps', 'JumpFitting', 'with_jumps', 'Corrected']
 
-# %% ../../nbs/4_internals/outcome/06-jumps.ipynb #f01bbefa
+# %% ../../nbs/4_internals/outcome/06-jumps.ipynb #f101fd08
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -16,7 +16,7 @@ from scipy.special import logit
 from torch import Tensor, nn
 
 from .._base.arrays import Floats
-from .bases import Design, OutcomeNetwork
+from .bases import Layout, OutcomeNetwork
 from .networks import Additive
 from .remainder import WithRemainder
 from ..study.sample import Sample
@@ -88,40 +88,40 @@ class Residualised:
         """The same, for some of the rows."""
         return type(self)(self.weights[rows], self.treatment_residual[rows], self.outcome[rows])
 
-# %% ../../nbs/4_internals/outcome/06-jumps.ipynb #022d3113
+# %% ../../nbs/4_internals/outcome/06-jumps.ipynb #59d40d87
 _LINE_LIMIT = 3  # Standard deviations. Beyond this a line is flat, so that it never runs away.
 _LINE_SCALE = 0.35  # A line then has about the spread of a step.
 
 
 @dataclass(frozen=True)
 class _Steps:
-    design: Design
+    layout: Layout
     values: Floats  # Of shape (rows, steps).
     owners: np.ndarray
     lines: Floats  # Each measurement's straight line as a sum of steps: (steps, measurements).
     floors: Floats  # What the grid gives for each step where its value is zero.
 
     @classmethod
-    def at(cls, design: Design, points: Floats) -> Self:
-        rises = design.mass[:, 1:] > 0
+    def at(cls, layout: Layout, points: Floats) -> Self:
+        rises = layout.mass[:, 1:] > 0
         curve, lower = np.nonzero(rises)
-        places = design.interpolate(points, np.indices(design.knots.shape)[1] * 1.0)
-        indicators = (points * design.spread.astype(points.dtype))[:, ~design.continuous]
+        places = layout.interpolate(points, np.indices(layout.knots.shape)[1] * 1.0)
+        indicators = (points * layout.spread.astype(points.dtype))[:, ~layout.continuous]
         floors = indicators.min(axis=0)
         ramps = (places[:, curve] - lower.astype(points.dtype)).clip(0, 1)
         values = np.hstack([ramps, indicators - floors], dtype=np.float32)
-        owners = [design.owners[design.continuous][curve], design.owners[~design.continuous]]
+        owners = [layout.owners[layout.continuous][curve], layout.owners[~layout.continuous]]
         lines = np.zeros((values.shape[1], len(rises)), np.float32)
-        heights = _LINE_SCALE * design.knots.clip(-_LINE_LIMIT, _LINE_LIMIT)
+        heights = _LINE_SCALE * layout.knots.clip(-_LINE_LIMIT, _LINE_LIMIT)
         lines[np.arange(len(curve)), curve] = np.diff(heights)[rises]
-        return cls(design, values, np.concatenate(owners), lines, np.append(0 * curve, floors))
+        return cls(layout, values, np.concatenate(owners), lines, np.append(0 * curve, floors))
 
     def on_grid(self, sums: Floats) -> tuple[Floats, Floats, Floats]:
         """The curves, slopes and levels that draw each centred sum of steps on the last axis of `sums`."""
-        design, stack = self.design, sums.shape[:-1]
-        rises = np.pad(design.mass[:, 1:] > 0, [(0, 0), (1, 0)])
-        curves, slopes = np.zeros(stack + rises.shape), np.zeros((*stack, len(design.owners)))
-        curves[..., rises], slopes[..., ~design.continuous] = np.split(sums, [rises.sum()], axis=-1)
+        layout, stack = self.layout, sums.shape[:-1]
+        rises = np.pad(layout.mass[:, 1:] > 0, [(0, 0), (1, 0)])
+        curves, slopes = np.zeros(stack + rises.shape), np.zeros((*stack, len(layout.owners)))
+        curves[..., rises], slopes[..., ~layout.continuous] = np.split(sums, [rises.sum()], axis=-1)
         levels = -sums @ (self.values.mean(axis=0) + self.floors)
         return curves.cumsum(axis=-1), slopes, levels[..., None]
 
@@ -255,23 +255,23 @@ def _sum_of_single_effects(
             factors[: len(vectors), candidates.paired] = vectors[:_PRODUCTS]
     return sums
 
-# %% ../../nbs/4_internals/outcome/06-jumps.ipynb #34adcc29
+# %% ../../nbs/4_internals/outcome/06-jumps.ipynb #d56a5f92
 class WithJumps(WithRemainder):
     """A network with a remainder, plus a sparse model of each arm's effect."""
 
     def __init__(
         self,
-        design: Design,
+        layout: Layout,
         members: int,
         hidden: Sequence[int],
         seed: int,
         shortcut: bool = True,
         arms: int = 2,
     ) -> None:
-        super().__init__(design, members, hidden, seed, shortcut, arms)
+        super().__init__(layout, members, hidden, seed, shortcut, arms)
         stack = (self.members, arms - 1, 1 + 2 * _PRODUCTS)
-        self.jump_curves = nn.Buffer(torch.zeros(*stack, *self.design.knots.shape))
-        self.jump_slopes = nn.Buffer(torch.zeros(*stack, len(self.design.owners)))
+        self.jump_curves = nn.Buffer(torch.zeros(*stack, *self.layout.knots.shape))
+        self.jump_slopes = nn.Buffer(torch.zeros(*stack, len(self.layout.owners)))
         self.jump_levels = nn.Buffer(torch.zeros(*stack, 1))
         self.jump_mixture = nn.Buffer(torch.eye(arms)[:, 1:].clone())
 
@@ -293,7 +293,7 @@ class WithJumps(WithRemainder):
         )
         return curves, slopes + self.jump_mixture @ self.jump_slopes[:, :, 0]
 
-# %% ../../nbs/4_internals/outcome/06-jumps.ipynb #196e22e4
+# %% ../../nbs/4_internals/outcome/06-jumps.ipynb #2a66dada
 _MOST_ENTRIES = 1e7  # Rows times steps, which bounds the time for a large table.
 
 
@@ -309,12 +309,12 @@ class JumpFitting:
 
     @classmethod
     def of(cls, network: OutcomeNetwork, sample: Sample, folds: np.ndarray) -> Self:
-        design = network.design
-        most = int(_MOST_ENTRIES / (design.knots.size + len(design.owners)))
+        layout = network.layout
+        most = int(_MOST_ENTRIES / (layout.knots.size + len(layout.owners)))
         rows = np.random.default_rng(0).permutation(np.flatnonzero(sample.informative))[:most]
         groups = np.unique(sample.groups[rows], return_inverse=True)[1]
         return cls(
-            rows, _Steps.at(design, sample.points[rows]), folds[rows], groups, network.members
+            rows, _Steps.at(layout, sample.points[rows]), folds[rows], groups, network.members
         )
 
     def sums(self, found: Residualised, paired: int = _PAIRED_FEATURES) -> Floats:
@@ -328,7 +328,7 @@ class JumpFitting:
             )
         return np.array(models)
 
-# %% ../../nbs/4_internals/outcome/06-jumps.ipynb #542a4f87
+# %% ../../nbs/4_internals/outcome/06-jumps.ipynb #41993725
 def with_jumps(
     smooth: WithRemainder, sample: Sample, found: list[Residualised], folds: np.ndarray
 ) -> WithJumps:
@@ -336,28 +336,28 @@ def with_jumps(
     fitting = JumpFitting.of(smooth, sample, folds)
     sums = np.stack([fitting.sums(each.among(fitting.rows)) for each in found], axis=1)
     arms = len(found) + 1
-    network = WithJumps(smooth.design, smooth.members, smooth.hidden, 0, smooth.shortcut, arms)
+    network = WithJumps(smooth.layout, smooth.members, smooth.hidden, 0, smooth.shortcut, arms)
     network.double().requires_grad_(False).load_state_dict(smooth.state_dict(), strict=False)
     buffers = (network.jump_curves, network.jump_slopes, network.jump_levels)
     for buffer, values in zip(buffers, fitting.steps.on_grid(sums), strict=True):
         buffer.copy_(torch.from_numpy(values))
     return network
 
-# %% ../../nbs/4_internals/outcome/06-jumps.ipynb #b95e7270
+# %% ../../nbs/4_internals/outcome/06-jumps.ipynb #6742062c
 class Corrected(Additive):
     """An additive network whose curves have `corrections` added."""
 
     def __init__(
         self,
-        design: Design,
+        layout: Layout,
         members: int,
         hidden: Sequence[int],
         seed: int,
         shortcut: bool = True,
         arms: int = 2,
     ) -> None:
-        super().__init__(design, members, hidden, seed, shortcut, arms)
-        self.corrections = nn.Buffer(torch.zeros(members, 1 + arms, *design.knots.shape))
+        super().__init__(layout, members, hidden, seed, shortcut, arms)
+        self.corrections = nn.Buffer(torch.zeros(members, 1 + arms, *layout.knots.shape))
 
     def curves(self) -> Tensor:
         return super().curves() + self.corrections

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Additive', 'FullyConnected']
 
-# %% ../../nbs/1_method/08-networks.ipynb #21554c30
+# %% ../../nbs/1_method/08-networks.ipynb #c05daaea
 from collections.abc import Sequence
 
 import torch
@@ -13,14 +13,14 @@ from torch import Tensor
 
 from cbate_nb.outcome.bases import (
     AdditiveBase,
-    Design,
     FullyConnectedBase,
+    Layout,
     subnetworks,
     to_arms,
     uniform,
 )
 
-# %% ../../nbs/1_method/08-networks.ipynb #6c04a038
+# %% ../../nbs/1_method/08-networks.ipynb #528cc1c6
 # The two costs trade a shape's detail against its noise.
 _SHAPE_COST = 0.55  # For the size of a shape, and of its nonlinear part.
 _WIGGLE_COST = 0.025  # For each unit that a curve rises or falls.
@@ -39,20 +39,20 @@ class Additive(AdditiveBase):
 
     def __init__(
         self,
-        design: Design,
+        layout: Layout,
         members: int,
         hidden: Sequence[int],
         seed: int,
         shortcut: bool = True,
         arms: int = 2,
     ) -> None:
-        super().__init__(design, members, hidden, shortcut)
+        super().__init__(layout, members, hidden, shortcut)
         generator = torch.Generator().manual_seed(seed)
         heads = 1 + arms  # The common head, and one for each arm.
-        self.subnetworks = subnetworks(members, design, (*hidden, heads), generator)
+        self.subnetworks = subnetworks(members, layout, (*hidden, heads), generator)
         # The heads, slopes and intercepts start at zero, so that every shape starts flat.
         self.subnetworks.scale_(-1, 0)
-        self.slopes = uniform((members, heads, len(design.owners)), 0, generator)
+        self.slopes = uniform((members, heads, len(layout.owners)), 0, generator)
         self.intercepts = uniform((members, heads, 1), 0, generator)
 
     def forward(self, inputs: Tensor, curves: Tensor | None = None) -> Tensor:
@@ -70,7 +70,7 @@ class Additive(AdditiveBase):
         total_variation = curves.diff().abs().sum((1, 2, 3))
         return self.shape_cost * size + _WIGGLE_COST * total_variation
 
-# %% ../../nbs/1_method/08-networks.ipynb #bcb37c10
+# %% ../../nbs/1_method/08-networks.ipynb #8ff7e620
 # Each cost trades flexibility against noise.
 _INPUT_COST = 0.22  # For a feature's coefficients in the first layer.
 _SKIP_COST = 0.66  # For its slopes in the skip connection.
@@ -83,14 +83,14 @@ class FullyConnected(FullyConnectedBase):
 
     def __init__(
         self,
-        design: Design,
+        layout: Layout,
         members: int,
         hidden: Sequence[int],
         seed: int,
         shortcut: bool = True,
         arms: int = 2,
     ) -> None:
-        super().__init__(design, members, hidden, shortcut)
+        super().__init__(layout, members, hidden, shortcut)
         generator = torch.Generator().manual_seed(seed)
         columns, heads = len(self.owners), 1 + arms
         self.layers = self.starting_layers((columns, *hidden, heads), generator)

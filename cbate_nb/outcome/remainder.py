@@ -15,20 +15,20 @@ from sklearn.linear_model import Ridge
 from .._base.arrays import Floats
 from .networks import Additive, FullyConnected
 
-# %% ../../nbs/4_internals/outcome/05-remainder.ipynb #917e25b7
+# %% ../../nbs/4_internals/outcome/05-remainder.ipynb #b8b7802f
 from numpy.polynomial.legendre import legvander
 from torch import Tensor, nn
 
-from .bases import Design, to_arms
+from .bases import Layout, to_arms
 
-# %% ../../nbs/4_internals/outcome/05-remainder.ipynb #7d38a29b
+# %% ../../nbs/4_internals/outcome/05-remainder.ipynb #6c1b8972
 _HIDDEN = (32, 32)
 _OWN_GAIN = 0.25
 
 
 class _Interactions(FullyConnected):
-    def __init__(self, design: Design, members: int, seed: int, arms: int) -> None:
-        super().__init__(design, members, _HIDDEN, seed, arms=arms)
+    def __init__(self, layout: Layout, members: int, seed: int, arms: int) -> None:
+        super().__init__(layout, members, _HIDDEN, seed, arms=arms)
         self.layers.weights[-1].data[:, 1:] = 0
         self.layers.biases[-1].data.zero_()
         self.slopes = nn.Parameter(self.slopes.data[:, :0], requires_grad=False)
@@ -37,7 +37,7 @@ class _Interactions(FullyConnected):
     def forward(self, inputs: Tensor) -> Tensor:
         return to_arms(self.gains * self.layers(inputs.T))
 
-# %% ../../nbs/4_internals/outcome/05-remainder.ipynb #12877c09
+# %% ../../nbs/4_internals/outcome/05-remainder.ipynb #e21c5b1c
 class WithRemainder(Additive):
     """An additive network, plus a fully connected one for what it cannot draw."""
 
@@ -46,20 +46,20 @@ class WithRemainder(Additive):
 
     def __init__(
         self,
-        design: Design,
+        layout: Layout,
         members: int,
         hidden: Sequence[int],
         seed: int,
         shortcut: bool = True,
         arms: int = 2,
     ) -> None:
-        super().__init__(design, members, hidden, seed, shortcut, arms)
-        self.interactions = _Interactions(design, members, seed, arms)
+        super().__init__(layout, members, hidden, seed, shortcut, arms)
+        self.interactions = _Interactions(layout, members, seed, arms)
         self.moved_curves = nn.Buffer(
-            torch.zeros(members, arms, *design.knots.shape, dtype=torch.float32)
+            torch.zeros(members, arms, *layout.knots.shape, dtype=torch.float32)
         )
         self.moved_slopes = nn.Buffer(
-            torch.zeros(members, arms, len(design.owners), dtype=torch.float32)
+            torch.zeros(members, arms, len(layout.owners), dtype=torch.float32)
         )
         self.mixtures = nn.Buffer(torch.eye(arms, dtype=torch.float32).repeat(2, 1, 1))
 
@@ -69,8 +69,8 @@ class WithRemainder(Additive):
         return torch.cat([super().prepare(points), ranks], dim=1)
 
     def _split(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        columns = len(self.design.owners)
-        own = columns + len(self.design.knots)
+        columns = len(self.layout.owners)
+        own = columns + len(self.layout.knots)
         return inputs[:, :own], torch.cat([inputs[:, :columns], inputs[:, own:]], dim=1)
 
     def parts(self, inputs: Tensor) -> Tensor:
@@ -112,7 +112,7 @@ def _clear_shares(
         shares[own] = 1 - _BY_CHANCE * own.sum() * noise / max(size, 1e-300)
     return shares.clip(0)
 
-# %% ../../nbs/4_internals/outcome/05-remainder.ipynb #f37996bf
+# %% ../../nbs/4_internals/outcome/05-remainder.ipynb #91e6e960
 _DEGREE = 4  # Of a polynomial in each covariate's rank. A finer basis would take interactions for wiggles.
 _MOST_ROWS = 10_000
 _RIDGE_PER_COLUMN = 0.1
@@ -126,14 +126,14 @@ def _shared_and_own(by_arm: Floats) -> tuple[Floats, Floats]:
 @torch.no_grad()
 def move_additive_part(network: WithRemainder, points: Floats) -> None:
     """Pass to the shapes whatever part of the remainder is additive among these `points`."""
-    design = network.design
+    layout = network.layout
     points = points[np.random.default_rng(0).permutation(len(points))[:_MOST_ROWS]].astype(float)
-    ranks = design.mass.cumsum(axis=1) - design.mass / 2
+    ranks = layout.mass.cumsum(axis=1) - layout.mass / 2
     heights = np.moveaxis(legvander(2 * ranks - 1, _DEGREE), -1, 0)[1:]
-    curves = [design.interpolate(points, each) for each in heights]
-    basis = np.hstack([points * design.spread, *curves])
+    curves = [layout.interpolate(points, each) for each in heights]
+    basis = np.hstack([points * layout.spread, *curves])
     basis -= basis.mean(axis=0)
-    owners = np.append(design.owners, np.tile(design.owners[design.continuous], _DEGREE))
+    owners = np.append(layout.owners, np.tile(layout.owners[layout.continuous], _DEGREE))
     rest = network.parts(network.prepare(points))[1].numpy()
     ridge = Ridge(_RIDGE_PER_COLUMN * basis.shape[1] * basis.var(axis=0).mean())
     fitted = ridge.fit(basis, rest.reshape(-1, len(points)).T).coef_.reshape(*rest.shape[:2], -1)

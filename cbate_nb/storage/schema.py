@@ -6,7 +6,7 @@
 __all__ = ['FORMAT_VERSION', 'SCORES', 'weighting_part', 'ensemble_part', 'settings_part', 'comparison_part', 'declare_layout',
            'header_of', 'record_from']
 
-# %% ../../nbs/4_internals/storage/02-schema.ipynb #3375fb0a
+# %% ../../nbs/4_internals/storage/02-schema.ipynb #e3d639a5
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -17,13 +17,13 @@ from .._base.messages import Concern, Severity
 from ..balance.weighting import Weighting
 from cbate_nb.effects.records import (
     CrossFit,
+    Outcomes,
     Provenance,
     Record,
     Remarks,
-    Study,
 )
 from ..effects.scores import Scores
-from ..outcome.bases import Design
+from ..outcome.bases import Layout
 from ..outcome.ensemble import Ensemble
 from ..outcome.jumps import Corrected, WithJumps
 from ..outcome.networks import Additive, FullyConnected
@@ -111,10 +111,10 @@ def weighting_part(kind: type = Weighting, treatment: type = Treatment, **own: A
     }
     return part(kind, **keys, **own)
 
-# %% ../../nbs/4_internals/storage/02-schema.ipynb #dee9c4e6
+# %% ../../nbs/4_internals/storage/02-schema.ipynb #26a1463d
 _SCALE = part(OutcomeScale, binary=FLAG, origin=NUMBER, unit=NUMBER, offsets=many(NUMBER))
-_KNOTS = part(Design, owners=ARRAY, continuous=ARRAY, spread=ARRAY, knots=ARRAY, mass=ARRAY)
-_NETWORK = {"design": _KNOTS, "members": NUMBER, "hidden": many(NUMBER), "shortcut": FLAG}
+_LAYOUT = part(Layout, owners=ARRAY, continuous=ARRAY, spread=ARRAY, knots=ARRAY, mass=ARRAY)
+_NETWORK = {"layout": _LAYOUT, "members": NUMBER, "hidden": many(NUMBER), "shortcut": FLAG}
 
 
 def ensemble_part(kind: type, architectures: Mapping[str, type], **own: Codec) -> Codec:
@@ -188,9 +188,9 @@ def comparison_part(kind: type, **own: Any) -> Codec:
         **own,
     )
 
-# %% ../../nbs/4_internals/storage/02-schema.ipynb #2af79f16
+# %% ../../nbs/4_internals/storage/02-schema.ipynb #7a241928
 _STUDY = part(
-    Study,
+    Outcomes,
     outcome_name=TEXT,
     outcome=ROWS,
     event=optional(TEXT),
@@ -240,7 +240,7 @@ def _bare(record: Record) -> Record:
         answer=record.answer.for_saving(record),
     )
 
-# %% ../../nbs/4_internals/storage/02-schema.ipynb #59a20da6
+# %% ../../nbs/4_internals/storage/02-schema.ipynb #1389cccd
 _USUAL_ENSEMBLE = ensemble_part(
     Ensemble,
     {
@@ -252,7 +252,7 @@ _USUAL_ENSEMBLE = ensemble_part(
     },
 )
 _USUAL_WEIGHTING = weighting_part()
-_LAYOUTS: dict[str, Codec] = {}
+_RECORDS: dict[str, Codec] = {}
 
 
 def declare_layout(
@@ -264,7 +264,7 @@ def declare_layout(
     ensemble: Codec = _USUAL_ENSEMBLE,
 ) -> None:
     """Say how the records of the class called `estimator` are saved."""
-    _LAYOUTS[estimator] = part(
+    _RECORDS[estimator] = part(
         Record,
         unsaved=["for_others"],
         settings=settings,
@@ -286,7 +286,7 @@ def header_of(record: Record, rows: bool = True) -> dict[str, Any]:
     label = {"format": "cbate_nb", "version": FORMAT_VERSION, "estimator": estimator}
     token = WITH_ROWS.set(rows)
     try:
-        return label | _LAYOUTS[estimator].write(record if rows else _bare(record))
+        return label | _RECORDS[estimator].write(record if rows else _bare(record))
     finally:
         WITH_ROWS.reset(token)
 
@@ -294,4 +294,4 @@ def header_of(record: Record, rows: bool = True) -> dict[str, Any]:
 def record_from(header: dict[str, Any]) -> Record:
     """The record in a `header` of this format or an older one."""
     header = upgrades.upgraded(header)
-    return upgrades.completed(_LAYOUTS[header["estimator"]].read(header))
+    return upgrades.completed(_RECORDS[header["estimator"]].read(header))

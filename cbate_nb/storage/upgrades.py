@@ -160,7 +160,7 @@ def _to_format_9(header: dict[str, Any]) -> dict[str, Any]:
         header["answer"]["propensities"] = None
     return header | {"version": 9, "digest": None}
 
-# %% ../../nbs/4_internals/storage/04-upgrades.ipynb #8af3fd01
+# %% ../../nbs/4_internals/storage/04-upgrades.ipynb #eb2c9c48
 def _without_borrowing(scores: Any, sample: dict[str, Any]) -> Any:
     if not isinstance(scores, dict) or "absent" in scores:
         return scores
@@ -184,6 +184,8 @@ def _to_format_10(header: dict[str, Any]) -> dict[str, Any]:
         answer["earlier"] = [_without_borrowing(each, sample) for each in answer["earlier"]]
     is_withheld = isinstance(weighting["weights"], str)
     weighting["propensities"] = weighting["weights"] if is_withheld else answer.get("propensities")
+    network = header["ensemble"]["network"]
+    network["layout"] = network.pop("design")
     return header | {"version": 10}
 
 # %% ../../nbs/4_internals/storage/04-upgrades.ipynb #4e730cb7

@@ -105,7 +105,7 @@ def for_each_person(frequency: np.ndarray | None) -> Any:
     """An index that repeats each given row as often as its `frequency` says."""
     return slice(None) if frequency is None else np.repeat(np.arange(len(frequency)), frequency)
 
-# %% ../../nbs/4_internals/study/04-design.ipynb #2d3f8d30
+# %% ../../nbs/4_internals/study/04-design.ipynb #d86bcdda
 @dataclass(frozen=True, eq=False)
 class SamplingDesign:
     """How a sample of `rows` people was drawn.
@@ -219,7 +219,7 @@ class SamplingDesign:
         own = np.maximum(np.bincount(self.unit_strata, squares > 0) - 1, 1)
         return min(usual, float(variances.sum() ** 2 / np.sum(variances**2 / own)))
 
-    def piles(self, kinds: np.ndarray) -> np.ndarray:
+    def fold_strata(self, kinds: np.ndarray) -> np.ndarray:
         """For each unit, a number that stands for its stratum and for the commonest of its rows' `kinds`."""
         usual = kinds.astype(int)
         if self.clusters is not None:
@@ -227,10 +227,10 @@ class SamplingDesign:
         strata = self.unit_strata
         return usual if strata is None else usual * (strata.max() + 1) + strata
 
-    def turns(self, kinds: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """For each row, its unit's turn when the `piles` are shuffled and dealt one after another."""
-        piles = self.piles(kinds)
-        return np.argsort(np.lexsort([rng.random(len(piles)), piles]))[self.units]
+    def dealing_order(self, kinds: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """For each row, its unit's place when the `fold_strata` are shuffled and dealt one after another."""
+        strata = self.fold_strata(kinds)
+        return np.argsort(np.lexsort([rng.random(len(strata)), strata]))[self.units]
 
     def share_mixed(self, kinds: np.ndarray) -> float:
         """The share of the rows whose unit holds more than one of `kinds`."""

@@ -59,12 +59,14 @@ def _binary_sources(points: Floats, target: np.ndarray, tested: np.ndarray) -> _
                 return dict.fromkeys(np.flatnonzero(sizes > 0.2 * sizes.max()), bool(is_exact))
     return {}
 
-# %% ../../nbs/4_internals/study/08-leakage.ipynb #239ab3e5
+# %% ../../nbs/4_internals/study/08-leakage.ipynb #435cfd8d
 def _binary_leaks(
     points: Floats, owners: np.ndarray, target: np.ndarray, design: SamplingDesign
 ) -> _Leaks:
     found: _Leaks = {}
-    tested = np.isin(design.turns(target, np.random.default_rng(0)) % 5, [1, 3])  # Two in five.
+    tested = np.isin(
+        design.dealing_order(target, np.random.default_rng(0)) % 5, [1, 3]
+    )  # Two in five.
     if any(len(np.unique(target[part])) < 2 for part in (tested, ~tested)):
         return found
     if design.worth(target, target.astype(int)).min().round() < _LEAST_ROWS:

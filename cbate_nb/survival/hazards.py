@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['HazardNetwork', 'HazardEnsemble', 'train_hazards']
 
-# %% ../../nbs/4_internals/survival/04-hazards.ipynb #148ef26c
+# %% ../../nbs/4_internals/survival/04-hazards.ipynb #be6f16df
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -15,7 +15,7 @@ from scipy.special import expit, logit
 from torch import Tensor, nn
 
 from .._base.arrays import Floats
-from ..outcome.bases import Design, to_arms
+from ..outcome.bases import Layout, to_arms
 from ..outcome.ensemble import RECIPES, Ensemble
 from ..outcome.networks import Additive
 from ..outcome.observed import CHUNK_ROWS, OutcomeScale
@@ -27,7 +27,7 @@ from cbate_nb.survival.follow_up import (
 )
 from .life_table import LifeTable, risks
 
-# %% ../../nbs/4_internals/survival/04-hazards.ipynb #2f906da2
+# %% ../../nbs/4_internals/survival/04-hazards.ipynb #4acebd65
 _CAUSES = 3
 _TIME_TERMS = 2  # A level, and a trend.
 
@@ -37,7 +37,7 @@ class HazardNetwork(Additive):
 
     def __init__(
         self,
-        design: Design,
+        layout: Layout,
         members: int,
         hidden: Sequence[int],
         seed: int,
@@ -45,7 +45,7 @@ class HazardNetwork(Additive):
         arms: int = 2,
     ) -> None:
         heads = _CAUSES * _TIME_TERMS * (1 + arms)
-        super().__init__(design, members, hidden, seed, shortcut, heads - 1)
+        super().__init__(layout, members, hidden, seed, shortcut, heads - 1)
         self.arms = arms
 
     def to_arms(self, heads: Tensor) -> Tensor:
@@ -155,7 +155,7 @@ class _HazardLoss(Trainable):
         ]
         return (torch.cat(chunks, dim=2).sum(1) * held_out).sum(1) / held_out.sum(1).clamp(min=1)
 
-# %% ../../nbs/4_internals/survival/04-hazards.ipynb #1749b214
+# %% ../../nbs/4_internals/survival/04-hazards.ipynb #65171738
 def train_hazards(
     sample: Sample, table: LifeTable, members: int, seed: int, progress: bool
 ) -> tuple[HazardEnsemble, np.ndarray]:
@@ -171,7 +171,7 @@ def train_hazards(
     kinds = sample.treated.astype(int)
     if sample.clusters is None:
         kinds = _CAUSES * kinds + table.causes
-    folds = deal_folds(sample.design.piles(kinds), members, seed)[sample.groups]
+    folds = deal_folds(sample.design.fold_strata(kinds), members, seed)[sample.groups]
     shares = did.sum(axis=(1, 2)) / len(folds)
     loss = _HazardLoss(ensemble, sample, table, shares, recipe.penalty)
     train(loss, folds, sample.treated, recipe.schedule, seed, progress)

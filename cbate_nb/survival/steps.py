@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SurvivalSettings', 'SurvivalQuestion']
 
-# %% ../../nbs/4_internals/survival/06-steps.ipynb #94159c97
+# %% ../../nbs/4_internals/survival/06-steps.ipynb #4a78e0b5
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -20,7 +20,7 @@ from .._base.messages import Concern, Review, require_number
 from ..balance.refine import Refinement, prognostic_slopes, refine
 from ..balance.weighting import Weighting, require_target_arm
 from ..effects.formulas import augmented_means
-from ..effects.records import Study
+from ..effects.records import Outcomes
 from ..effects.scores import UNSEEN_EVENTS, Scores, gather_scores, imbalance_left
 from ..effects.settings import Settings
 from ..outcome.ensemble import for_each_chunk
@@ -255,7 +255,7 @@ def _answer(
         ),
     )
 
-# %% ../../nbs/4_internals/survival/06-steps.ipynb #f24353fa
+# %% ../../nbs/4_internals/survival/06-steps.ipynb #e2f30206
 @dataclass(frozen=True)
 class SurvivalQuestion(Question[_Model, Refinement]):
     """What did a treatment do to the risk of an event over time?"""
@@ -316,7 +316,7 @@ class SurvivalQuestion(Question[_Model, Refinement]):
         of_arms = check_censoring(used, events, model.followed_to_end, by_arm)
         pseudo = at_horizon.pseudo(sample.treated)
         return Findings(
-            study=Study(follow_up.status_name, pseudo, follow_up.event),
+            study=Outcomes(follow_up.status_name, pseudo, follow_up.event),
             ensemble=model.ensemble,
             held_out=pseudo - at_horizon.residuals,
             pattern=sample.in_own_arm(refinement.pattern),
