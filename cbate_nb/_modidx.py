@@ -193,6 +193,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                 'cbate_nb/arms/steps.py'),
                                      'cbate_nb.arms.steps._usable': ('4_internals/arms/01-steps.html#_usable', 'cbate_nb/arms/steps.py'),
                                      'cbate_nb.arms.steps._widths': ('4_internals/arms/01-steps.html#_widths', 'cbate_nb/arms/steps.py'),
+                                     'cbate_nb.arms.steps._within_range': ( '4_internals/arms/01-steps.html#_within_range',
+                                                                            'cbate_nb/arms/steps.py'),
                                      'cbate_nb.arms.steps.project_to_simplex': ( '4_internals/arms/01-steps.html#project_to_simplex',
                                                                                  'cbate_nb/arms/steps.py'),
                                      'cbate_nb.arms.steps.train_arms': ( '4_internals/arms/01-steps.html#train_arms',

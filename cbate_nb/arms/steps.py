@@ -256,7 +256,11 @@ def _model(
         doubts=doubts,
     )
 
-# %% ../../nbs/4_internals/arms/01-steps.ipynb #51418833
+# %% ../../nbs/4_internals/arms/01-steps.ipynb #acbc3f9e
+def _within_range(values: Floats, model: _Model, outcome: Floats) -> Floats:
+    return values.clip(outcome.min(), outcome.max()) if model.ensemble.scale.binary else values
+
+
 def _means(
     settings: ArmSettings, used: Weighting, model: _Model, outcome: Floats
 ) -> tuple[dict[str, Floats], float]:
@@ -268,9 +272,7 @@ def _means(
     if staged and settings.beta:
         epsilon = best_epsilon(*parts)  # Gradient descent leaves it noisy.
     means = arm_means(*parts, used.target, epsilon)
-    if scale.binary:
-        means = {name: each.clip(outcome.min(), outcome.max()) for name, each in means.items()}
-    return means, epsilon
+    return {name: _within_range(each, model, outcome) for name, each in means.items()}, epsilon
 
 # %% ../../nbs/4_internals/arms/01-steps.ipynb #02e930a3
 def _cross_fit(used: Weighting, model: _Model, members: Floats, means: Floats) -> CrossFit:
@@ -287,7 +289,7 @@ class ArmAnswer(Comparison):
 
     epsilon: float
 
-# %% ../../nbs/4_internals/arms/01-steps.ipynb #c50bd5bc
+# %% ../../nbs/4_internals/arms/01-steps.ipynb #d1ace4cd
 @dataclass(frozen=True)
 class ArmQuestion(Question[_Model, Refinement]):
     """What did a treatment with levels do to an outcome?"""
@@ -347,7 +349,7 @@ class ArmQuestion(Question[_Model, Refinement]):
         return Findings(
             study=self.study,
             ensemble=ensemble,
-            held_out=sample.in_own_arm(model.held_out),
+            held_out=_within_range(sample.in_own_arm(model.recalibrated), model, outcome),
             pattern=sample.in_own_arm(refinement.pattern),
             answer=ArmAnswer.of(
                 scores,
