@@ -440,3 +440,15 @@ def test_a_dose_that_the_covariates_determine_is_refused(source):
         DoseResponse().fit(X, dose, rng.normal(size=600))
     named = [name for name in X if repr(name) in str(refusal.value)]
     assert named == (["age", "worked"] if source == "sum" else ["site"])
+
+
+@pytest.mark.filterwarnings("ignore::cbate_nb.DataWarning")
+@pytest.mark.parametrize("form", ["noisy", "bent"])
+def test_a_dose_that_is_all_but_determined_is_not_credited_with_its_predictors(form):
+    for rng in map(np.random.default_rng, range(2)):
+        X = pd.DataFrame(rng.normal(size=(800, 3)), columns=list("abc"))
+        both = X["a"] + X["b"]
+        dose = both + rng.normal(size=800) / 10 if form == "noisy" else np.exp(both / 2)
+        fit = DoseResponse().fit(X, dose, both + X["c"] + rng.normal(size=800), confirm=list(X))
+        row = fit.contrast(*np.quantile(dose, [0.9, 0.1])).iloc[0]
+        assert abs(row["estimate"]) < 2.5 * row["stderr"]

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DoseRefinement', 'rebalance_doses', 'DoseSettings', 'DoseQuestion']
 
-# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #c9c88bb1
+# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #0469970e
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self, cast
@@ -19,7 +19,7 @@ from .._base.machine import one_blas_thread, running_clock
 from .._base.messages import Concern, Review
 from ..balance.distances import LazyColumns, column_sums, lazily_side_by_side
 from ..balance.features import confounding_products, linear_scores, standardised
-from ..balance.overlap import check_events
+from ..balance.overlap import MOST_UNSUPPORTED, check_events
 from ..balance.refine import SLOPE_SPREAD, error_features, smoothing_ridge
 from cbate_nb.balance.regression import (
     anchored_masses,
@@ -156,25 +156,24 @@ class DoseRefinement:
     converged: bool
     steady_pattern: Floats | float = 0.0  # The part of the pattern that is the same at every dose.
 
-# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #13fe5985
+# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #eb21b526
 @one_blas_thread
 def rebalance_doses(
     outcome_free: DoseWeighting,
     contrasts: Floats,
     curve: Floats,
-    prognosis: Floats,
-    residuals: Floats,
-    folds: np.ndarray,
+    model: _Model,
     seed: int,
 ) -> DoseRefinement:
-    """Rebalance, given the dose's `contrasts`, the columns of a flexible `curve`, and the held-out `prognosis` and `residuals`."""
+    """Rebalance, given the dose's `contrasts`, the columns of a flexible `curve`, and the `model`."""
     sample, survey = outcome_free.sample, outcome_free.sample.survey
+    prognosis, residuals, folds = model.held_out - model.averages, model.residuals, model.folds
     steady, terms, leading = _features(outcome_free, contrasts, prognosis, residuals, seed)
     count, kinds = contrasts.shape[1], terms.max() + 1
     main = LazyColumns(lambda rows: steady[rows][:, leading], (len(steady), leading.sum()))
     changing = crossed(main, contrasts)
     changing_terms = np.concatenate([terms[leading] + kinds * (1 + k) for k in range(count)])
-    spread = prognosis.std() or 1.0
+    spread = model.held_out.std() or 1.0
     slopes = np.insert(contrasts, 0, 1, axis=1) * prognosis[:, None] / spread
     features = lazily_side_by_side([steady, changing, slopes, curve])
     last = np.repeat([1, 2], [slopes.shape[1], curve.shape[1]]) + changing_terms.max()
@@ -187,7 +186,8 @@ def rebalance_doses(
     inflation = np.broadcast_to(variances.inflation, len(all_terms))
     signal, noise = variances.signal, variances.noise
     ridges = np.where(of_covariates, variances.ridges, 1e-3)
-    ridges[of_slopes] = noise * inflation[of_slopes] / (SLOPE_SPREAD * spread) ** 2
+    unknown = of_slopes | (all_terms == _PREDICTS_DOSE)
+    ridges[unknown] = noise * inflation[unknown] / (SLOPE_SPREAD * spread) ** 2
     pattern = held_out_pattern(features, residuals, survey, folds, ridges, grams, of_covariates)
     is_steady = np.arange(len(all_terms)) < len(terms)
     steady_pattern = held_out_pattern(features, residuals, survey, folds, ridges, grams, is_steady)
@@ -197,7 +197,8 @@ def rebalance_doses(
 
     own, crossings = np.flatnonzero(leading), slice(len(terms), of_slopes.argmax())
     wary = signal[own] + np.vstack([np.zeros(len(own)), signal[crossings].reshape(count, -1)])
-    wary[1, terms[own] == _PREDICTS_DOSE] += _LEAST_VARIANCE * noise
+    overlap = np.exp(-outcome_free.unsupported / MOST_UNSUPPORTED)
+    wary[1, terms[own] == _PREDICTS_DOSE] += _LEAST_VARIANCE * noise * overlap
     balanced = lazily_side_by_side([main, changing, contrasts])
     noises = noise * np.append(inflation[own], inflation[crossings])
     ridges = np.append((1 + count) * noises / wary.ravel(), np.ones(count))
@@ -345,7 +346,7 @@ def _answer(
         stderr=change.errors.item(),
     )
 
-# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #70c221de
+# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #0f134d0e
 _MOST_ARM_LIKE = 4
 
 
@@ -388,9 +389,8 @@ class DoseQuestion(Question[_Model, DoseRefinement]):
     def refine(self, outcome_free: Weighting, model: _Model) -> DoseRefinement:
         doses, scale = self.doses, self._scale
         columns = (scale.contrasts(doses, outcome_free.target), curve_basis(scale, doses))
-        missed = (model.held_out - model.averages, model.residuals, model.folds)
         return rebalance_doses(
-            cast(DoseWeighting, outcome_free), *columns, *missed, self.settings.seed
+            cast(DoseWeighting, outcome_free), *columns, model, self.settings.seed
         )
 
     def combine(self, used: Weighting, model: _Model, refinement: DoseRefinement) -> Findings:

@@ -168,7 +168,7 @@ def check_dose_overlap(sample: Sample, weights: Floats, unsupported: float) -> l
         concerns.append(_ONE_HALF.about(*columns, gaps="; ".join(named[:_MOST_GAPS]) + more))
     return concerns + check_sizes(sample.treated, weights, sample.arm_names)
 
-# %% ../../nbs/4_internals/dose_response/02-weights.ipynb #9c004fc7
+# %% ../../nbs/4_internals/dose_response/02-weights.ipynb #eac98b15
 _LEAST_FREE = 1e-3  # The share of the dose's variance that the covariates must leave.
 
 
@@ -183,7 +183,7 @@ def _require_free_dose(sample: Sample, doses: Floats) -> None:
         names = [sample.names[place] for place in np.flatnonzero(sizes > _LEAST_FREE)]
         raise InputError(
             f"The dose is determined by {listed(names)}, so its effect cannot be told from theirs. "
-            "Leave out any covariate that was computed from the dose, or that the dose was computed from."
+            "If one of them was computed from the dose, leave it out. If the dose was set from them, these data cannot show its effect."
         )
 
 # %% ../../nbs/4_internals/dose_response/02-weights.ipynb #2578df8c

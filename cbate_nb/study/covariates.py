@@ -38,7 +38,7 @@ def require_room(table: pd.DataFrame) -> None:
     ]
     _require_width(sum(counts))
 
-# %% ../../nbs/4_internals/study/06-covariates.ipynb #e326fb7d
+# %% ../../nbs/4_internals/study/06-covariates.ipynb #d68bcb8e
 _NEWLY_MISSING = Concern(
     "missing covariate",
     Severity.ESTIMATE,
@@ -48,7 +48,7 @@ _NEWLY_MISSING = Concern(
 _FAR_OUTSIDE = Concern(
     "extrapolation",
     Severity.ESTIMATE,
-    "Covariate {column} lay between {low:.6g} and {high:.6g} in the fit. Some new rows are far outside that range, so their predictions are extrapolated.",
+    "Covariate {column} lay within about {low:.6g} to {high:.6g} in the fit. Some new rows are far outside that range, so their predictions are extrapolated.",
     "Check their units, and do not rely on those predictions.",
 )
 
