@@ -1298,6 +1298,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                   'cbate_nb/effects/scores.py'),
                                          'cbate_nb.effects.scores.normal_interval': ( '1_method/13-scores.html#normal_interval',
                                                                                       'cbate_nb/effects/scores.py'),
+                                         'cbate_nb.effects.scores.unseen_parts': ( '1_method/13-scores.html#unseen_parts',
+                                                                                   'cbate_nb/effects/scores.py'),
                                          'cbate_nb.effects.scores.unseen_squares': ( '1_method/13-scores.html#unseen_squares',
                                                                                      'cbate_nb/effects/scores.py')},
             'cbate_nb.effects.sensitivity': { 'cbate_nb.effects.sensitivity.Robustness': ( '4_internals/effects/12-sensitivity.html#robustness',

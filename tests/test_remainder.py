@@ -102,10 +102,6 @@ def debtors(request):
     return CBATE(request.param).fit(study.X, study.treated, study.outcome)
 
 
-UNSEEN = pytest.mark.xfail(reason="An effect that starts where an arm has no rows leaves no trace.")
-
-
-@UNSEEN
 def test_the_interval_reaches_an_effect_that_only_the_unseen_have(debtors):
     assert untreated_debtors(relief=0.5).effects.mean() < debtors.conf_int()[1]
 
@@ -159,7 +155,6 @@ def test_a_dose_takes_what_only_low_doses_show_for_no_effect(dosed_debtors):
     assert dosed_debtors["ci_low"] < 2 < dosed_debtors["ci_high"]
 
 
-@UNSEEN
 def test_a_dose_band_reaches_an_effect_that_only_the_unseen_have(dosed_debtors):
     assert 2 + 3 * untreated_debtors().X["x5"].mean() < dosed_debtors["ci_high"]
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DoseRefinement', 'rebalance_doses', 'DoseSettings', 'DoseQuestion']
 
-# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #0469970e
+# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #99f4dc34
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self, cast
@@ -43,7 +43,7 @@ from cbate_nb.dose_response.smoothing import (
 from .weights import DoseWeighting, crossed, weigh_doses
 from ..effects.estimates import Estimates
 from ..effects.records import Outcomes
-from ..effects.scores import unseen_squares
+from ..effects.scores import unseen_parts, unseen_squares
 from ..effects.settings import Settings
 from ..outcome.calibration import with_corrections
 from ..outcome.ensemble import RECIPES, Ensemble, train_ensemble
@@ -228,19 +228,17 @@ def _flat_test(
     projection = (centred.T * masses) @ basis @ pinvh(gram, rtol=1e-9)
     return Estimates(sums, covariance, degrees_of_freedom).contrast(projection).wald()
 
-# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #ddcec7e5
+# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #9f8de69c
 def _unverified(used: DoseWeighting, basis: Floats, model: _Model) -> Floats:
-    """For each column of the curve's `basis`, the line's mean for the target less the network's."""
+    """For each column of the curve's `basis`, the line's mean less the network's, and the mean guess."""
     shared = model.ensemble.scale.to_outcome(model.links @ model.grid_heads.mean(axis=1))
-    shared = (shared - used.target @ shared)[:, None]
-    return np.array(
-        [
-            LinearRegression().fit(shared, model.held_out - model.averages, own).intercept_
-            if own.any()
-            else 0.0
-            for own in basis.T.clip(0) * used.weights
-        ]
-    )
+    shared, prognosis = shared - used.target @ shared, model.held_out - model.averages
+    errors = np.zeros((2, basis.shape[1]))
+    for place, own in enumerate(basis.T.clip(0) * used.sample.survey):
+        if (masses := own * used.weights).any():
+            errors[0, place] = LinearRegression().fit(shared[:, None], prognosis, masses).intercept_
+            errors[1, place] = used.target @ unseen_parts(used.sample.points, shared, own > 0)
+    return errors
 
 # %% ../../nbs/4_internals/dose_response/05-steps.ipynb #c813dd35
 def _floor(used: DoseWeighting, heads: Floats, weighted: Floats, outcome: Floats) -> Floats:
@@ -251,7 +249,7 @@ def _floor(used: DoseWeighting, heads: Floats, weighted: Floats, outcome: Floats
     shares = np.divide(leverage, sample.survey**2, out=np.zeros(len(masses)), where=masses > 0)
     return squares * (weighted.T * shares) @ weighted
 
-# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #b822c534
+# %% ../../nbs/4_internals/dose_response/05-steps.ipynb #14b1be05
 def _combine(
     used: DoseWeighting,
     scale: DoseScale,
@@ -282,7 +280,7 @@ def _combine(
     unbalanced = np.sum([weighted[rows].T @ refinement.features[rows] for rows in chunks], axis=0)
     allowance = unbalanced @ refinement.uncertainty @ unbalanced.T + floor
     unverified = _unverified(used, basis, model) * weighted.sum(axis=0)
-    allowance += np.outer(unverified, unverified)
+    allowance += unverified.T @ unverified
     parts += sampling
     covariance = covariance_of(parts, design) + allowance
     np.multiply(weighted, (pseudo - masses @ pseudo)[:, None], out=parts)

@@ -179,7 +179,7 @@ def _covariance_over_time(record: SurvivalRecord, at: Floats, arm: int) -> Float
     )
     return noise + sampling
 
-# %% ../../nbs/4_internals/survival/03-curves.ipynb #914d808a
+# %% ../../nbs/4_internals/survival/03-curves.ipynb #ea329fcf
 def _chosen_times(answer: SurvivalAnswer, times: Any) -> Floats:
     given = list(times) if np.ndim(times) else [times]
     numbers = [answer.follow_up.in_own_units(time, "time") for time in given]
@@ -200,7 +200,8 @@ def _scores_at(record: SurvivalRecord, time: float) -> Scores:
         return after
 
     def before(part: str) -> Any:
-        return getattr(on_grid[place - 1], part) if place else 0 * getattr(after, part)
+        value = getattr(on_grid[place - 1], part) if place else None
+        return 0 * getattr(after, part) if value is None else value
 
     is_within = answer.follow_up.events_by(answer.times[place])
     if place:

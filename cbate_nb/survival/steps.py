@@ -129,7 +129,7 @@ def _restricted_mean(
     guesses = None if outcomes[0].guesses is None else -area("guesses")
     return _Outcome(horizon - area("held_out"), residuals, area("doubts"), guesses), spans
 
-# %% ../../nbs/4_internals/survival/06-steps.ipynb #c4f70ee3
+# %% ../../nbs/4_internals/survival/06-steps.ipynb #4f65ba85
 def _scores(
     outcome: _Outcome,
     adjustments: Floats,
@@ -146,7 +146,9 @@ def _scores(
     )
     predicted = (outcome.held_out, outcome.doubts, adjustments)
     scores = gather_scores(means, used, scaled, outcome.pseudo(used.sample.treated), *predicted)
-    return replace(scores, unseen_events=UNSEEN_EVENTS * event_square, guesses=outcome.guesses)
+    guesses = [each for each in (scores.guesses, outcome.guesses) if each is not None]
+    guessed = np.sum(guesses, axis=0) if guesses else None
+    return replace(scores, unseen_events=UNSEEN_EVENTS * event_square, guesses=guessed)
 
 # %% ../../nbs/4_internals/survival/06-steps.ipynb #07833f02
 def _means(outcome: _Outcome, used: Weighting) -> Floats:
