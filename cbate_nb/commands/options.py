@@ -157,7 +157,7 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
         **_SEVERAL,
     )
 
-# %% ../../nbs/4_internals/package/05-options.ipynb #1fb3b736
+# %% ../../nbs/4_internals/package/05-options.ipynb #61f9c9ae
 def _add_reproduce(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(run=run_reproduce)
     competitions = [
@@ -180,7 +180,7 @@ def _add_reproduce(parser: argparse.ArgumentParser) -> None:
             "product",
             *coverage,
             "coverage-blocks",
-            *["weak-60", "weak-200", "rare-events", "rare-costs", "nie-wager-a"],
+            *["weak-60", "weak-200", "rare-events", "rare-costs", "nie-wager-a", "sharp-edges"],
             *[f"interaction-{rows}" for rows in (1000, 3000, 10_000)],
             *SUITE_NAMES,
         ],
@@ -188,7 +188,7 @@ def _add_reproduce(parser: argparse.ArgumentParser) -> None:
         help="one of: %(choices)s",
     )
     add = _options_of(parser)
-    add("--data", "PATH", "published IHDP or ACIC files")
+    add("--data", "PATH", "published IHDP or ACIC files, or a folder of them for the suite")
     add("--methods", "NAME", "such as auto, nam or bart; or all, ablations or doubled", nargs="+")
     add(
         "--protocol", ["all", "split", "tenth"], "all rows, the paper's thirds, or a tenth held out"
