@@ -383,6 +383,7 @@ def test_trimming_says_when_it_removes_the_rows_with_a_missing_value():
     treated = rng.random(1000) < np.where(gone, 0.02, 0.6)
     fit = CBATE(trim=True, steps=5).fit(X, treated, rng.normal(size=1000))
     assert f"missing in {gone[fit.kept_].mean():.0%} of them" in fit.notes_[-1]
+    assert fit.kept_.tolist() == (~gone).tolist()
 
 
 def test_every_fault_of_a_surveys_outcome_is_named_whatever_the_treatments_coding():

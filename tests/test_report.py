@@ -127,7 +127,9 @@ def test_a_binary_outcome_with_the_fully_connected_model(parts):
     control, treated = (
         np.average(event, weights=fit.weights_ * (treatment == arm)) for arm in (0, 1)
     )
-    assert sensitivity(fit).risk_ratio == pytest.approx(treated / control, rel=0.05)
+    adjusted = fit.means()["estimate"]
+    assert sensitivity(fit).risk_ratio == pytest.approx(adjusted.iloc[1] / adjusted.iloc[0])
+    assert adjusted.to_numpy() == pytest.approx([control, treated], abs=fit.stderr_)
     page = render(fit)
     assert "percentage points" in page and "no shape functions" in page
     with pytest.raises(ValueError, match='model="nam"'):

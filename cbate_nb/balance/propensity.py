@@ -5,11 +5,12 @@
 # %% auto #0
 __all__ = ['tree_folds', 'binned', 'boosted', 'error_if_randomised', 'held_out_propensities']
 
-# %% ../../nbs/4_internals/balance/09-propensity.ipynb #69ba07c2
+# %% ../../nbs/4_internals/balance/09-propensity.ipynb #21b47db0
 from collections.abc import Callable, Iterator
 from functools import cache
 
 import numpy as np
+import pandas as pd
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import LogisticRegression
 from threadpoolctl import ThreadpoolController
@@ -20,9 +21,9 @@ from ..study.design import SAMPLED_ROWS, SamplingDesign
 from ..study.rows import row_codes
 from ..study.sample import Sample
 
-# %% ../../nbs/4_internals/balance/09-propensity.ipynb #d52361d2
+# %% ../../nbs/4_internals/balance/09-propensity.ipynb #377f375d
 _FOLDS = 3
-_FEW_PROFILES = 100
+_COMMON = 0.01  # The share of the rows above which equal ones are dealt separately.
 
 
 def tree_folds(sample: Sample, kinds: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -30,8 +31,10 @@ def tree_folds(sample: Sample, kinds: np.ndarray, rng: np.random.Generator) -> n
     design = sample.design
     if design.clusters is None:
         profiles = row_codes(sample.points)
-        if _FEW_PROFILES < profiles.max() + 1 < design.rows:
-            design = SamplingDesign(design.rows, profiles)
+        is_common = np.bincount(profiles)[profiles] > _COMMON * design.rows
+        units = np.where(is_common, design.rows + np.arange(design.rows), profiles)
+        if (units := pd.factorize(units)[0]).max() + 1 < design.rows:
+            design = SamplingDesign(design.rows, units)
     return design.dealing_order(kinds, rng) % _FOLDS
 
 
