@@ -79,6 +79,7 @@ def test_levels_are_named_by_code_or_label(labelled):
     assert "(active against placebo) on Dead (died)" in deaths.fit(steps=15).summary().title
     flipped = deaths.fit(0, event="alive", steps=15)
     assert "(placebo against active) on Alive (died)" in flipped.summary().title
+    assert flipped.outcome_.tolist() == (1 - table["died"]).tolist()
     for treated, event in [(0, "alive"), ("Placebo", "0")]:
         sample, outcome = taken_in(**deaths._arguments(treated=treated, event=event))
         assert (sample.treatment.labels, outcome.event) == (["active", "placebo"], "Alive")
@@ -191,6 +192,8 @@ def test_the_event_is_named_and_can_be_chosen(parts):
             taken_in(X, treatment, given, event=event)
     reversed_fit = quick().fit(X, treatment, 2 - high, event=2)
     assert reversed_fit.estimate_ < 0
+    expected = quick().fit(X, treatment, high).estimate_
+    assert quick().fit(X, treatment, 2 - high, event=1).estimate_ == expected
     assert "lower the risk of the event coded 2 in score" in render(reversed_fit)
 
 
